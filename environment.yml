@@ -1,0 +1,19 @@
+# conda env create -f environment.yml && conda activate openmm-rare && pip install --no-deps .
+name: openmm-rare
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - pip
+  - loky>=3.4
+  - mdtraj>=1.10
+  - netcdf4>=1.7
+  - numpy>=2.0
+  - openmm>=8.2
+  - openmmtools>=0.24
+  - pydantic>=2.7
+  - rich>=13
+  - scipy>=1.13
+  - sympy>=1.13
+  - tomlkit>=0.13
+  - typer>=0.15

@@ -1,0 +1,46 @@
+"""Rate constants and transition paths of rare events, on OpenMM.
+
+The names in `__all__` are the public interface. Everything else is private and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from openmm_rare._analysis.errors import Estimate
+    from openmm_rare._errors import InputError, RunError
+    from openmm_rare._model.forces import double_well_force, potential_force, wca_force
+    from openmm_rare._model.models import Model, particle_in_potential, wca_dimer
+    from openmm_rare._run.results import Result, Run
+    from openmm_rare._run.study import Study
+
+__all__ = [
+    "Estimate",
+    "InputError",
+    "Model",
+    "Result",
+    "Run",
+    "RunError",
+    "Study",
+    "double_well_force",
+    "particle_in_potential",
+    "potential_force",
+    "wca_dimer",
+    "wca_force",
+]
+
+# Searched in this order on first use, so that importing the package, in a worker or for --help, loads nothing heavy.
+_HOMES = ("_errors", "_analysis.errors", "_run.results", "_model.forces", "_model.models", "_run.study")
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("openmm-rare")
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

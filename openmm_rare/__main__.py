@@ -1,0 +1,3 @@
+from openmm_rare._cli.commands import main
+
+main()

@@ -1,0 +1,1 @@
+"""Engines advance many starting points until each stops."""

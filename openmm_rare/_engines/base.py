@@ -1,0 +1,101 @@
+"""What every engine is asked, and what it answers."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+from openmm_rare._model.arrays import Array
+
+
+class Snapshot(NamedTuple):
+    """A point in phase space, with arrays of shape (atoms, dimensions).
+
+    Leapfrog integrators hold the velocity of half a step before the positions, and finding the on-step velocity costs
+    a force evaluation. So a snapshot says where its velocities stand: `lead` half steps after the positions.
+    Reversing time negates the velocities and `lead`, which is exact. Brownian velocities are zero.
+    """
+
+    positions: Array
+    velocities: Array
+    lead: int = 0
+    forces: Array | None = None  # kept when known, to save an evaluation
+
+    def reversed(self) -> "Snapshot":
+        return Snapshot(self.positions, -self.velocities, -self.lead, self.forces)
+
+
+class Until(NamedTuple):
+    """A segment ends at its first frame that is in one of `states`, or has order < `below` or >= `above`.
+
+    `states` is a mask with one bit for each state code. Bit 0 stands for "in no state".
+    """
+
+    states: int
+    below: float = -math.inf
+    above: float = math.inf
+
+    def holds(self, order: float, state: int) -> bool:
+        return bool(self.states >> state & 1) or not self.below <= order < self.above
+
+
+class Propagate(NamedTuple):
+    """A request for up to `max_frames` (one or more) frames that follow `start`, or that precede it if `backward`."""
+
+    start: Snapshot
+    until: Until
+    max_frames: int
+    backward: bool = False
+    keep_all: bool = True  # otherwise only the last frame's coordinates come back
+
+
+class Ending(Enum):
+    STOPPED = auto()
+    LIMIT = auto()
+    BROKEN = auto()  # the last frame is not finite
+
+
+@dataclass(slots=True)
+class Segment:
+    """Frames in the order in which they were made, without the start.
+
+    The velocities point the way that the integrator ran. `order` and `state` are read in true time, so for a
+    backward request they are those of the reversed frames.
+    """
+
+    order: Array
+    state: Array
+    positions: Array
+    velocities: Array
+    lead: int
+    ending: Ending
+
+
+class Probe(Protocol):
+    """Questions about a single snapshot."""
+
+    def inspect(self, snapshot: Snapshot) -> tuple[Snapshot, float]:
+        """The same point with on-step velocities, and its potential energy. NaN if that cannot be evaluated."""
+
+    def constrain(self, positions: Array, velocities: Array) -> Array:
+        """The velocities with no component along the constraints."""
+
+
+class Engine(Protocol):
+    """Runs a batch of requests side by side. The batch is refilled as its members finish."""
+
+    @property
+    def probe(self) -> Probe:
+        """It may share the engine's resources, so use it only while there is a vacancy."""
+
+    @property
+    def vacancies(self) -> int:
+        """How many more requests it could use now."""
+
+    def reset(self, seed: int) -> None:
+        """Drop all requests. No two calls in one run may pass the same seed."""
+
+    def submit(self, request: Propagate, ticket: object) -> None: ...
+
+    def advance(self) -> list[tuple[object, Segment]]:
+        """Work for a short while, and return the segments that ended, if any, each with its ticket."""

@@ -1,0 +1,67 @@
+"""A Context that holds a fixed number of copies, and runs them all for a block of frames."""
+
+from typing import NamedTuple
+
+import numpy as np
+import openmm as mm
+
+from openmm_rare._engines.openmm.context import FORCES, POSITIONS, VELOCITIES, Device, is_blow_up, read
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.physics import Physics
+
+
+class Block(NamedTuple):
+    """Arrays of shape (frames, copies, atoms, dimensions). After a blow-up the remaining frames are NaN."""
+
+    positions: Array
+    velocities: Array  # on-step if the gauge reads velocities
+    last_velocities: Array  # leapfrog velocities to go on from, with no axis for frames
+
+
+class Pack:
+    def __init__(self, physics: Physics, system: mm.System, spacing: float, device: Device, seed: int) -> None:
+        self._physics = physics
+        particles = system.getNumParticles()
+        self._integrator = physics.dynamics.integrator(particles, physics.dimensions, seed)
+        self._context = device.context(system, self._integrator)
+        self._start = np.zeros((2, particles // physics.atoms, physics.atoms, 3))
+        self._start[0, :, :, 2] = spacing * np.arange(particles // physics.atoms)[:, None]
+
+    def run(self, positions: list[Array], velocities: list[Array], frames: int) -> Block:
+        physics, dynamics, axes = self._physics, self._physics.dynamics, slice(self._physics.dimensions)
+        self._start[0, ..., axes], self._start[1, ..., axes] = positions, velocities
+        self._context.setPositions(self._start[0].reshape(-1, 3))
+        self._context.setVelocities(self._start[1].reshape(-1, 3))
+
+        on_step = physics.gauge.uses_velocities
+        # Asking for forces costs a second evaluation. Verlet's velocities of successive steps give the same answer.
+        by_average = on_step and dynamics.kind == "nve" and dynamics.steps_per_frame == 1
+        recorded = self._record(frames + by_average, with_forces=on_step and not by_average)[..., axes]
+        moved, leapfrog = recorded[0, :frames], recorded[1, :frames]
+        if not on_step:
+            return Block(moved, leapfrog, leapfrog[-1])
+        with np.errstate(all="ignore"):
+            if by_average:
+                return Block(moved, 0.5 * (leapfrog + recorded[1, 1:]), leapfrog[-1])
+            return Block(moved, leapfrog + physics.half_kick * recorded[2], leapfrog[-1])
+
+    def _record(self, frames: int, with_forces: bool) -> Array:
+        dynamics = self._physics.dynamics
+        recorded = np.empty((2 + with_forces, frames, self._start[0].size // 3, 3))
+        if not dynamics.inertial:
+            recorded[1] = 0
+        for frame in range(frames):
+            try:
+                self._integrator.step(dynamics.steps_per_frame)
+                state = self._context.getState(positions=True, velocities=dynamics.inertial, forces=with_forces)
+            except mm.OpenMMException as error:
+                if not is_blow_up(error):
+                    raise
+                recorded[:, frame:] = np.nan
+                break
+            read(state, POSITIONS, recorded[0, frame])
+            if dynamics.inertial:
+                read(state, VELOCITIES, recorded[1, frame])
+            if with_forces:
+                read(state, FORCES, recorded[2, frame])
+        return recorded.reshape(len(recorded), frames, *self._start.shape[1:])

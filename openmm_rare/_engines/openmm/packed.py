@@ -1,0 +1,148 @@
+"""Many segments of a small system at once, in packed Contexts.
+
+Segments run in blocks of frames. Finished ones are replaced between blocks, because a jump in positions makes OpenMM
+rebuild its neighbour list; frames past a segment's end are thrown away.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+import openmm as mm
+
+from openmm_rare._engines.base import Ending, Propagate, Segment
+from openmm_rare._engines.openmm.context import Device, next_seed
+from openmm_rare._engines.openmm.pack import Block, Pack
+from openmm_rare._engines.openmm.packing import Layout, find_layout
+from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import BROKEN, OVERLAP
+from openmm_rare._model.physics import Physics
+
+_REFILL_STEPS = 5  # what a refill costs, in MD steps of the whole pack
+_LONGEST_BLOCK = 96  # frames
+
+
+@dataclass(slots=True)
+class _Lane:
+    request: Propagate
+    ticket: object
+    positions: Array
+    velocities: Array
+    remaining: int
+    chunks: list[tuple[Array, Array, Array, Array]] = field(default_factory=list)
+
+
+class PackedEngine:
+    def __init__(self, physics: Physics, device: Device, seed: int, layout: Layout, copies: int) -> None:
+        self._physics = physics
+        self._device = device
+        self._layout = layout
+        self._copies = copies
+        # An idle copy costs a CPU as much as a busy one, so there the Context shrinks with the work at hand.
+        smaller = [] if device.is_gpu else [size for k in range(20) for size in (2**k, 3 * 2**k) if size < copies]
+        self._sizes = sorted([*smaller, copies], reverse=True)
+        self._systems: dict[int, mm.System] = {}
+        self._packs: dict[int, Pack] = {}
+        self._lanes: deque[_Lane] = deque()
+        self._random = np.random.default_rng(seed)
+        self._typical_frames = 32.0
+        self.probe = _host_probe(physics)
+
+    @property
+    def vacancies(self) -> int:
+        return self._copies - len(self._lanes)
+
+    def reset(self, seed: int) -> None:
+        self._lanes.clear()
+        self._typical_frames = 32.0
+        if not self._device.is_gpu:  # a seed needs a new Context. That is dear on a GPU, whose noise just goes on
+            self._random = np.random.default_rng(seed)
+            self._packs.clear()
+
+    def submit(self, request: Propagate, ticket: object) -> None:
+        start = request.start.reversed() if request.backward else request.start
+        velocities = leapfrog_velocities(self._physics, self.probe, start)
+        self._lanes.append(_Lane(request, ticket, start.positions, velocities, request.max_frames))
+
+    def advance(self) -> list[tuple[object, Segment]]:
+        size = next((size for size in self._sizes if size <= len(self._lanes)), self._copies)
+        lanes = [self._lanes.popleft() for _ in range(min(size, len(self._lanes)))]
+        # The block length that balances the cost of refills against the frames run past a segment's end.
+        frames = math.sqrt(2 * _REFILL_STEPS * self._typical_frames / self._physics.dynamics.steps_per_frame)
+        frames = min(math.ceil(frames), _LONGEST_BLOCK, max(lane.remaining for lane in lanes))
+
+        block = self._run(lanes, size, frames)
+        if np.isfinite(block.positions[-1]).all():
+            return self._collect(lanes, block)
+        # One exploding copy can take the others with it, so each one runs this block again by itself.
+        self._packs.pop(size)
+        ended = []
+        for lane in lanes:
+            block = self._run([lane], 1, frames)
+            if not np.isfinite(block.positions[-1]).all():
+                self._packs.pop(1)
+            ended += self._collect([lane], block)
+        return ended
+
+    def _run(self, lanes: list[_Lane], size: int, frames: int) -> Block:
+        if size not in self._systems:
+            self._systems[size] = self._layout.pack(self._physics.system, size)
+        if size not in self._packs:
+            seed = next_seed(self._random)
+            self._packs[size] = Pack(self._physics, self._systems[size], self._layout.spacing, self._device, seed)
+        filled = lanes + lanes[:1] * (size - len(lanes))
+        return self._packs[size].run([lane.positions for lane in filled], [lane.velocities for lane in filled], frames)
+
+    def _collect(self, lanes: list[_Lane], block: Block) -> list[tuple[object, Segment]]:
+        order, state, stops = self._read(lanes, block)
+        frames = len(order)
+        first_stops = np.where(stops.any(axis=0), stops.argmax(axis=0) + 1, frames + 1).tolist()
+        ended = []
+        for index, (lane, stop) in enumerate(zip(lanes, first_stops, strict=True)):
+            count = min(stop, lane.remaining, frames)
+            lane.remaining -= count
+            done = count == stop or not lane.remaining
+            kept = slice(0 if lane.request.keep_all else count - done, count), index
+            coordinates = block.positions[kept].copy(), block.velocities[kept].copy()
+            lane.chunks.append((order[:count, index], state[:count, index], *coordinates))
+            if done:
+                ended.append((lane.ticket, self._segment(lane, stopped=count == stop)))
+            else:
+                lane.positions, lane.velocities = block.positions[-1, index], block.last_velocities[index]
+                self._lanes.append(lane)
+        return ended
+
+    def _read(self, lanes: list[_Lane], block: Block) -> tuple[Array, Array, Array]:
+        """The order parameter, the state and whether the segment stops, for each frame and lane."""
+        gauge = self._physics.gauge
+        positions, velocities = block.positions[:, : len(lanes)], block.velocities[:, : len(lanes)]
+        if gauge.uses_velocities:
+            signs = np.array([-1.0 if lane.request.backward else 1.0 for lane in lanes])
+            velocities = velocities * signs[:, None, None]
+        order, state = gauge.read_many(positions, velocities)
+        if not np.isfinite(positions[-1]).all():
+            state[~np.isfinite(positions).all(axis=(2, 3))] = BROKEN
+        masks, below, above = map(np.array, zip(*(lane.request.until for lane in lanes), strict=True))
+        return order, state, (state < 0) | (masks >> state & 1 == 1) | (order < below) | (order >= above)
+
+    def _segment(self, lane: _Lane, stopped: bool) -> Segment:
+        physics = self._physics
+        order, state, positions, velocities = map(np.concatenate, zip(*lane.chunks, strict=True))
+        if state[-1] == OVERLAP:
+            raise physics.gauge.overlap_error()
+        self._typical_frames += 0.02 * (len(order) - self._typical_frames)
+        ending = Ending.BROKEN if state[-1] == BROKEN else Ending.STOPPED if stopped else Ending.LIMIT
+        lead = -int(physics.dynamics.inertial and not physics.gauge.uses_velocities)
+        return Segment(order, state, positions, velocities, lead, ending)
+
+
+def _host_probe(physics: Physics) -> ContextProbe:
+    """A packed Context cannot tell one copy's energy, so a small one on the host answers."""
+    layout = find_layout(physics.system, physics.dimensions, "Reference")
+    if layout is not None and not layout.spacing:
+        context = Device("Reference").context(layout.pack(physics.system, 1), mm.VerletIntegrator(1.0))
+    else:
+        context = Device("CPU").context(physics.system, mm.VerletIntegrator(1.0))
+    return ContextProbe(physics, context)

@@ -1,0 +1,59 @@
+"""Forces, energy and constraints of one snapshot."""
+
+import math
+
+import numpy as np
+import openmm as mm
+
+from openmm_rare._engines.base import Probe, Snapshot
+from openmm_rare._engines.openmm.context import FORCES, VELOCITIES, is_blow_up, read
+from openmm_rare._model.arrays import Array, in_three_dimensions
+from openmm_rare._model.physics import Physics
+
+
+class ContextProbe:
+    """Asks a Context that holds one copy of the system, and overwrites its positions and velocities."""
+
+    def __init__(self, physics: Physics, context: mm.Context) -> None:
+        self._physics = physics
+        self._context = context
+        self._tolerance = min(physics.dynamics.constraint_tolerance, 1e-7)
+
+    def inspect(self, snapshot: Snapshot) -> tuple[Snapshot, float]:
+        physics = self._physics
+        self._context.setPositions(in_three_dimensions(snapshot.positions))
+        forces, energy = np.full((physics.atoms, 3), np.nan), math.nan
+        try:
+            state = self._context.getState(forces=True, energy=True)
+            read(state, FORCES, forces)
+            energy = state.getPotentialEnergy()._value
+        except mm.OpenMMException as error:
+            if not is_blow_up(error):
+                raise
+        forces, velocities = forces[:, : physics.dimensions], snapshot.velocities
+        if snapshot.lead:
+            velocities = self.constrain(snapshot.positions, velocities - snapshot.lead * physics.half_kick * forces)
+        return Snapshot(snapshot.positions, velocities, 0, forces), energy
+
+    def constrain(self, positions: Array, velocities: Array) -> Array:
+        if not self._physics.constrained:
+            return velocities
+        self._context.setPositions(positions)
+        self._context.setVelocities(velocities)
+        self._context.applyVelocityConstraints(self._tolerance)
+        constrained = np.empty(velocities.shape)
+        read(self._context.getState(velocities=True), VELOCITIES, constrained)
+        return constrained
+
+
+def leapfrog_velocities(physics: Physics, probe: Probe, start: Snapshot) -> Array:
+    """The velocities of half a step before the positions, which OpenMM's integrators start from.
+
+    They need no projection: the first step's constraint forces act along the same directions.
+    """
+    if start.lead == -1 or not physics.dynamics.inertial:
+        return start.velocities
+    if start.forces is None:
+        start, _ = probe.inspect(start)
+    assert start.forces is not None
+    return start.velocities - (start.lead + 1) * physics.half_kick * start.forces

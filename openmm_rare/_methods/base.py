@@ -1,0 +1,173 @@
+"""What a method is to the loop that runs it.
+
+A run is a series of epochs. In an epoch, independent walkers each do what the method's plan asks of them, on any
+worker and in as many sittings as the clock requires. Between epochs the method looks at the records and plans again.
+Plans never depend on the clock or on which worker did what.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.physics import Physics
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.toolkit import Toolkit
+
+_PATH_BYTES = 2**31
+
+
+class Phase(IntEnum):
+    """Only production enters the estimates. The numbers are stored in run directories."""
+
+    PREPARATION = 0
+    BURN_IN = 1
+    PRODUCTION = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What every method is given."""
+
+    physics: Physics
+    positions: Array
+    time_unit: str
+    seed: int
+    interfaces: tuple[float, ...] | None  # None if they are to be placed
+    smooth_order: bool  # false if the order parameter only numbers the interfaces
+    max_path_length: int | None
+
+    @property
+    def max_frames(self) -> int:
+        return self.max_path_length or min(1_000_000, max(5000, _PATH_BYTES // self.physics.frame_bytes))
+
+    @property
+    def small(self) -> bool:
+        """Whether more replicas are cheap."""
+        return self.physics.atoms <= 200
+
+    @property
+    def rate_unit(self) -> str:
+        return f"1/{self.time_unit}"
+
+    @property
+    def products(self) -> tuple[str, ...]:
+        return self.physics.gauge.states[1 : 1 + self.physics.gauge.products]
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """How much parallel work keeps the hardware busy."""
+
+    lanes: int  # on all workers together
+    workers: int
+
+
+@dataclass(frozen=True)
+class Goal:
+    relative_error: float | None
+    steps_left: float
+
+    def cycles(self, done: int, error: float | None, steps_per_cycle: float, shortest: int) -> int:
+        """The length of the next epoch: a quarter of the run so far, or less if that would pass a stop rule."""
+        cycles = max(shortest, done // 4)
+        if error is not None and self.relative_error is not None:
+            needed = math.ceil(done * ((error / self.relative_error) ** 2 - 1))
+            cycles = min(cycles, max(shortest, done // 20, needed))
+        return max(1, math.ceil(min(cycles, self.steps_left / steps_per_cycle)))
+
+
+@dataclass(frozen=True)
+class Table:
+    """One kind of record. Every table has the columns of `COMMON`."""
+
+    COMMON: ClassVar[list[tuple[str, str]]] = [("phase", "i1"), ("cycle", "i4"), ("replica", "i4"), ("steps", "i8")]
+
+    columns: list[tuple[str, str]]
+    codes: Mapping[str, type[IntEnum]] = field(default_factory=dict)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.COMMON + self.columns)
+
+    @property
+    def all_codes(self) -> Mapping[str, type[IntEnum]]:
+        return {"phase": Phase, **self.codes}
+
+
+@dataclass
+class Bench:
+    """A walker's place on a worker."""
+
+    kit: Toolkit
+    pause: Callable[[], bool]  # true when no more moves should be started
+    paths_wanted: int = 0
+    rows: dict[str, list[tuple[Any, ...]]] = field(default_factory=lambda: defaultdict(list))
+    paths: list[Path] = field(default_factory=list)
+    steps: int = 0
+
+    def record(self, table: str, *row: Any) -> None:
+        self.rows[table].append(row)
+        self.steps += row[3]
+
+    def keep(self, transition: Path) -> None:
+        if len(self.paths) < self.paths_wanted:
+            self.paths.append(transition)
+
+
+class Walker(Protocol):
+    """A dataclass that changes only between moves, so that it can be stored whenever its routine is dropped."""
+
+    def finished(self, plan: Any) -> bool: ...
+
+    def advance(self, problem: Problem, plan: Any, bench: Bench) -> Routine[None]: ...
+
+
+class State(Protocol):
+    """A dataclass, stored in the checkpoint. Only the plan and the walkers travel to workers."""
+
+    plan: Any
+    walkers: list[Any]
+
+
+class Tally(Protocol):
+    """A summary of all records so far, of bounded size."""
+
+    def add(self, plan: Any, table: str, records: Array) -> None:
+        """Take in records made under `plan`, or under an earlier plan of the same run."""
+
+
+@dataclass
+class Assessment:
+    stage: str
+    entries: dict[str, Any]  # of result.json
+    warnings: list[str] = field(default_factory=list)
+    error: float | None = None  # relative, of the main estimate
+    reliable: bool = False  # whether the run may stop on that error
+    hopeless: bool = False  # more of the same will not give an estimate
+
+
+Reader = Callable[[str], Iterator[Array]]  # a table's records, a chunk at a time
+
+
+class Method(Protocol):
+    tables: ClassVar[Mapping[str, Table]]
+    state_type: ClassVar[type]
+
+    def begin(self, capacity: Capacity) -> Any:
+        """The state at the start of the first epoch."""
+
+    def tally(self) -> Any:
+        """An empty `Tally`."""
+
+    def next_epoch(self, state: Any, tally: Any, goal: Goal) -> Any:
+        """The state at the start of the next epoch, once all walkers have finished."""
+
+    def assess(self, state: Any, tally: Any, read: Reader | None = None) -> Assessment:
+        """The estimates so far. With `read`, also those that take a pass over all records."""

@@ -1,0 +1,54 @@
+"""The plain-dynamics walker that `direct` and the flux of other methods share, and its records."""
+
+from dataclasses import dataclass
+
+from openmm_rare._errors import RunError
+from openmm_rare._methods.base import Bench, Phase, Problem, Table
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.roam import Leg, Roamer, leg_frames, roam, settle
+from openmm_rare._paths.streams import Stream
+
+# A row for each leg. `frames` were spent in the overall state A.
+FLUX = Table([("frames", "i4"), ("crossings", "i4"), ("not_finite", "i1")])
+
+_MOST_FAILURES = 20
+_STIRRED_LEG = 128  # frames
+
+
+@dataclass
+class Wanderer:
+    roamer: Roamer | None = None
+    frames: int = 0  # done in the present cycle
+    legs: int = 0  # done in all
+    failures: int = 0  # legs in a row that blew up
+
+    def leg(
+        self,
+        problem: Problem,
+        bench: Bench,
+        stream: Stream,
+        place: tuple[Phase, int, int],
+        frames: int,
+        interface: float,
+    ) -> Routine[Leg]:
+        """Run and record the next leg of a cycle of `frames`. `place` is the phase, cycle and replica."""
+        physics, random = problem.physics, stream.at(self.legs)
+        roamer, settling = self.roamer, 0
+        if roamer is None:
+            roamer, settling = yield from settle(problem.positions, bench.kit, random)
+        # A thermostat needs no help, except to forget the starting structure when the friction is weak.
+        warming = place[0] is not Phase.PRODUCTION and physics.dynamics.kind == "langevin"
+        length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
+        stir = warming or physics.dynamics.kind == "nve"
+        leg = yield from roam(roamer, length, interface, problem.max_frames, stir, bench.kit, random)
+
+        steps = (leg.integrated + settling) * physics.dynamics.steps_per_frame
+        bench.record("flux", *place, steps, leg.frames, leg.crossings, leg.broken)
+        self.roamer, self.frames, self.legs = leg.roamer, self.frames + length, self.legs + 1
+        self.failures = self.failures + 1 if leg.broken else 0
+        if self.failures >= _MOST_FAILURES:
+            raise RunError(
+                f"plain dynamics in state {physics.gauge.states[0]} ended in NaN {_MOST_FAILURES} times in a row. "
+                "Lower dynamics.timestep, minimize the structure, and check that the variables are defined everywhere."
+            )
+        return leg

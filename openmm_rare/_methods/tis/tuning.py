@@ -1,0 +1,64 @@
+"""The size of the kicks, and the share of effort that each ensemble and the flux get."""
+
+import math
+
+import numpy as np
+
+from openmm_rare._analysis.errors import Factor
+from openmm_rare._methods.tis.records import Counts
+from openmm_rare._methods.tis.replica import Effort
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.dynamics import Dynamics
+
+ACCEPTANCE = 0.4
+MEAN_SHOTS = 3  # in an ensemble between swaps
+_MOST_SHOTS = 30
+_SHOT_STEPS = 20  # what a shot costs beside its dynamics, in MD steps
+_FLUX_SHARES = (0.05, 10.0)  # the least and the most, relative to the shooting
+_HOP_SHARE = 0.1
+
+
+def tuned_kick(size: float, acceptance: float, dynamics: Dynamics) -> float:
+    """A step toward 40% acceptance. Noise or chaos can put that out of reach, so the size has a floor."""
+    floor = 0.02 if dynamics.kind == "nve" else 0.1
+    return min(1.0, max(floor, size * math.exp(3 * (acceptance - ACCEPTANCE))))
+
+
+def even_effort(mean_frames: list[float], exchange: bool) -> Effort:
+    """For burn-in, from the paths' lengths alone."""
+    shooting = MEAN_SHOTS * sum(mean_frames)
+    return _with_hops((MEAN_SHOTS,) * len(mean_frames), 0.1 * shooting, shooting, mean_frames[0], 0.0, exchange)
+
+
+def best_effort(counts: Counts, steps_per_frame: int, exchange: bool) -> Effort:
+    """Samples in proportion to sqrt(variance / cost), both for one sample, give the least error for the time."""
+    shots, flux_frames = counts.shots.sum(axis=(0, 1)), counts.flux_frames.sum()
+    cost = (counts.steps.sum(axis=(0, 1)) / shots + _SHOT_STEPS) / steps_per_frame  # in frames
+    variances = [_variance(counts.successes[..., n], counts.shots[..., n]) for n in range(len(shots))]
+    wanted = np.sqrt(np.array(variances) * shots / cost)
+    scale = MEAN_SHOTS / wanted.mean()
+    planned = np.clip(np.rint(scale * wanted), 1, _MOST_SHOTS).astype(int)
+    flux = scale * math.sqrt(_variance(counts.crossings, counts.flux_frames) * flux_frames)
+    lowest_frames = counts.frames[..., 0].sum() / shots[0]
+    crossing_chance = counts.crossings.sum() / max(flux_frames, 1)
+    return _with_hops(tuple(planned.tolist()), flux, float(planned @ cost), lowest_frames, crossing_chance, exchange)
+
+
+def _variance(counts: Array, totals: Array) -> float:
+    """The relative variance of a ratio. A floor keeps a lucky stretch from starving it of effort."""
+    count, total = int(counts.sum()), int(totals.sum())
+    if not count:
+        return 1.0
+    independent = (total - count + 1) / (total + 1) / count
+    return min(1.0, max(Factor.ratio(counts, totals).scatter.variance, 0.5 * independent))
+
+
+def _with_hops(
+    shots: tuple[int, ...], flux: float, shooting: float, lowest_frames: float, crossing_chance: float, exchange: bool
+) -> Effort:
+    flux_frames = math.ceil(np.clip(flux, _FLUX_SHARES[0] * shooting, _FLUX_SHARES[1] * shooting))
+    if not exchange:
+        return Effort(shots, flux_frames)
+    budget = _HOP_SHARE * (shooting + flux_frames)
+    window = math.ceil(max(budget, 10 * lowest_frames))
+    return Effort(shots, flux_frames, min(0.9, budget / window), window, max(1, int(crossing_chance * window)))

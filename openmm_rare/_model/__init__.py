@@ -1,0 +1,1 @@
+"""The physics: forces, models, loaders, dynamics, expressions, variables and states."""

@@ -1,0 +1,62 @@
+"""What an engine reads off every frame: the order parameter, and which state the frame is in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_rare._errors import InputError
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.kernel import Kernel
+
+# State codes. The products follow the reactant, and any other states follow the products.
+OVERLAP = -2
+BROKEN = -1  # a value that a state or the order parameter needs is not finite
+NO_STATE = 0
+REACTANT = 1
+MAX_STATES = 60
+
+
+@dataclass(frozen=True)
+class Gauge:
+    kernel: Kernel  # gives the order parameter and the state code
+    states: tuple[str, ...]  # the name of code 1, 2, ...
+    products: int  # how many of them are products
+
+    @property
+    def uses_velocities(self) -> bool:
+        return bool(self.kernel.velocity_inputs)
+
+    @property
+    def any_state(self) -> int:
+        """Every state, as a mask with one bit for each code."""
+        return (1 << len(self.states) + 1) - 2
+
+    @property
+    def other_states(self) -> int:
+        """Every state but the reactant, as a mask."""
+        return self.any_state & ~(1 << REACTANT)
+
+    def is_product(self, code: int) -> bool:
+        return REACTANT < code <= REACTANT + self.products
+
+    def read(self, positions: Array, velocities: Array) -> tuple[float, int]:
+        order, code = self.kernel.one(positions, velocities)
+        if code == OVERLAP:
+            raise self.overlap_error()
+        return order, int(code)
+
+    def read_many(self, positions: Array, velocities: Array) -> tuple[Array, Array]:
+        """Like `read`, but the caller looks for OVERLAP, since it may discard some of the frames."""
+        order, code = self.kernel.many(positions, velocities)
+        return order, code.astype(np.int8)
+
+    def progress(self, order: Array, state: Array) -> Array:
+        """The order parameter as interfaces see it: the reactant is before all of them and a product beyond all."""
+        progress = np.where(state == REACTANT, -np.inf, order)
+        progress[(state > REACTANT) & (state <= REACTANT + self.products)] = np.inf
+        return progress
+
+    def overlap_error(self) -> InputError:
+        return InputError(
+            f"a frame lies in two of the states {', '.join(self.states)} at once. Make them exclusive.", "states"
+        )

@@ -1,0 +1,80 @@
+"""A system with its starting structure, and the built-in ones."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import openmm as mm
+from openmm import app, unit
+
+from openmm_rare._errors import InputError, blame
+from openmm_rare._model.arrays import Array, in_three_dimensions
+from openmm_rare._model.forces import WCA_CUTOFF, double_well_force, potential_force, wca_force
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What `openmm.app.Simulation` needs. `positions` has shape (atoms, 3); axes beyond `dimensions` hold zeros."""
+
+    system: mm.System
+    topology: app.Topology
+    positions: Array
+    dimensions: int = 3
+
+
+def wca_dimer(
+    particles: int = 25, density: float = 0.7, barrier: float = 15.0, width: float = 0.5, dimensions: int = 2
+) -> Model:
+    """Particles 0 and 1 bound by a double well, in a periodic bath. All pairs repel, the dimer's too.
+
+    The structure is an energy minimum with the dimer compact. The defaults give the high-barrier system of
+    van Erp, Moroni and Bolhuis, J. Chem. Phys. 118, 7762 (2003).
+    """
+    side = (particles / density) ** (1 / dimensions)
+    if side < 2 * (WCA_CUTOFF + 2 * width):
+        raise InputError(
+            f"the box side {side:.3g} is less than twice the extended dimer's length. "
+            "Use more particles, a lower density or a smaller width.",
+            "system.particles",
+        )
+    system = mm.System()
+    system.setDefaultPeriodicBoxVectors(*(side * np.eye(3)))
+    for _ in range(particles):
+        system.addParticle(1.0)
+    system.addForce(wca_force(particles))
+    system.addForce(double_well_force(barrier, width))
+
+    per_side = next(count for count in itertools.count(2) if count**dimensions >= particles)
+    sites = np.indices((per_side,) * dimensions).reshape(dimensions, -1).T[:particles, ::-1]
+    positions = in_three_dimensions((sites + 0.5) * side / per_side)
+    positions[1, 0] = positions[0, 0] + min(WCA_CUTOFF, side / per_side)
+    context = mm.Context(system, mm.VerletIntegrator(1.0), mm.Platform.getPlatformByName("Reference"))
+    context.setPositions(positions)
+    mm.LocalEnergyMinimizer.minimize(context, 1e-2)
+    positions = context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(unit.nanometer)
+
+    topology = plain_topology(particles)
+    topology.addBond(*list(topology.atoms())[:2])
+    topology.setPeriodicBoxVectors(system.getDefaultPeriodicBoxVectors())
+    return Model(system, topology, positions, dimensions)
+
+
+def particle_in_potential(potential: str, start: Sequence[float], mass: float = 1.0) -> Model:
+    """One particle in a typed potential of x, y and z. The length of `start` sets the number of dimensions."""
+    if not 1 <= len(start) <= 3:
+        raise InputError("give 1, 2 or 3 coordinates, such as [-1.0].", "system.start")
+    system = mm.System()
+    system.addParticle(mass)
+    with blame("system.potential"):
+        system.addForce(potential_force(potential, len(start)))
+    return Model(system, plain_topology(1), in_three_dimensions(np.array([start], dtype=float)), len(start))
+
+
+def plain_topology(particles: int) -> app.Topology:
+    """One argon residue for each particle, for systems that come with no topology."""
+    topology = app.Topology()
+    chain = topology.addChain()
+    for _ in range(particles):
+        topology.addAtom("AR", app.element.argon, topology.addResidue("AR", chain))
+    return topology

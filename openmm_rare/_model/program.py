@@ -1,0 +1,74 @@
+"""Straight-line programs: a list of small SymPy assignments that can be differentiated and written as Python.
+
+Naming every intermediate value keeps each expression tiny, so the chain rule stays linear in the program's length.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+from sympy.printing.str import StrPrinter
+
+from openmm_rare._errors import InputError
+from openmm_rare._model.functions import Expr, Inline
+
+
+class Program:
+    def __init__(self) -> None:
+        self._steps: dict[Expr, Expr] = {}
+        self._names: dict[Expr, Expr] = {}
+
+    def let(self, value: Expr) -> Expr:
+        """A symbol for `value`, or the value itself if that is a symbol or a number."""
+        value = sp.sympify(value, strict=True)
+        if value.has(sp.I, sp.zoo, sp.nan) or not all(math.isfinite(number) for number in value.atoms(sp.Number)):
+            raise InputError("a constant in the expression is not a finite real number. Check its arithmetic.")
+        if value.is_Symbol or value.is_Number:
+            return value
+        if value not in self._names:
+            self._names[value] = sp.Symbol(f"t{len(self._steps)}", real=True)
+            self._steps[self._names[value]] = value
+        return self._names[value]
+
+    def inputs(self, outputs: Sequence[Expr]) -> set[Expr]:
+        """The symbols that `outputs` rest on and that no step defines."""
+        return self._needed(outputs) - self._steps.keys()
+
+    def derivative(self, output: Expr, rates: Mapping[Expr, Expr]) -> Expr:
+        """The rate of change of `output`, given those of the inputs (forward mode)."""
+        known = dict(rates)
+        for name, value in self._ordered([output]):
+            moving = sorted(value.free_symbols & known.keys(), key=str)
+            known[name] = self.let(sum(value.diff(symbol) * known[symbol] for symbol in moving))
+        return known.get(output, sp.S.Zero)
+
+    def source(self, arguments: Sequence[Expr], outputs: Sequence[Expr]) -> str:
+        """The Python function `evaluate`. It holds only our own symbols, numbers and function names, no user's text."""
+        printer = _Printer()
+        lines = [f"def evaluate({', '.join(map(str, arguments))}):"]
+        lines += [f"    {name} = {printer.doprint(value)}" for name, value in self._ordered(outputs)]
+        lines.append(f"    return ({''.join(printer.doprint(output) + ', ' for output in outputs)})")
+        return "\n".join(lines)
+
+    def _needed(self, outputs: Sequence[Expr]) -> set[Expr]:
+        needed = {symbol for output in outputs for symbol in output.free_symbols}
+        for name in reversed(self._steps):
+            if name in needed:
+                needed |= self._steps[name].free_symbols
+        return needed
+
+    def _ordered(self, outputs: Sequence[Expr]) -> list[tuple[Expr, Expr]]:
+        needed = self._needed(outputs)
+        return [(name, value) for name, value in self._steps.items() if name in needed]
+
+
+class _Printer(StrPrinter):
+    def _print(self, expr: Expr, **options: object) -> str:
+        if isinstance(expr, Inline):
+            return expr.template.format(*(self._print(argument) for argument in expr.args))
+        if isinstance(expr, sp.Float | sp.NumberSymbol):
+            return repr(float(expr))
+        if isinstance(expr, sp.Pow) and not expr.exp.is_Integer:
+            # Python's ** would give a complex number for a negative base.
+            return f"power({self._print(expr.base)}, {self._print(expr.exp)})"
+        return super()._print(expr, **options)

@@ -1,0 +1,47 @@
+"""States and interfaces, compiled into a gauge."""
+
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+
+from openmm_rare._errors import blame
+from openmm_rare._model.functions import Expr, Larger, Select, at_most, finite, less
+from openmm_rare._model.gauge import BROKEN, OVERLAP, Gauge
+from openmm_rare._model.variables import Variables
+
+
+def build_gauge(variables: Variables, states: Mapping[str, str], products: int, order: Expr | None) -> Gauge:
+    """`states` lists the reactant first and the products next."""
+    let = variables.program.let
+    order = sp.S.Zero if order is None else order
+    inside = []
+    for name, text in states.items():
+        with blame(f"states.{name}"):
+            inside.append(variables.condition(text))
+    code = let(sum(number * holds for number, holds in enumerate(inside, start=1)))
+    code = let(Select(less(1, sum(inside)), OVERLAP, code))
+    # A comparison with NaN is false, which would read as "in no state".
+    code = let(Select(finite(sum({order, *variables.compared})), code, BROKEN))
+    return Gauge(variables.kernel([order, code]), tuple(states), products)
+
+
+def interface_index(variables: Variables, interfaces: Sequence[float | str], order: Expr | None) -> Expr:
+    """One order parameter for interfaces that are not all values of one: the index of the highest that a frame meets.
+
+    Taking the highest makes the regions nested even where the user's conditions cross each other. Between two
+    numeric interfaces the index rises linearly, which keeps the crossing probability continuous there.
+    """
+    let = variables.program.let
+    index = sp.Float(-1)
+    for number, (interface, following) in enumerate(zip(interfaces, [*interfaces[1:], ""], strict=True)):
+        reached: Expr = sp.Float(number)
+        if isinstance(interface, str):
+            holds = variables.condition(interface)
+        else:
+            variables.compared.append(order)
+            holds = let(at_most(interface, order))
+            if not isinstance(following, str):
+                fraction = let((order - sp.Float(interface)) / (following - interface))
+                reached = let(number - Larger(-fraction, -1))
+        index = let(Select(holds, reached, index))
+    return index

@@ -1,0 +1,141 @@
+"""The expression language's meaning: a run file's variables and conditions, compiled into kernels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from openmm_rare._errors import InputError, blame, suggest
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.expression import CONSTANTS, KEYWORDS, Call, Name, Node, parse
+from openmm_rare._model.functions import ALGEBRA, COMPARE, EXTRA, LOGIC, Expr
+from openmm_rare._model.geometry import Geometry
+from openmm_rare._model.kernel import Kernel
+from openmm_rare._model.program import Program
+
+_AXES = "xyz"
+_OF_POINTS = {"distance": 2, "angle": 3, "dihedral": 4, **{f"position_{axis}": 1 for axis in _AXES}}
+_NUMERIC = ALGEBRA | EXTRA
+_ARITY = {name: arity for name, (arity, _) in _NUMERIC.items()} | _OF_POINTS | {"ddt": 1}
+
+
+@dataclass
+class _Scope:
+    """The definitions that follow one expression."""
+
+    trees: Mapping[str, Node]
+    values: dict[str, Expr | None] = field(default_factory=dict)  # None while it is being compiled
+
+
+class Variables:
+    """Compiles expressions over one system. Each call returns a symbol of `program`."""
+
+    def __init__(self, texts: Mapping[str, str], atoms: int, dimensions: int, box: Array | None = None) -> None:
+        self.program = Program()
+        self._geometry = Geometry(self.program, dimensions, box)
+        self._atoms = atoms
+        self._texts = texts
+        self._built_in = {name: sp.Float(value) for name, value in CONSTANTS.items()}
+        if atoms == 1:
+            self._built_in |= {name: self._geometry.position(0, axis) for axis, name in enumerate(_AXES[:dimensions])}
+        self._values: dict[str, Expr | None] = {}
+        self.compared: list[Expr] = []  # both sides of every comparison so far
+        for name in texts:
+            if not (name.isidentifier() and name.isascii()) or name in KEYWORDS or name in self._built_in:
+                message = "this name is taken, or is not made of letters, digits and '_'. Choose another."
+                raise InputError(message, f"variables.{name}")
+        self.named = {name: self._variable(name) for name in texts}
+
+    def number(self, text: str) -> Expr:
+        return self._compile(text, condition=False)
+
+    def condition(self, text: str) -> Expr:
+        return self._compile(text, condition=True)
+
+    def uses_velocities(self, value: Expr) -> bool:
+        return not self.program.inputs([value]).isdisjoint(self._geometry.velocities)
+
+    def kernel(self, outputs: Sequence[Expr]) -> Kernel:
+        used = self.program.inputs(outputs)
+        positions = {symbol: place for symbol, place in self._geometry.positions.items() if symbol in used}
+        velocities = {symbol: place for symbol, place in self._geometry.velocities.items() if symbol in used}
+        source = self.program.source([*positions, *velocities], outputs)
+        return Kernel(source, tuple(positions.values()), tuple(velocities.values()))
+
+    def _compile(self, text: str, condition: bool) -> Expr:
+        expression = parse(text)
+        try:
+            return (self._condition if condition else self._number)(expression.tree, _Scope(expression.definitions))
+        except RecursionError:
+            raise InputError("the expression has too many terms. Split it into several variables.") from None
+
+    def _variable(self, name: str) -> Expr:
+        if name not in self._values:
+            self._values[name] = None
+            with blame(f"variables.{name}"):
+                self._values[name] = self.number(self._texts[name])
+        return self._values[name]
+
+    def _name(self, name: str, scope: _Scope) -> Expr:
+        if name in scope.trees:
+            if name not in scope.values:
+                scope.values[name] = None
+                scope.values[name] = self._number(scope.trees[name], scope)
+            value = scope.values[name]
+        elif name in self._texts:
+            value = self._variable(name)
+        elif name in self._built_in:
+            value = self._built_in[name]
+        else:
+            raise InputError(f"unknown name '{name}'. {suggest(name, [*scope.trees, *self._texts, *self._built_in])}")
+        if value is None:
+            raise InputError(f"'{name}' is defined in terms of itself. Break the circle.")
+        return value
+
+    def _condition(self, node: Node, scope: _Scope) -> Expr:
+        if isinstance(node, Call) and node.function in LOGIC:
+            return self.program.let(LOGIC[node.function](*(self._condition(part, scope) for part in node.arguments)))
+        if isinstance(node, Call) and node.function in COMPARE:
+            sides = [self._number(side, scope) for side in node.arguments]
+            self.compared += sides
+            return self.program.let(COMPARE[node.function](*sides))
+        raise InputError('expected a condition, such as "r < 1.2", but found a number. Add a comparison.')
+
+    def _number(self, node: Node, scope: _Scope) -> Expr:
+        if isinstance(node, float):
+            return self.program.let(sp.Float(node))
+        if isinstance(node, Name):
+            return self._name(node.text, scope)
+        if isinstance(node, str):
+            raise InputError(f"expected a number but found the text '{node}'. Remove the quotes.")
+        if node.function in COMPARE or node.function in LOGIC:
+            raise InputError(f"'{node.function}' makes a condition, but a number is needed. For 0 or 1, use step().")
+        if node.function not in _ARITY:
+            known = filter(str.isidentifier, _ARITY)
+            raise InputError(f"unknown function '{node.function}'. {suggest(node.function, known)}")
+        if len(node.arguments) != _ARITY[node.function]:
+            raise InputError(f"{node.function}() takes {_ARITY[node.function]} argument(s), not {len(node.arguments)}.")
+        if node.function in _OF_POINTS:
+            return self.program.let(self._of_points(node))
+        arguments = [self._number(argument, scope) for argument in node.arguments]
+        if node.function == "ddt":
+            return self._time_derivative(arguments[0])
+        return self.program.let(_NUMERIC[node.function][1](*arguments))
+
+    def _of_points(self, call: Call) -> Expr:
+        atoms = []
+        for point in call.arguments:
+            if not (isinstance(point, float) and point.is_integer() and point < self._atoms):
+                raise InputError(f"{call.function}() takes atom indices: whole numbers from 0 to {self._atoms - 1}.")
+            atoms.append(int(point))
+        if len(set(atoms)) < len(atoms):
+            raise InputError(f"{call.function}() names the same atom twice. Give different atoms.")
+        if call.function.startswith("position_"):
+            return self._geometry.position(atoms[0], _AXES.index(call.function[-1]))
+        return getattr(self._geometry, call.function)(*atoms)
+
+    def _time_derivative(self, value: Expr) -> Expr:
+        if self.uses_velocities(value):
+            raise InputError("ddt() of something that holds ddt() would need accelerations. Use positions only.")
+        positions = sorted(self.program.inputs([value]), key=str)
+        return self.program.derivative(value, {symbol: self._geometry.velocity_of(symbol) for symbol in positions})

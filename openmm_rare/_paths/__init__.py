@@ -1,0 +1,1 @@
+"""Paths, ensembles, momenta and moves. Nothing here knows of platforms, workers or files."""

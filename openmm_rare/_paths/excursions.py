@@ -1,0 +1,25 @@
+"""Finding, in a stretch of plain dynamics, the excursions out of the reactant that cross an interface."""
+
+import numpy as np
+
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT, Gauge
+from openmm_rare._paths.path import Path
+
+
+def effective_crossings(progress: Array, interface: float, crossed: bool = False) -> Array:
+    """The frames that reach the interface for the first time since the reactant was visited.
+
+    `progress` is from `Gauge.progress`. `crossed` says that the excursion under way at the start has crossed already.
+    """
+    events = np.flatnonzero((progress == -np.inf) | (progress >= interface))
+    beyond = progress[events] >= interface
+    return events[beyond & ~np.concatenate(([crossed], beyond))[:-1]]
+
+
+def crossing_excursions(path: Path, gauge: Gauge, interface: float) -> Array:
+    """The first and last frame of each excursion that crosses and returns, for a path that starts in the reactant."""
+    home = np.flatnonzero(path.state == REACTANT)
+    returns = np.searchsorted(home, effective_crossings(gauge.progress(path.order, path.state), interface))
+    returns = returns[returns < len(home)]
+    return np.stack((home[returns - 1], home[returns]), axis=1)

@@ -1,0 +1,1 @@
+"""One Monte Carlo move in each file."""

@@ -1,0 +1,18 @@
+"""Time reversal: van Erp and Bolhuis, J. Comput. Phys. 205, 157 (2005), section 3.3."""
+
+from openmm_rare._model.gauge import REACTANT
+from openmm_rare._paths.ensemble import Ensemble
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.toolkit import Outcome, Trial
+
+
+def reverse(path: Path, ensemble: Ensemble) -> Trial:
+    """Run the path backward. It costs no dynamics."""
+    if path.state[-1] != REACTANT:
+        return Trial(Outcome.WRONG_START, 0)
+    trial = path.reversed()
+    if ensemble.gauge.uses_velocities:
+        trial = Path(*ensemble.gauge.read_many(trial.positions(), trial.velocities()), trial.pieces)
+        if trial.state[-1] != REACTANT or not ensemble.holds(trial):
+            return Trial(Outcome.NOT_IN_ENSEMBLE, 0)
+    return Trial(Outcome.ACCEPTED, 0, trial)

@@ -1,0 +1,18 @@
+"""Random numbers addressed by who draws them and when, so that no generator's state has to be stored."""
+
+import numpy as np
+
+
+class Stream:
+    """The numbers of one chain. `at(...)` gives the same ones whenever it is called with the same counters."""
+
+    def __init__(self, seed: int, *owner: int) -> None:
+        self._bits = np.random.Philox(np.random.SeedSequence(seed, spawn_key=owner))
+        self._generator = np.random.Generator(self._bits)
+        self._state = self._bits.state
+
+    def at(self, cycle: int, step: int = 0) -> np.random.Generator:
+        """The generator, set to the start of one move's numbers. The next call resets it."""
+        self._state["state"]["counter"][1:3] = cycle, step
+        self._bits.state = self._state
+        return self._generator

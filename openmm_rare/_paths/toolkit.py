@@ -1,0 +1,45 @@
+"""What a move may use, and what it hands back."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from openmm_rare._engines.base import Engine, Snapshot
+from openmm_rare._model.gauge import Gauge
+from openmm_rare._paths.momenta import Momenta
+from openmm_rare._paths.path import Path
+
+
+class Outcome(IntEnum):
+    """Why a trial was kept or not. The numbers are stored in run directories: only add to them."""
+
+    ACCEPTED = 0
+    TOO_LONG = 1  # longer than the limit drawn for detailed balance
+    CAPPED = 2  # longer than max_path_length
+    WRONG_START = 3
+    NO_CROSSING = 4
+    BAD_KICK = 5  # the new momenta are impossible, or put the frame in the reactant
+    NOT_FINITE = 6
+    NOT_IN_ENSEMBLE = 7
+
+
+class Trial(NamedTuple):
+    outcome: Outcome
+    frames: int  # that were integrated
+    path: Path | None = None  # the new path, if it is accepted
+
+
+@dataclass(frozen=True)
+class Toolkit:
+    gauge: Gauge
+    momenta: Momenta
+    engine: Engine  # for its probe only: moves reach the dynamics by yielding requests
+
+    def kick(self, snapshot: Snapshot, size: float, random: np.random.Generator) -> Snapshot | None:
+        return self.momenta.kick(self.engine.probe, snapshot, size, random)
+
+    def frame(self, snapshot: Snapshot) -> Path:
+        """A path of one frame. The velocities must be on-step if the gauge reads them."""
+        return Path.at(snapshot, *self.gauge.read(snapshot.positions, snapshot.velocities))

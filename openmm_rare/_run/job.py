@@ -1,0 +1,159 @@
+"""A run file, checked and built into everything that a run needs."""
+
+import math
+import re
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import openmm as mm
+from openmm import app
+
+from openmm_rare._engines.base import Snapshot
+from openmm_rare._engines.openmm.context import Device
+from openmm_rare._engines.openmm.probe import ContextProbe
+from openmm_rare._errors import InputError, blame
+from openmm_rare._methods.base import Method, Problem
+from openmm_rare._methods.registry import METHODS
+from openmm_rare._model import units
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
+from openmm_rare._model.models import Model
+from openmm_rare._model.physics import Physics, periodic_box
+from openmm_rare._model.variables import Variables
+from openmm_rare._run.runfile import RunFile, flatten
+from openmm_rare._run.sampling import Sampling, build_sampling, check_direction
+from openmm_rare._run.settings import DynamicsSection, OutputSection, StopSection, TopLevel, checked
+from openmm_rare._run.system import KEY_OF_FIELD, build_dynamics, load_source, starting_positions
+
+DEFAULT_ERROR = 0.1  # when a run file has no stop rule
+
+
+@dataclass(frozen=True)
+class StopRule:
+    relative_error: float | None
+    seconds: float
+    md_steps: float
+
+
+@dataclass(frozen=True)
+class Start:
+    """The starting structure, at rest."""
+
+    positions: Array
+    variables: dict[str, float]
+    state: str | None
+    potential_energy: float
+
+
+@dataclass(frozen=True)
+class Job:
+    file: RunFile
+    seed: int | None
+    model: Model
+    physics: Physics
+    time_unit: str
+    sampling: Sampling
+    start: Start
+    stop: StopRule
+    kept_paths: int
+    identity: dict[str, Any]  # by key: what a run directory's samples depend on
+
+    def problem(self, seed: int) -> Problem:
+        sampling = self.sampling
+        geometry = (sampling.interfaces, sampling.smooth_order, sampling.section.max_path_length)
+        return Problem(self.physics, self.start.positions, self.time_unit, seed, *geometry)
+
+    def method(self, problem: Problem) -> Method:
+        return METHODS[self.sampling.section.method].build(problem, self.sampling.method_settings)
+
+    def refuse_changes(self, stored: dict[str, Any], directory: str) -> None:
+        """Variables may come and go, since a key that uses one has to change as well."""
+        for key in [*self.identity, *stored]:
+            old, new = stored.get(key), self.identity.get(key)
+            if old != new and not (key.startswith("variables.") and None in (old, new)):
+                key = "system" if key == "system.contents" else key
+                raise InputError(
+                    f"this differs from the run in {directory}, whose samples would no longer apply. "
+                    "Restore it, or give another --out. Only [stop] and [output] may change.",
+                    key,
+                )
+
+
+def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
+    top = checked(TopLevel, file.tables)
+    stop = _stop_rule(checked(StopSection, top.stop, "stop"))
+    output = checked(OutputSection, top.output, "output")
+    dynamics_section = checked(DynamicsSection, top.dynamics, "dynamics")
+    source = load_source(top.system, file, simulation)
+    model, dynamics = source.model, build_dynamics(dynamics_section, source)
+    variables = Variables(top.variables, len(model.positions), model.dimensions, periodic_box(model.system))
+    sampling = build_sampling(top.sampling, top.states, variables)
+    if sampling.gauge.uses_velocities and not dynamics.inertial:
+        raise InputError(
+            'Brownian motion has no velocities for ddt(). Remove that, or use "langevin".', "dynamics.kind"
+        )
+    physics = Physics(model.system, model.dimensions, dynamics, sampling.gauge)
+    start = _examine(physics, variables, starting_positions(model), sampling)
+
+    section = sampling.section
+    identity = {
+        "system": source.identity,
+        "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in asdict(dynamics).items()},
+        "variables": top.variables,
+        "states": top.states,
+        "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
+        | {"reactant": section.reactant, "products": list(sampling.gauge.states[1 : 1 + sampling.gauge.products])}
+        | {section.method: sampling.method_settings.model_dump(exclude_defaults=True)},
+    }
+    flat = {key: _plain(value) for key, value in flatten(identity).items()}
+    return Job(
+        file, top.seed, model, physics, "tau" if source.reduced else "ps", sampling, start, stop, output.paths, flat
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Without the differences of spelling: blanks in expressions, and rounding in the conversion of units."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.12g}")
+    return re.sub(r"\s+", "", value) if isinstance(value, str) else value
+
+
+def _stop_rule(section: StopSection) -> StopRule:
+    if section == StopSection():
+        return StopRule(DEFAULT_ERROR, math.inf, math.inf)
+    with blame("stop.wall_time"):
+        seconds = math.inf if section.wall_time is None else units.seconds(section.wall_time)
+    return StopRule(section.relative_error, seconds, section.md_steps or math.inf)
+
+
+def _examine(physics: Physics, variables: Variables, positions: Array, sampling: Sampling) -> Start:
+    """Catch what is wrong with the starting structure before any dynamics."""
+    at_rest = np.zeros_like(positions)
+    with blame("system"):
+        platform = "Reference" if physics.atoms < 1000 else "CPU"
+        context = Device(platform).context(physics.system, mm.VerletIntegrator(physics.dynamics.timestep))
+    _, potential = ContextProbe(physics, context).inspect(Snapshot(positions, at_rest))
+    if not math.isfinite(potential):
+        raise InputError("the starting structure's energy is not finite. Remove clashes, or move the start.", "system")
+    if (energy := physics.dynamics.energy) is not None and energy <= potential:
+        message = f"the starting structure's potential energy is already {potential:.6g}. Give a total above that."
+        raise InputError(message, "dynamics.energy")
+
+    values = variables.kernel(list(variables.named.values())).one(positions, at_rest)
+    named = dict(zip(variables.named, map(float, values), strict=True))
+    listing = ", ".join(f"{name} = {value:.4g}" for name, value in named.items()) or "no variables"
+    order, code = physics.gauge.read(positions, at_rest)
+    if code == BROKEN:
+        raise InputError(f"a value is not finite at the starting structure ({listing}). Check it.", "variables")
+    state = None if code == NO_STATE else physics.gauge.states[code - 1]
+    if code > REACTANT:
+        raise InputError(
+            f"the starting structure lies in {state} ({listing}). Start in {physics.gauge.states[0]}, or swap them.",
+            "sampling.reactant",
+        )
+    if code == REACTANT:
+        check_direction(sampling, order)
+    return Start(positions, named, state, potential)

@@ -1,0 +1,109 @@
+"""Reading a run directory, finished or live. None of the user's code runs here."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from openmm_rare._analysis.errors import Estimate
+from openmm_rare._errors import InputError, RunError, suggest
+from openmm_rare._model.arrays import Array
+from openmm_rare._storage.files import read_json
+from openmm_rare._storage.manifest import RESULT, TOPOLOGY, Manifest, read_manifest
+
+if TYPE_CHECKING:
+    import mdtraj
+
+_T = TypeVar("_T")
+
+
+class Result(Mapping[str, Any]):
+    """The contents of result.json, as a read-only mapping. The main entries are also attributes."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __repr__(self) -> str:
+        return f"<Result: rate {self.rate}, {len(self.warnings)} warning(s)>"
+
+    def estimate(self, key: str) -> Estimate | None:
+        """The estimate under `key`, or None if there is none."""
+        entry = self.get(key)
+        return entry and Estimate(entry["value"], entry["stderr"], tuple(entry["ci95"]), entry["unit"])
+
+    @property
+    def rate(self) -> Estimate | None:
+        """None while there is no estimate; `warnings` then says why."""
+        return self.estimate("rate")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the requested relative error is reached, with enough samples to believe it."""
+        return self["converged"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self["warnings"])
+
+
+class Run:
+    """A run directory. Every call reads it afresh, so it follows a run that is still going."""
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self.directory = Path(directory)
+        read_manifest(self.directory)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.directory)!r})"
+
+    @property
+    def result(self) -> Result:
+        if (self.directory / RESULT).exists():
+            return Result(read_json(self.directory / RESULT))
+        nothing = {"rate": None, "converged": False, "stop_reason": None, "md_steps": 0}
+        return Result(nothing | {"warnings": ["No rate yet: the run has committed nothing."]})
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The run file as last run, with `extends` and overrides merged in and with the seed that was used."""
+        manifest = read_manifest(self.directory)
+        return manifest.settings | {"seed": manifest.seed}
+
+    def records(self, table: str) -> Array:
+        """One table, such as "moves" or "flux", as a structured array. Burn-in is included: see its `phase` column."""
+        from openmm_rare._storage.records import read_records
+
+        def read(manifest: Manifest) -> Array:
+            if table not in manifest.records:
+                raise InputError(f"this run has no records '{table}'. {suggest(table, manifest.records)}")
+            return np.concatenate([read_records(file.verified(self.directory)) for file in manifest.records[table]])
+
+        return self._consistently(read)
+
+    def paths(self) -> "list[mdtraj.Trajectory]":
+        """The kept transition paths, each running from the reactant to a product."""
+        from openmm_rare._storage.trajectories import read_paths
+
+        files = (file.verified(self.directory) for file in read_manifest(self.directory).paths)
+        return [path for file in files for path in read_paths(file, self.directory / TOPOLOGY)]
+
+    def _consistently(self, read: Callable[[Manifest], _T]) -> _T:
+        """A live run may merge files between our reading its manifest and reading them."""
+        while True:
+            manifest = read_manifest(self.directory)
+            try:
+                return read(manifest)
+            except (RunError, OSError):
+                if read_manifest(self.directory).commits == manifest.commits:
+                    raise

@@ -1,0 +1,77 @@
+"""From the tables [variables], [states] and [sampling] to a gauge and interfaces."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel
+
+from openmm_rare._errors import InputError, blame, suggest
+from openmm_rare._methods.registry import METHODS
+from openmm_rare._model.gauge import MAX_STATES, Gauge
+from openmm_rare._model.regions import build_gauge, interface_index
+from openmm_rare._model.variables import Variables
+from openmm_rare._run.settings import SamplingSection, checked
+
+
+@dataclass(frozen=True)
+class Sampling:
+    section: SamplingSection
+    method_settings: BaseModel
+    gauge: Gauge
+    interfaces: tuple[float, ...] | None
+    smooth_order: bool
+
+
+def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variables: Variables) -> Sampling:
+    section = checked(SamplingSection, {key: value for key, value in table.items() if key not in METHODS}, "sampling")
+    if section.method not in METHODS:
+        raise InputError(
+            f"there is no method '{section.method}'. {suggest(section.method, METHODS)}", "sampling.method"
+        )
+    own = {name: checked(entry.settings, table.get(name, {}), f"sampling.{name}") for name, entry in METHODS.items()}
+    ordered, products = _ordered_states(section, states)
+
+    with blame("sampling.order"):
+        order = None if section.order is None else variables.number(section.order)
+    listed = None if section.interfaces == "auto" else list(section.interfaces)
+    values = [interface for interface in listed or () if not isinstance(interface, str)]
+    if any(high <= low for low, high in itertools.pairwise(values)):
+        raise InputError("the values must rise from the reactant to the product. Sort them.", "sampling.interfaces")
+    needs_order = METHODS[section.method].needs_order
+    if order is None and needs_order and (listed is None or values):
+        raise InputError("name a variable that rises from the reactant to the product.", "sampling.order")
+
+    interfaces = None if listed is None else tuple(values)
+    smooth = listed is None or len(values) == len(listed)
+    if needs_order and listed and not smooth:
+        with blame("sampling.interfaces"):
+            order = interface_index(variables, listed, order)
+        interfaces = tuple(map(float, range(len(listed))))
+    return Sampling(section, own[section.method], build_gauge(variables, ordered, products, order), interfaces, smooth)
+
+
+def _ordered_states(section: SamplingSection, states: Mapping[str, str]) -> tuple[dict[str, str], int]:
+    """The reactant, the products and then the rest; and the number of products."""
+    if not 2 <= len(states) <= MAX_STATES:
+        raise InputError(f'define between 2 and {MAX_STATES} states, such as A = "r < 1.2" and B = "r > 2".', "states")
+    products = section.products or [name for name in states if name != section.reactant]
+    for key, names in (("reactant", [section.reactant]), ("products", products)):
+        for name in names:
+            if name not in states:
+                raise InputError(f"there is no state '{name}'. {suggest(name, states)}", f"sampling.{key}")
+    if section.reactant in products or len(set(products)) < len(products):
+        raise InputError("list each product once, and not the reactant.", "sampling.products")
+    return {name: states[name] for name in (section.reactant, *products, *states)}, len(products)
+
+
+def check_direction(sampling: Sampling, start_order: float) -> None:
+    """Interfaces that all lie behind a start in the reactant mean that the order parameter falls."""
+    interfaces = sampling.interfaces or ()
+    if sampling.smooth_order and len(interfaces) > 1 and start_order > interfaces[-1]:
+        raise InputError(
+            f"the starting structure, at {start_order:.4g}, is already past the last interface. "
+            "The order parameter must rise from the reactant to the product: negate it if it falls.",
+            "sampling.interfaces",
+        )

@@ -1,0 +1,129 @@
+"""The keys of a run file, their types and their defaults."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from openmm_rare._errors import InputError, suggest
+from openmm_rare._model.dynamics import Kind
+
+
+def _whole(value: Any) -> Any:
+    """Lets a count be written as 1e8."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+Text = Annotated[str, BeforeValidator(_as_text)]
+Quantity = float | str
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class DimerSource(Section):
+    model: Literal["wca-dimer"]
+    particles: Annotated[Count, Field(ge=2, le=1_000_000)] = 25
+    density: Positive = 0.7
+    barrier: Positive = 15.0
+    width: Positive = 0.5
+    dimensions: Literal[2, 3] = 2
+
+
+class PotentialSource(Section):
+    potential: Text
+    start: list[float]
+    mass: Positive = 1.0
+
+
+class TestsystemSource(Section):
+    testsystem: str
+
+
+class XmlSource(Section):
+    xml: str
+    structure: str
+    dimensions: Literal[1, 2, 3] | None = None
+
+
+class PythonSource(Section):
+    python: str
+    dimensions: Literal[1, 2, 3] | None = None
+
+
+class SimulationSource(Section):
+    """[system] for a Simulation that is handed over in Python."""
+
+    dimensions: Literal[1, 2, 3] | None = None
+
+
+class DynamicsSection(Section):
+    kind: Kind | None = None
+    timestep: Quantity | None = None
+    temperature: Quantity | None = None
+    energy: Quantity | None = None
+    friction: Quantity | None = None
+    steps_per_frame: Count = 1
+    constraint_tolerance: Positive | None = None
+
+
+class SamplingSection(Section):
+    """Each method's own table is checked by that method's settings."""
+
+    method: str = "tis"
+    order: Text | None = None
+    interfaces: Literal["auto"] | Annotated[list[float | str], Field(min_length=1, max_length=1000)] = "auto"
+    reactant: str = "A"
+    products: Annotated[list[str], Field(min_length=1)] | None = None
+    max_path_length: Annotated[Count, Field(ge=3, le=10**9)] | None = None
+
+
+class StopSection(Section):
+    relative_error: Annotated[float, Field(gt=0, le=1)] | None = None
+    wall_time: Quantity | None = None
+    md_steps: Count | None = None
+
+
+class OutputSection(Section):
+    paths: Annotated[int, Field(ge=0)] = 100
+
+
+class TopLevel(Section):
+    seed: Annotated[int, Field(ge=0)] | None = None
+    system: dict[str, Any] = Field(default_factory=dict)
+    dynamics: dict[str, Any] = Field(default_factory=dict)
+    variables: dict[str, Text] = Field(default_factory=dict)
+    states: dict[str, str]
+    sampling: dict[str, Any] = Field(default_factory=dict)
+    stop: dict[str, Any] = Field(default_factory=dict)
+    output: dict[str, Any] = Field(default_factory=dict)
+
+
+_Section = TypeVar("_Section", bound=BaseModel)
+
+
+def checked(kind: type[_Section], table: Any, name: str = "") -> _Section:
+    """Validate one table, and turn the first complaint into a message that names the key."""
+    try:
+        return kind.model_validate(table)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing, and the misspelling is the more useful news.
+        found = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+    first = found[0]
+    place = first["loc"][: 2 if kind is TopLevel else 1]
+    key = ".".join(filter(None, (name, *map(str, place))))
+    if first["type"] == "extra_forbidden":
+        raise InputError(f"unknown key. {suggest(str(place[-1]), kind.model_fields)}", key)
+    if first["type"] == "missing":
+        raise InputError("this is required. Add it.", key)
+    if first["type"] in ("dict_type", "model_type"):
+        raise InputError(f"this must be a table. Write [{key}] on a line, with its keys below.", key)
+    wishes = dict.fromkeys(item["msg"] for item in found if item["loc"][: len(place)] == place)
+    wanted = " or ".join(wish.removeprefix("Input should be ") for wish in wishes)
+    raise InputError(f"{first['input']!r} will not do. Expected: {wanted}.", key)

@@ -1,0 +1,134 @@
+"""From the tables [system] and [dynamics] to a model and its dynamics."""
+
+import hashlib
+import math
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import openmm as mm
+from openmm import app, unit
+
+from openmm_rare._errors import InputError, blame, suggest
+from openmm_rare._model import loaders, units
+from openmm_rare._model.dynamics import Dynamics
+from openmm_rare._model.models import Model, particle_in_potential, wca_dimer
+from openmm_rare._run import settings
+from openmm_rare._run.runfile import SOURCES, RunFile
+from openmm_rare._run.settings import DynamicsSection, checked
+
+_QUANTITIES: dict[str, tuple[str, units.Dimension]] = {
+    "timestep": ("timestep", "time"),
+    "temperature": ("kT", "temperature"),
+    "energy": ("energy", "energy"),
+    "friction": ("friction", "rate"),
+}
+KEY_OF_FIELD = {name: key for key, (name, _) in _QUANTITIES.items()}
+
+
+@dataclass(frozen=True)
+class Source:
+    model: Model
+    reduced: bool  # whether its units are
+    identity: dict[str, Any]  # by key of [system]
+    integrator: dict[str, Any] = field(default_factory=dict)  # what the user's own integrator fixes
+
+
+def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation | None) -> Source:
+    if simulation is not None:
+        dimensions = checked(settings.SimulationSource, table, "system").dimensions
+        with blame("system"):
+            return _from_simulation(simulation, dimensions)
+    named = [key for key in SOURCES if key in table]
+    if len(named) != 1:
+        known = {*SOURCES, "structure", *settings.DimerSource.model_fields, *settings.PotentialSource.model_fields}
+        if strange := sorted(table.keys() - known):
+            raise InputError(f"unknown key. {suggest(strange[0], SOURCES)}", f"system.{strange[0]}")
+        found = f", not {' and '.join(named)}" if named else ""
+        raise InputError(f"give exactly one of {', '.join(SOURCES)}{found}.", "system")
+    with blame(f"system.{named[0]}"):
+        return _load(named[0], table, file)
+
+
+def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
+    if source == "model":
+        dimer = checked(settings.DimerSource, table, "system")
+        return Source(wca_dimer(**dimer.model_dump(exclude={"model"})), True, dimer.model_dump())
+    if source == "potential":
+        typed = checked(settings.PotentialSource, table, "system")
+        return Source(particle_in_potential(**typed.model_dump()), True, typed.model_dump(exclude={"start"}))
+    if source == "testsystem":
+        name = checked(settings.TestsystemSource, table, "system").testsystem
+        return Source(loaders.from_testsystem(name), False, {"testsystem": name})
+    if source == "xml":
+        xml = checked(settings.XmlSource, table, "system")
+        model = loaders.from_xml(file.path("system.xml", xml.xml), file.path("system.structure", xml.structure))
+        return _foreign(model, xml.dimensions)
+    python = checked(settings.PythonSource, table, "system")
+    path, _, function = python.python.rpartition(":")
+    if not (path and function.isidentifier()):
+        raise InputError('name a file and a function in it, like "build.py:make".')
+    return _from_simulation(loaders.call_builder(file.path("system.python", path), function), python.dimensions)
+
+
+def _from_simulation(simulation: app.Simulation, dimensions: int | None) -> Source:
+    integrator = loaders.integrator_settings(simulation.integrator)
+    return replace(_foreign(loaders.from_simulation(simulation), dimensions), integrator=integrator)
+
+
+def _foreign(model: Model, dimensions: int | None) -> Source:
+    """A system from outside. It is known by its contents, since its files may move or change."""
+    flat = len(model.positions) > 2 and not np.ptp(model.positions[:, 2]) and not model.system.getNumConstraints()
+    if dimensions is None and flat and model.system.usesPeriodicBoundaryConditions():
+        raise InputError("all particles lie in one plane. Say whether this is 2 or 3.", "system.dimensions")
+    dimensions = dimensions or 3
+    if dimensions < 3 and (model.positions[:, dimensions:].any() or model.system.getNumConstraints()):
+        raise InputError("with fewer than 3, unused coordinates must be 0, with no constraints.", "system.dimensions")
+    text = re.sub(r' openmmVersion="[^"]*"', "", mm.XmlSerializer.serialize(model.system))
+    identity = {"contents": hashlib.sha256(text.encode()).hexdigest()[:16], "dimensions": dimensions}
+    return Source(replace(model, dimensions=dimensions), False, identity)
+
+
+def starting_positions(model: Model) -> np.ndarray:
+    """With constraints met and virtual sites placed, which OpenMM does not do unasked. Shape (atoms, dimensions)."""
+    system, positions = model.system, model.positions
+    if not np.isfinite(positions).all():
+        raise InputError("the starting structure has coordinates that are not finite. Repair it.", "system")
+    if system.getNumConstraints() or any(map(system.isVirtualSite, range(len(positions)))):
+        context = mm.Context(system, mm.VerletIntegrator(0.001), mm.Platform.getPlatformByName("Reference"))
+        context.setPositions(positions)
+        context.applyConstraints(1e-10)
+        context.computeVirtualSites()
+        positions = context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(unit.nanometer)
+    return np.ascontiguousarray(positions[:, : model.dimensions])
+
+
+def build_dynamics(section: DynamicsSection, source: Source) -> Dynamics:
+    values = section.model_dump(exclude=set(_QUANTITIES), exclude_none=True)
+    for key, (name, dimension) in _QUANTITIES.items():
+        if (written := getattr(section, key)) is not None:
+            with blame(f"dynamics.{key}"):
+                values[name] = units.quantity(written, dimension, reduced=source.reduced)
+    for name, fixed in source.integrator.items():
+        given = values.setdefault(name, fixed)
+        if given != fixed and not (isinstance(fixed, float) and math.isclose(given, fixed, rel_tol=1e-6)):
+            message = "this contradicts the Simulation's integrator, which stands. Remove the key, or change the code."
+            raise InputError(message, f"dynamics.{KEY_OF_FIELD.get(name, name)}")
+    values |= source.integrator
+
+    if "kind" not in values:
+        raise InputError('this is required: "nve", "langevin" or "brownian".', "dynamics.kind")
+    kind = values["kind"]
+    if kind == "nve" and ("kT" in values) == ("energy" in values):
+        raise InputError("nve takes either energy (a fixed total) or temperature. Give one of them.", "dynamics.energy")
+    unwanted = "friction" if kind == "nve" else "energy"
+    if unwanted in values:
+        raise InputError(f"{kind} dynamics has no use for this. Remove it.", f"dynamics.{unwanted}")
+    for name in ("timestep", "kT", "friction"):
+        key = f"dynamics.{KEY_OF_FIELD[name]}"
+        if name not in values and (name == "timestep" or kind != "nve"):
+            raise InputError(f"{kind} dynamics needs this. Add it.", key)
+        if values.get(name, 1) <= 0:
+            raise InputError("this must be above zero.", key)
+    return Dynamics(**values)

@@ -1,0 +1,58 @@
+"""What a worker does with a task: advance some walkers on its engine, which it keeps from task to task."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._engines.base import Engine
+from openmm_rare._engines.choice import Setup
+from openmm_rare._methods.base import Bench, Problem, Table, Walker
+from openmm_rare._model.arrays import Array
+from openmm_rare._paths.driver import drive
+from openmm_rare._paths.momenta import Momenta
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.toolkit import Toolkit
+
+
+@dataclass(frozen=True)
+class Task:
+    plan: Any
+    walkers: list[Walker]
+    seed: int  # for the engine's own noise
+    seconds: float  # after which no move is started
+    steps: float  # likewise
+    paths_wanted: int
+
+
+@dataclass(frozen=True)
+class Report:
+    walkers: list[Walker]
+    records: dict[str, Array]
+    paths: list[Path]
+
+
+class Worker:
+    def __init__(self, problem: Problem, tables: Mapping[str, Table], setup: Setup) -> None:
+        self._problem = problem
+        self._tables = tables
+        self._setup = setup
+        self._engine: Engine | None = None
+
+    def perform(self, task: Task, abandon: Callable[[], bool]) -> Report:
+        """When `abandon()` holds, the moves under way are dropped and all that are complete come back."""
+        deadline, physics = time.monotonic() + task.seconds, self._problem.physics
+        if self._engine is None:
+            self._engine = self._setup.engine(physics, task.seed)
+        self._engine.reset(task.seed)
+
+        def pause() -> bool:
+            # However slow the start, a task does something.
+            return bench.steps > 0 and (bench.steps >= task.steps or time.monotonic() > deadline)
+
+        bench = Bench(Toolkit(physics.gauge, Momenta(physics), self._engine), pause, task.paths_wanted)
+        drive(self._engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)
+        records = {table: np.array(rows, dtype=self._tables[table].dtype) for table, rows in bench.rows.items()}
+        return Report(task.walkers, records, bench.paths)

@@ -1,0 +1,60 @@
+"""The list of what a run directory has committed. Replacing this one file is the commit."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from openmm_rare._errors import InputError, RunError
+from openmm_rare._storage.files import checksum, damaged, read_json
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+RESULT = "result.json"
+TOPOLOGY = "topology.pdb"
+LOCK = "lock"
+_PROGRAM = "openmm-rare"
+
+
+class Stored(BaseModel):
+    name: str  # relative to the directory
+    crc32: int
+    count: int = 0  # of records or paths
+
+    def verified(self, directory: Path) -> Path:
+        path = directory / self.name
+        if not path.is_file() or checksum(path) != self.crc32:
+            raise damaged(path)
+        return path
+
+
+class Manifest(BaseModel):
+    program: str = _PROGRAM
+    format_version: int = FORMAT_VERSION
+    seed: int
+    settings: dict[str, Any]  # the run file, merged, as last run
+    identity: dict[str, Any]  # what may not change, by key
+    commits: int = 0
+    checkpoint: Stored | None = None
+    records: dict[str, list[Stored]] = {}
+    paths: list[Stored] = []
+    md_steps: int = 0
+    cpu_seconds: float = 0.0
+    wall_seconds: float = 0.0
+
+    def files(self) -> list[Stored]:
+        tables = [stored for files in self.records.values() for stored in files]
+        return [*filter(None, [self.checkpoint]), *tables, *self.paths]
+
+
+def read_manifest(directory: Path) -> Manifest:
+    path = directory / MANIFEST
+    content = read_json(path) if path.is_file() else None
+    if not isinstance(content, dict) or content.get("program") != _PROGRAM:
+        raise InputError("this is not a run directory. Give the one that was passed to --out.", file=str(directory))
+    if isinstance(version := content.get("format_version"), int) and version > FORMAT_VERSION:
+        raise RunError(f"{directory} has format version {version}, from a newer release. Upgrade openmm-rare.")
+    try:
+        return Manifest.model_validate(content)
+    except ValidationError as error:
+        raise damaged(path) from error
