@@ -56,7 +56,7 @@ def wca_dimer(
 
     topology = plain_topology(particles)
     topology.addBond(*list(topology.atoms())[:2])
-    topology.setPeriodicBoxVectors(system.getDefaultPeriodicBoxVectors())
+    topology.setUnitCellDimensions((side, side, side))
     return Model(system, topology, positions, dimensions)
 
 

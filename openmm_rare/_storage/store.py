@@ -64,9 +64,8 @@ class Store:
         self.manifest = manifest
         self._records: dict[str, list[Array]] = {}
         self._paths: list[Path] = []
-        if not (directory / MANIFEST).exists():
+        if not manifest.commits:
             write_json(directory / MANIFEST, manifest.model_dump())
-        if not (directory / TOPOLOGY).exists():
             with written_whole(directory / TOPOLOGY) as temporary:
                 write_topology(temporary, model)
 

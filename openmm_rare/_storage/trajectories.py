@@ -20,8 +20,10 @@ _ANGSTROMS = 10.0  # in a nanometre
 
 
 def write_topology(file: File, model: Model) -> None:
+    """With no unit cell: the trajectories carry the box."""
     with file.open("w") as stream:
-        app.PDBFile.writeFile(model.topology, model.positions * unit.nanometer, stream)
+        app.PDBFile.writeModel(model.topology, model.positions * unit.nanometer, stream)
+        app.PDBFile.writeFooter(model.topology, stream)
 
 
 def write_paths(file: File, paths: Sequence[Path], frame_time: float, box: Array | None) -> None:
