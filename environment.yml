@@ -8,6 +8,7 @@ dependencies:
   - loky>=3.4
   - mdtraj>=1.10
   - netcdf4>=1.7
+  - numba>=0.61
   - numpy>=2.0
   - openmm>=8.2
   - openmmtools>=0.24

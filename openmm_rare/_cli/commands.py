@@ -31,7 +31,7 @@ Overrides = Annotated[
 def run(
     file: File,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The run directory.")],
-    platform: Annotated[str, typer.Option(help="auto, Reference, CPU, OpenCL, CUDA or HIP.")] = "auto",
+    platform: Annotated[str, typer.Option(help="auto, compiled, Reference, CPU, OpenCL, CUDA or HIP.")] = "auto",
     workers: Annotated[int | None, typer.Option(help="Processes. Default: one a core, or one on a GPU.")] = None,
     copies: Annotated[int | None, typer.Option(help="Copies of a small system that each worker runs at once.")] = None,
     seed: Annotated[int | None, typer.Option(help="Default: the run file's, or a drawn one.")] = None,

@@ -82,6 +82,8 @@ def summary(run: Run) -> str:
         engine = f"{result['platform']}, {result['workers']} worker(s) x {result['copies']} copies"
         times = f"{_duration(result['wall_seconds'])} wall, {_duration(result['cpu_seconds'])} CPU"
         rows += [("method", f"{result['method']} on {engine}"), ("cost", f"{result['md_steps']:.3g} MD steps, {times}")]
+    if result.get("why_not_compiled"):
+        rows.append(("not compiled", result["why_not_compiled"]))
     rows.append(("directory", str(run.directory)))
     warnings = [textwrap.fill(f"warning: {text}", 100, subsequent_indent="  ") for text in result.warnings]
     return "\n".join([_table(rows), *warnings])

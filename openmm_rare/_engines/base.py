@@ -45,8 +45,9 @@ class Propagate(NamedTuple):
     start: Snapshot
     until: Until
     max_frames: int
+    noise: float  # drawn from [0, 1). It seeds the segment's own random stream, on engines that can give it one
     backward: bool = False
-    keep_all: bool = True  # otherwise only the last frame's coordinates come back
+    keep_all: bool = True  # otherwise only the last frame comes back
 
 
 class Ending(Enum):
@@ -57,17 +58,18 @@ class Ending(Enum):
 
 @dataclass(slots=True)
 class Segment:
-    """Frames in the order in which they were made, without the start.
+    """Frames in the order in which they were made, without the start. See `frames` for their layout.
 
-    The velocities point the way that the integrator ran. `order` and `state` are read in true time, so for a
-    backward request they are those of the reversed frames.
+    The velocities point the way that the integrator ran. The order parameter and the state are read in true time, so
+    for a backward request they are those of the reversed frames.
     """
 
-    order: Array
-    state: Array
-    positions: Array
-    velocities: Array
+    frames: Array
+    dimensions: int
     lead: int
+    length: int  # how many frames were made, kept or not
+    peak: float  # their highest order parameter outside the reactant
+    end: int  # the state code of the last
     ending: Ending
 
 

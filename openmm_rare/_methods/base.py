@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from openmm_rare._engines.choice import Capacity
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.driver import Routine
@@ -59,14 +60,6 @@ class Problem:
     @property
     def products(self) -> tuple[str, ...]:
         return self.physics.gauge.states[1 : 1 + self.physics.gauge.products]
-
-
-@dataclass(frozen=True)
-class Capacity:
-    """How much parallel work keeps the hardware busy."""
-
-    lanes: int  # on all workers together
-    workers: int
 
 
 @dataclass(frozen=True)

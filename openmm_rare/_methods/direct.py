@@ -9,7 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from openmm_rare._analysis.blocks import BlockSums
 from openmm_rare._analysis.errors import Factor, as_entry
-from openmm_rare._methods.base import Assessment, Bench, Capacity, Goal, Phase, Problem, Reader, Table
+from openmm_rare._engines.choice import Capacity
+from openmm_rare._methods.base import Assessment, Bench, Goal, Phase, Problem, Reader, Table
 from openmm_rare._methods.roaming import FLUX, Wanderer
 from openmm_rare._methods.verdict import RUN_LONGER, doubts, not_finite_warnings
 from openmm_rare._model.arrays import Array
@@ -52,7 +53,7 @@ class Runner:
             place = (plan.phase, self.cycle, self.index)
             leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, math.inf)
             for end, path in leg.transitions:
-                bench.record("transitions", *place, 0, end, len(path) if path else 0)
+                bench.record("transitions", *place, 0, end, path.length if path else 0)
                 if path and plan.phase is Phase.PRODUCTION and bench.kit.gauge.is_product(end):
                     bench.keep(path)
             if self.wanderer.frames >= plan.frames:

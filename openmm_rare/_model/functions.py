@@ -39,6 +39,10 @@ class Select(Inline):
 class Magnitude(Inline):
     template = "abs({0})"
 
+    @classmethod
+    def eval(cls, value: Expr) -> Expr | None:
+        return cls(-value) if value.could_extract_minus_sign() else None
+
     def fdiff(self, argindex: int = 1) -> Expr:
         return 1 - 2 * less(self.args[0], 0)
 
@@ -49,6 +53,15 @@ class Larger(Inline):
     def fdiff(self, argindex: int = 1) -> Expr:
         second_wins = less(*self.args)
         return second_wins if argindex == 2 else 1 - second_wins
+
+
+class Quotient(Inline):
+    """Division, which SymPy would turn into a product with a rounded reciprocal, so that 49/49 < 1."""
+
+    template = "(({0})/({1}))"
+
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return 1 / self.args[1] if argindex == 1 else -self.args[0] / self.args[1] ** 2
 
 
 class Angle(Inline):
@@ -92,11 +105,11 @@ ALGEBRA: dict[str, tuple[int, Callable[..., Expr]]] = {
     "+": (2, lambda a, b: a + b),
     "-": (2, lambda a, b: a - b),
     "*": (2, lambda a, b: a * b),
-    "/": (2, lambda a, b: a * b**-1),
+    "/": (2, lambda a, b: a * b**-1 if a.is_Number and b.is_Number else Quotient(a, b)),
     "^": (2, _power),
     "pow": (2, _power),
     "negate": (1, lambda a: -a),
-    "sqrt": (1, Root),
+    "sqrt": (1, lambda a: sp.sqrt(a) if a.is_Number else Root(a)),
     "sec": (1, lambda a: 1 / sp.cos(a)),
     "csc": (1, lambda a: 1 / sp.sin(a)),
     "cot": (1, lambda a: 1 / sp.tan(a)),

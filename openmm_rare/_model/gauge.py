@@ -13,7 +13,7 @@ OVERLAP = -2
 BROKEN = -1  # a value that a state or the order parameter needs is not finite
 NO_STATE = 0
 REACTANT = 1
-MAX_STATES = 60
+MAX_STATES = 50  # so that a mask of them is exact in a float
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Gauge:
     kernel: Kernel  # gives the order parameter and the state code
     states: tuple[str, ...]  # the name of code 1, 2, ...
     products: int  # how many of them are products
+    reversible: bool  # whether a frame is sure to read the same with its velocities negated
 
     @property
     def uses_velocities(self) -> bool:

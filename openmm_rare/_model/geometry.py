@@ -31,20 +31,20 @@ class Geometry:
         return symbol
 
     def distance(self, a: int, b: int) -> Expr:
-        return self._length(self._displacement(a, b))
+        return self._length(self.displacement(a, b))
 
     def angle(self, a: int, b: int, c: int) -> Expr:
         """The angle at b, in [0, pi]."""
-        first, second = self._displacement(b, a), self._displacement(b, c)
+        first, second = self.displacement(b, a), self.displacement(b, c)
         return Angle(self._length(self._cross(first, second)), self._dot(first, second))
 
     def dihedral(self, a: int, b: int, c: int, d: int) -> Expr:
         """The dihedral about b-c in (-pi, pi], with the sign that IUPAC, OpenMM and MDTraj use."""
-        first, axis, last = self._displacement(a, b), self._displacement(b, c), self._displacement(c, d)
+        first, axis, last = self.displacement(a, b), self.displacement(b, c), self.displacement(c, d)
         near, far = self._cross(first, axis), self._cross(axis, last)
         return Angle(self._let(self._length(axis) * self._dot(first, far)), self._dot(near, far))
 
-    def _displacement(self, start: int, end: int) -> Vector:
+    def displacement(self, start: int, end: int) -> Vector:
         vector = [self._let(self.position(end, axis) - self.position(start, axis)) for axis in range(3)]
         if self._box is not None:
             # OpenMM's box vectors are in reduced form, so one pass from the last to the first finds the image.

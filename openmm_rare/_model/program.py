@@ -18,7 +18,7 @@ class Program:
         self._steps: dict[Expr, Expr] = {}
         self._names: dict[Expr, Expr] = {}
 
-    def let(self, value: Expr) -> Expr:
+    def let(self, value: Expr, positive: bool | None = None) -> Expr:
         """A symbol for `value`, or the value itself if that is a symbol or a number."""
         value = sp.sympify(value, strict=True)
         if value.has(sp.I, sp.zoo, sp.nan) or not all(math.isfinite(number) for number in value.atoms(sp.Number)):
@@ -26,7 +26,7 @@ class Program:
         if value.is_Symbol or value.is_Number:
             return value
         if value not in self._names:
-            self._names[value] = sp.Symbol(f"t{len(self._steps)}", real=True)
+            self._names[value] = sp.Symbol(f"t{len(self._steps)}", real=True, positive=positive)
             self._steps[self._names[value]] = value
         return self._names[value]
 
@@ -35,17 +35,30 @@ class Program:
         return self._needed(outputs) - self._steps.keys()
 
     def derivative(self, output: Expr, rates: Mapping[Expr, Expr]) -> Expr:
-        """The rate of change of `output`, given those of the inputs (forward mode)."""
+        """The rate of change of `output`, given those of some inputs or steps (forward mode)."""
         known = dict(rates)
         for name, value in self._ordered([output]):
+            if name in rates:
+                continue
             moving = sorted(value.free_symbols & known.keys(), key=str)
             known[name] = self.let(sum(value.diff(symbol) * known[symbol] for symbol in moving))
-        return known.get(output, sp.S.Zero)
+        return sp.sympify(known.get(output, 0))
 
-    def source(self, arguments: Sequence[Expr], outputs: Sequence[Expr]) -> str:
-        """The Python function `evaluate`. It holds only our own symbols, numbers and function names, no user's text."""
+    def even_in(self, outputs: Sequence[Expr], inputs: set[Expr]) -> bool:
+        """Whether negating all of `inputs` at once is sure to leave `outputs` as they are."""
+        odd = set(inputs)
+        for name, value in self._ordered(outputs):
+            flipped = value.xreplace({symbol: -symbol for symbol in odd})
+            if flipped == -value:
+                odd.add(name)
+            elif flipped != value:
+                return False
+        return odd.isdisjoint(outputs)
+
+    def source(self, arguments: Sequence[Expr], outputs: Sequence[Expr], function: str = "evaluate") -> str:
+        """A Python function. It holds only our own symbols, numbers and function names, no user's text."""
         printer = _Printer()
-        lines = [f"def evaluate({', '.join(map(str, arguments))}):"]
+        lines = [f"def {function}({', '.join(map(str, arguments))}):"]
         lines += [f"    {name} = {printer.doprint(value)}" for name, value in self._ordered(outputs)]
         lines.append(f"    return ({''.join(printer.doprint(output) + ', ' for output in outputs)})")
         return "\n".join(lines)
@@ -66,9 +79,18 @@ class _Printer(StrPrinter):
     def _print(self, expr: Expr, **options: object) -> str:
         if isinstance(expr, Inline):
             return expr.template.format(*(self._print(argument) for argument in expr.args))
-        if isinstance(expr, sp.Float | sp.NumberSymbol):
+        if isinstance(expr, sp.Number | sp.NumberSymbol):
             return repr(float(expr))
-        if isinstance(expr, sp.Pow) and not expr.exp.is_Integer:
-            # Python's ** would give a complex number for a negative base.
-            return f"power({self._print(expr.base)}, {self._print(expr.exp)})"
+        if isinstance(expr, sp.Pow):
+            return self._power(self._print(expr.base), expr.exp)
+        if isinstance(expr, sp.Mul):
+            return "*".join(f"({self._print(factor)})" for factor in expr.args)
         return super()._print(expr, **options)
+
+    def _power(self, base: str, exponent: Expr) -> str:
+        """Small powers become products, of one reciprocal and one root that a compiler can share between them."""
+        if not (exponent.is_Rational and exponent.q <= 2 and abs(exponent.p) <= 256):
+            return f"power({base}, {self._print(exponent)})"  # Python's ** may give a complex number
+        base = f"sqrt({base})" if exponent.q == 2 else f"({base})"
+        base = f"(1.0/{base})" if exponent.p < 0 else base
+        return base if abs(exponent.p) == 1 else f"({base}**{abs(exponent.p)})"

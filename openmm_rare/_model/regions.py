@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from openmm_rare._errors import blame
-from openmm_rare._model.functions import Expr, Larger, Select, at_most, finite, less
+from openmm_rare._model.functions import Expr, Larger, Magnitude, Select, at_most, finite, less
 from openmm_rare._model.gauge import BROKEN, OVERLAP, Gauge
 from openmm_rare._model.variables import Variables
 
@@ -21,8 +21,9 @@ def build_gauge(variables: Variables, states: Mapping[str, str], products: int, 
     code = let(sum(number * holds for number, holds in enumerate(inside, start=1)))
     code = let(Select(less(1, sum(inside)), OVERLAP, code))
     # A comparison with NaN is false, which would read as "in no state".
-    code = let(Select(finite(sum({order, *variables.compared})), code, BROKEN))
-    return Gauge(variables.kernel([order, code]), tuple(states), products)
+    sizes = sum(Magnitude(value) for value in {order, *variables.compared})
+    code = let(Select(finite(sizes), code, BROKEN))
+    return Gauge(variables.kernel([order, code]), tuple(states), products, variables.reversible([order, code]))
 
 
 def interface_index(variables: Variables, interfaces: Sequence[float | str], order: Expr | None) -> Expr:

@@ -46,6 +46,13 @@ class Variables:
                 raise InputError(message, f"variables.{name}")
         self.named = {name: self._variable(name) for name in texts}
 
+    @classmethod
+    def over(cls, program: Program, names: Mapping[str, Expr]) -> "Variables":
+        """For a force's expression, which knows the given names and no atoms."""
+        variables = cls({}, 0, 3)
+        variables.program, variables._built_in = program, dict(names)
+        return variables
+
     def number(self, text: str) -> Expr:
         return self._compile(text, condition=False)
 
@@ -55,6 +62,9 @@ class Variables:
     def uses_velocities(self, value: Expr) -> bool:
         return not self.program.inputs([value]).isdisjoint(self._geometry.velocities)
 
+    def reversible(self, values: Sequence[Expr]) -> bool:
+        return self.program.even_in(values, set(self._geometry.velocities))
+
     def kernel(self, outputs: Sequence[Expr]) -> Kernel:
         used = self.program.inputs(outputs)
         positions = {symbol: place for symbol, place in self._geometry.positions.items() if symbol in used}
@@ -63,9 +73,9 @@ class Variables:
         return Kernel(source, tuple(positions.values()), tuple(velocities.values()))
 
     def _compile(self, text: str, condition: bool) -> Expr:
-        expression = parse(text)
+        expression, compile_tree = parse(text), self._condition if condition else self._number
         try:
-            return (self._condition if condition else self._number)(expression.tree, _Scope(expression.definitions))
+            return self.program.let(compile_tree(expression.tree, _Scope(expression.definitions)))
         except RecursionError:
             raise InputError("the expression has too many terms. Split it into several variables.") from None
 

@@ -19,7 +19,8 @@ def effective_crossings(progress: Array, interface: float, crossed: bool = False
 
 def crossing_excursions(path: Path, gauge: Gauge, interface: float) -> Array:
     """The first and last frame of each excursion that crosses and returns, for a path that starts in the reactant."""
-    home = np.flatnonzero(path.state == REACTANT)
-    returns = np.searchsorted(home, effective_crossings(gauge.progress(path.order, path.state), interface))
+    state = path.state()
+    home = np.flatnonzero(state == REACTANT)
+    returns = np.searchsorted(home, effective_crossings(gauge.progress(path.order(), state), interface))
     returns = returns[returns < len(home)]
     return np.stack((home[returns - 1], home[returns]), axis=1)

@@ -18,14 +18,14 @@ class Momenta:
 
     def __init__(self, physics: Physics) -> None:
         self._physics = physics
-        moving = physics.masses > 0
-        self._root_mass = np.sqrt(physics.masses)
-        self._inverse_root_mass = moving / np.where(moving, self._root_mass, 1.0)
-        fixed_energy = physics.dynamics.energy is not None
-        self._keeps_momentum = fixed_energy and physics.conserves_momentum
-        self._keeps_rotation = fixed_energy and physics.conserves_angular_momentum
-        self._translation = self._root_mass / np.linalg.norm(self._root_mass)
-        self._freedom = int(moving.sum()) * physics.dimensions - physics.system.getNumConstraints()
+        masses = np.repeat(physics.masses, physics.dimensions, axis=1)
+        self._root_mass = np.sqrt(masses)
+        self._inverse_root_mass = (masses > 0) / np.where(masses > 0, self._root_mass, 1.0)
+        self._freedom = int(np.count_nonzero(masses)) - physics.system.getNumConstraints()
+        self._free = not physics.constrained and bool(masses.all())
+        self._shares = physics.masses / physics.masses.sum()
+        along_axes = np.sqrt(self._shares) * np.eye(physics.dimensions)[:, None, :]
+        self._translations = along_axes.reshape(physics.dimensions, -1)[: None if physics.conserves_momentum else 0]
 
     def kick(self, probe: Probe, snapshot: Snapshot, size: float, random: np.random.Generator) -> Snapshot | None:
         """New velocities at the same positions; None if the potential alone is above the total energy.
@@ -41,42 +41,37 @@ class Momenta:
         dynamics = self._physics.dynamics
         if not dynamics.inertial:
             return snapshot
-        point, potential = probe.inspect(snapshot)
+        (positions, velocities, _, forces), potential = probe.inspect(snapshot)
         if not math.isfinite(potential):
             return None
-        noise = random.standard_normal(point.velocities.shape) * self._inverse_root_mass
-        noise = probe.constrain(point.positions, noise) * self._root_mass
-        old = point.velocities * self._root_mass
-        kept = math.sqrt(1 - size**2)
+        noise = random.standard_normal(velocities.shape)
+        if not self._free:
+            noise = probe.constrain(positions, noise * self._inverse_root_mass) * self._root_mass
+        kept = math.sqrt(1 - size * size)
         if dynamics.kT is not None:
-            new = kept * old + size * math.sqrt(dynamics.kT) * noise
-        else:
-            assert dynamics.energy is not None
-            rigid = self._rigid_part(point.positions, old)
-            radius_squared = 2 * (dynamics.energy - potential) - float(np.vdot(rigid, rigid))
-            if radius_squared <= 0:
-                return None
-            noise -= self._rigid_part(point.positions, noise)
-            free = kept * (old - rigid) + size * math.sqrt(radius_squared / self._freedom) * noise
-            new = rigid + free * math.sqrt(radius_squared / np.vdot(free, free))
-        return Snapshot(point.positions, new * self._inverse_root_mass, 0, point.forces)
+            noise *= self._inverse_root_mass
+            return Snapshot(positions, kept * velocities + size * math.sqrt(dynamics.kT) * noise, 0, forces)
 
-    def _rigid_part(self, positions: Array, u: Array) -> Array:
-        if not self._keeps_momentum:
-            return np.zeros_like(u)
-        rigid = self._translation * (self._translation.T @ u)
-        if self._keeps_rotation:
-            rotations = self._rotations(positions)
-            rigid += (rotations @ (u.ravel() @ rotations)).reshape(u.shape)
-        return rigid
+        assert dynamics.energy is not None
+        old, motions = (velocities * self._root_mass).ravel(), self._rigid_motions(positions)
+        conserved = motions.dot(old)
+        radius_squared = 2 * (dynamics.energy - potential) - float(conserved.dot(conserved))
+        if radius_squared <= 0:
+            return None
+        new = kept * old + size * math.sqrt(radius_squared / self._freedom) * noise.ravel()
+        new -= motions.dot(new).dot(motions)
+        new *= math.sqrt(radius_squared / new.dot(new))
+        new += conserved.dot(motions)
+        return Snapshot(positions, new.reshape(noise.shape) * self._inverse_root_mass, 0, forces)
 
-    def _rotations(self, positions: Array) -> Array:
-        """Orthonormal columns that span the rotations about the centre of mass: two for a line in space."""
-        weights = self._translation**2
-        arms = self._root_mass * (positions - (weights * positions).sum(axis=0))
+    def _rigid_motions(self, positions: Array) -> Array:
+        """Orthonormal rows that span the conserved motions. A line in space has only two rotations."""
+        if not self._physics.conserves_angular_momentum:
+            return self._translations
+        arms = self._root_mass * (positions - (self._shares * positions).sum(axis=0))
         if self._physics.dimensions == 2:
             turns = [arms[:, ::-1] * [-1, 1]]
         else:
             turns = [np.cross(axis, arms) for axis in np.eye(3)]
-        basis, sizes, _ = np.linalg.svd(np.stack([turn.ravel() for turn in turns], axis=1), full_matrices=False)
-        return basis[:, sizes > 1e-9 * sizes[0]]
+        _, sizes, rotations = np.linalg.svd(np.reshape(turns, (len(turns), -1)), full_matrices=False)
+        return np.concatenate((self._translations, rotations[sizes > 1e-9 * sizes[0]]))

@@ -1,79 +1,99 @@
-"""A stretch of trajectory. Joining, cutting and reversing one copies no coordinates."""
+"""A stretch of trajectory. Joining, cutting and reversing one copies no coordinates.
 
+Neither class is ever changed. They are not frozen only because that triples the cost of making one.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from openmm_rare._engines.base import Segment, Snapshot
+from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, as_frames, peak_of, phase_space
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT, Gauge
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Piece:
-    """Frames as an engine made them. The true velocities are `sign` times the stored ones."""
+    """Frames from one segment, in the order of time. The true velocities are `sign` times the stored ones."""
 
-    positions: Array
-    velocities: Array
+    frames: Array
+    dimensions: int
     lead: int
     sign: int = 1
 
     def reversed(self) -> "Piece":
-        return Piece(self.positions[::-1], self.velocities[::-1], self.lead, -self.sign)
+        return Piece(self.frames[::-1], self.dimensions, self.lead, -self.sign)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Path:
-    """Frames in the order of time, with the order parameter and state code of each."""
-
-    order: Array
-    state: Array
     pieces: tuple[Piece, ...]
+    length: int
+    peak: float  # the highest order parameter outside the reactant
 
     @classmethod
     def at(cls, snapshot: Snapshot, order: float, state: int) -> "Path":
-        piece = Piece(snapshot.positions[None], snapshot.velocities[None], snapshot.lead)
-        return cls(np.array([order]), np.array([state], dtype=np.int8), (piece,))
+        positions = snapshot.positions
+        frame = np.concatenate(((order, state), positions.ravel(), snapshot.velocities.ravel()))
+        piece = Piece(frame[None], positions.shape[1], snapshot.lead)
+        return cls((piece,), 1, -math.inf if state == REACTANT else order)
 
     @classmethod
     def of(cls, segment: Segment, backward: bool = False) -> "Path":
-        piece = Piece(segment.positions, segment.velocities, segment.lead)
-        if backward:
-            return cls(segment.order[::-1], segment.state[::-1], (piece.reversed(),))
-        return cls(segment.order, segment.state, (piece,))
+        frames, sign = (segment.frames[::-1], -1) if backward else (segment.frames, 1)
+        return cls((Piece(frames, segment.dimensions, segment.lead, sign),), len(frames), segment.peak)
 
-    def __len__(self) -> int:
-        return len(self.order)
+    @classmethod
+    def _from_pieces(cls, pieces: list[Piece]) -> "Path":
+        length = sum(len(piece.frames) for piece in pieces)
+        return cls(tuple(pieces), length, max(peak_of(piece.frames) for piece in pieces))
 
     def __add__(self, later: "Path") -> "Path":
-        order, state = np.concatenate((self.order, later.order)), np.concatenate((self.state, later.state))
-        return Path(order, state, self.pieces + later.pieces)
+        return Path(self.pieces + later.pieces, self.length + later.length, max(self.peak, later.peak))
+
+    @property
+    def end(self) -> int:
+        """The state code of the last frame."""
+        return int(self.pieces[-1].frames[-1, STATE])
 
     def snapshot(self, frame: int) -> Snapshot:
-        frame = frame + len(self) if frame < 0 else frame
+        frame = frame + self.length if frame < 0 else frame
         for piece in self.pieces:
-            if frame < len(piece.positions):
-                stored = Snapshot(piece.positions[frame], piece.velocities[frame], piece.lead)
-                return stored if piece.sign > 0 else stored.reversed()
-            frame -= len(piece.positions)
+            if frame < len(piece.frames):
+                phase = piece.frames[frame, COORDINATES:].reshape(2, -1, piece.dimensions)
+                return Snapshot(phase[0], phase[1] if piece.sign > 0 else -phase[1], piece.sign * piece.lead)
+            frame -= len(piece.frames)
         raise IndexError("no such frame")
 
     def cut(self, start: int, stop: int) -> "Path":
         """Frames `start` up to but not including `stop`."""
         pieces, offset = [], 0
         for piece in self.pieces:
-            part = slice(max(start - offset, 0), max(stop - offset, 0))
-            if len(positions := piece.positions[part]):
-                pieces.append(Piece(positions, piece.velocities[part], piece.lead, piece.sign))
-            offset += len(piece.positions)
-        return Path(self.order[start:stop], self.state[start:stop], tuple(pieces))
+            if len(frames := piece.frames[max(start - offset, 0) : max(stop - offset, 0)]):
+                pieces.append(Piece(frames, piece.dimensions, piece.lead, piece.sign))
+            offset += len(piece.frames)
+        return Path._from_pieces(pieces)
 
     def reversed(self) -> "Path":
-        """Run backward in time. The readings are only reordered: read again those that depend on velocity."""
-        return Path(self.order[::-1], self.state[::-1], tuple(piece.reversed() for piece in reversed(self.pieces)))
+        """Run backward in time. The readings are only reordered: see `reread`."""
+        return Path(tuple([piece.reversed() for piece in self.pieces[::-1]]), self.length, self.peak)
+
+    def reread(self, gauge: Gauge) -> "Path":
+        """With fresh readings, for a gauge that reads velocities. Engines then store on-step ones."""
+        pieces = []
+        for piece in self.pieces:
+            positions, velocities = phase_space(piece.frames, piece.dimensions).swapaxes(0, 1)
+            readings = gauge.read_many(positions, piece.sign * velocities)
+            pieces.append(Piece(as_frames(*readings, positions, velocities), piece.dimensions, 0, piece.sign))
+        return Path._from_pieces(pieces)
+
+    def order(self) -> Array:
+        return np.concatenate([piece.frames[:, ORDER] for piece in self.pieces])
+
+    def state(self) -> Array:
+        return np.concatenate([piece.frames[:, STATE] for piece in self.pieces])
 
     def positions(self) -> Array:
-        return np.concatenate([piece.positions for piece in self.pieces])
-
-    def velocities(self) -> Array:
-        """As the engine gave them, which is on-step whenever the gauge reads velocities."""
-        return np.concatenate([piece.sign * piece.velocities for piece in self.pieces])
+        return np.concatenate([phase_space(piece.frames, piece.dimensions)[:, 0] for piece in self.pieces])

@@ -3,13 +3,13 @@
 It gives the effective positive flux through an interface, and the brute-force rate.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot, Until
+from openmm_rare._engines.frames import ORDER, STATE
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import NO_STATE, REACTANT
@@ -29,12 +29,11 @@ _SETTLING_FRAMES = 10_000
 class Roamer:
     """Where a trajectory stands.
 
-    `trail` runs from its last frame in the reactant to the present one. If that grows too long to keep, only the two
-    ends remain and `whole` is false. `peak` is the highest order parameter since the reactant.
+    `trail` runs from its last frame in the reactant to the present one. If that grows too long to keep, only its two
+    ends and its peak remain, and `whole` is false.
     """
 
     trail: Path
-    peak: float = -math.inf
     whole: bool = True
 
 
@@ -50,7 +49,7 @@ class Leg(NamedTuple):
 
 def leg_frames(physics: Physics) -> int:
     """The longest leg. Without noise, legs are short, because only their starts renew the velocities."""
-    return min(256 if physics.dynamics.kind == "nve" else 2048, max(32, _LEG_BYTES // physics.frame_bytes))
+    return min(256 if physics.dynamics.kind == "nve" else 8192, max(32, _LEG_BYTES // physics.frame_bytes))
 
 
 def roam(
@@ -65,66 +64,60 @@ def roam(
     is exactly how trajectories come back, so the restart adds no bias.
     """
     gauge = kit.gauge
-    if stir and len(roamer.trail) == 1:
+    if stir and roamer.trail.length == 1:
         point = kit.kick(roamer.trail.snapshot(0), 1.0, random)
-        if point is not None and (frame := kit.frame(point)).state[0] == REACTANT:
+        if point is not None and (frame := kit.frame(point)).end == REACTANT:
             roamer = Roamer(frame)
 
     done = extra = crossings = 0
     transitions: list[tuple[int, Path | None]] = []
-    stretch = None
+    stretch, until = None, Until(gauge.other_states)
     while done < frames:
-        segment: Segment = yield Propagate(roamer.trail.snapshot(-1), Until(gauge.other_states), frames - done)
+        segment: Segment = yield Propagate(roamer.trail.snapshot(-1), until, frames - done, random.random())
         if segment.ending is Ending.BROKEN:
             roamer, settling = yield from settle(roamer.trail.snapshot(0).positions, kit, random)
-            extra += len(segment.order) + settling
-            return Leg(roamer, done, done + extra, crossings, transitions, None, True)
-        done += len(segment.order)
-        progress = gauge.progress(segment.order, segment.state)
-        crossings += len(effective_crossings(progress, interface, roamer.peak >= interface))
+            return Leg(roamer, done, done + extra + segment.length + settling, crossings, transitions, None, True)
+        done += segment.length
+        progress = gauge.progress(segment.frames[:, ORDER], segment.frames[:, STATE])
+        crossings += len(effective_crossings(progress, interface, roamer.trail.peak >= interface))
         joined = roamer.trail + Path.of(segment)
         stretch = joined if roamer.whole else None
         roamer = _moved_on(roamer, joined, progress, keep)
         if segment.ending is Ending.STOPPED:
-            transitions.append((int(segment.state[-1]), roamer.trail if roamer.whole else None))
+            transitions.append((segment.end, roamer.trail if roamer.whole else None))
             departure = roamer.trail.snapshot(0)
             roamer = Roamer(kit.frame(departure.reversed()))
-            if roamer.trail.state[0] != REACTANT:  # a state that depends on the sign of a velocity
+            if roamer.trail.end != REACTANT:  # a state that depends on the sign of a velocity
                 roamer, settling = yield from settle(departure.positions, kit, random)
                 extra += settling
     return Leg(roamer, done, done + extra, crossings, transitions, stretch, False)
 
 
 def _moved_on(roamer: Roamer, joined: Path, progress: Array, keep: int) -> Roamer:
-    home = np.flatnonzero(progress == -np.inf)
-    if len(home):
-        trail = joined.cut(len(roamer.trail) + int(home[-1]), len(joined))
-        return Roamer(trail, float(progress[home[-1] :].max()))
-    peak = max(roamer.peak, float(progress.max()))
-    if roamer.whole and len(joined) <= keep:
-        return Roamer(joined, peak)
-    return Roamer(joined.cut(0, 1) + joined.cut(len(joined) - 1, len(joined)), peak, whole=False)
+    if len(home := np.flatnonzero(progress == -np.inf)):
+        return Roamer(joined.cut(roamer.trail.length + int(home[-1]), joined.length))
+    if roamer.whole and joined.length <= keep:
+        return Roamer(joined)
+    ends = joined.cut(0, 1) + joined.cut(joined.length - 1, joined.length)
+    return Roamer(replace(ends, peak=joined.peak), whole=False)
 
 
 def settle(positions: Array, kit: Toolkit, random: np.random.Generator) -> Routine[tuple[Roamer, int]]:
     """Give a structure velocities, and let it relax into the reactant if need be. Also returns the frames run."""
-    frames = 0
+    frames, until = 0, Until(kit.gauge.any_state)
     for _ in range(_SETTLING_RUNS):
         for _ in range(_SETTLING_DRAWS):
             point = kit.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)
             if point is None:
                 raise InputError("the structure's potential energy is above it, or is not finite.", "dynamics.energy")
-            frame = kit.frame(point)
-            if frame.state[0] == REACTANT:
+            if (frame := kit.frame(point)).end == REACTANT:
                 return Roamer(frame), frames
-        if frame.state[0] == NO_STATE:
-            segment: Segment = yield Propagate(
-                frame.snapshot(0), Until(kit.gauge.any_state), _SETTLING_FRAMES, keep_all=False
-            )
-            frames += len(segment.order)
-            if segment.state[-1] == REACTANT:
-                arrival = Snapshot(segment.positions[-1], segment.velocities[-1], segment.lead)
-                return Roamer(kit.frame(arrival)), frames
+        if frame.end == NO_STATE:
+            request = Propagate(frame.snapshot(0), until, _SETTLING_FRAMES, random.random(), keep_all=False)
+            segment: Segment = yield request
+            frames += segment.length
+            if segment.end == REACTANT:
+                return Roamer(kit.frame(Path.of(segment).snapshot(0))), frames
     raise InputError(
         "the starting structure is outside this state and does not relax into it. "
         "Start inside it, or widen it: `openmm-rare check` prints the variables.",

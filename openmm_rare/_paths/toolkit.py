@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from openmm_rare._engines.base import Engine, Snapshot
+from openmm_rare._engines.base import Ending, Engine, Segment, Snapshot
 from openmm_rare._model.gauge import Gauge
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.path import Path
@@ -29,6 +29,11 @@ class Trial(NamedTuple):
     outcome: Outcome
     frames: int  # that were integrated
     path: Path | None = None  # the new path, if it is accepted
+
+
+def unfinished(segment: Segment, at_limit: Outcome) -> Outcome:
+    """Why a segment that did not stop rejects its trial."""
+    return at_limit if segment.ending is Ending.LIMIT else Outcome.NOT_FINITE
 
 
 @dataclass(frozen=True)

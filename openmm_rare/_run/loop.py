@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._engines.base import Snapshot
 from openmm_rare._engines.choice import Setup, choose
 from openmm_rare._errors import InputError, RunError
-from openmm_rare._methods.base import Assessment, Capacity, Goal
+from openmm_rare._methods.base import Assessment, Goal
 from openmm_rare._model.physics import periodic_box
 from openmm_rare._run.job import Job
 from openmm_rare._run.pool import InlinePool, Pool, ProcessPool
@@ -49,8 +48,7 @@ def run_job(
     """Start, resume or extend. Returns the signal that ended the run, if one did."""
     clock = _Clock()
     _manifest(job, directory)  # refuse before anything is created or timed
-    start = Snapshot(job.start.positions, np.zeros_like(job.start.positions))
-    setup = choose(job.physics, start, platform, workers, copies)
+    setup = choose(job.physics, job.start.positions, platform, workers, copies)
     with locked(directory), _caught_signals() as caught:
         store = Store(directory, _manifest(job, directory), job.model)
         _Loop(job, store, setup, clock, caught, watch).run()
@@ -102,9 +100,7 @@ class _Loop:
 
         problem = job.problem(store.manifest.seed)
         self._method = method = job.method(problem)
-        self._state = store.state(method.state_type) or method.begin(
-            Capacity(setup.copies * setup.workers, setup.workers)
-        )
+        self._state = store.state(method.state_type) or method.begin(setup.capacity)
         self._tally = method.tally()
         for table in method.tables:
             for records in store.read(table):
@@ -209,6 +205,7 @@ class _Loop:
             "md_steps": manifest.md_steps,
             "cpu_seconds": round(self._earlier.cpu_seconds + self._clock.cpu() + self._pool.cpu_seconds, 3),
             "wall_seconds": round(self._earlier.wall_seconds + self._clock.wall(), 3),
+            "why_not_compiled": setup.reason,
             "seed": manifest.seed,
             "workers": setup.workers,
             "copies": setup.copies,

@@ -46,9 +46,9 @@ def write_paths(file: File, paths: Sequence[Path], frame_time: float, box: Array
         columns: list[tuple[Any, Array]] = []
         add("spatial", "S1", ("spatial",), np.array(list("xyz"), "S1"))
         add("coordinates", "f4", ("frame", "atom", "spatial"), positions, "angstrom")
-        add("time", "f4", ("frame",), np.concatenate([np.arange(len(p)) * frame_time for p in paths]), "picosecond")
-        add("path", "i4", ("frame",), np.repeat(np.arange(len(paths)), [len(path) for path in paths]))
-        add("order", "f8", ("frame",), np.concatenate([path.order for path in paths]))
+        add("time", "f4", ("frame",), np.concatenate([np.arange(p.length) * frame_time for p in paths]), "picosecond")
+        add("path", "i4", ("frame",), np.repeat(np.arange(len(paths)), [path.length for path in paths]))
+        add("order", "f8", ("frame",), np.concatenate([path.order() for path in paths]))
         if box is not None:
             cell = np.tile(computeLengthsAndAngles(box), (len(positions), 1))
             add("cell_spatial", "S1", ("cell_spatial",), np.array(list("abc"), "S1"))

@@ -12,12 +12,13 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._engines.base import Ending, Propagate, Segment
+from openmm_rare._engines.frames import ORDER, STATE, as_frames
 from openmm_rare._engines.openmm.context import Device, next_seed
 from openmm_rare._engines.openmm.pack import Block, Pack
 from openmm_rare._engines.openmm.packing import Layout, find_layout
-from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities
+from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import BROKEN, OVERLAP
+from openmm_rare._model.gauge import BROKEN, OVERLAP, REACTANT
 from openmm_rare._model.physics import Physics
 
 _REFILL_STEPS = 5  # what a refill costs, in MD steps of the whole pack
@@ -30,8 +31,9 @@ class _Lane:
     ticket: object
     positions: Array
     velocities: Array
-    remaining: int
-    chunks: list[tuple[Array, Array, Array, Array]] = field(default_factory=list)
+    length: int = 0
+    peak: float = -math.inf
+    chunks: list[Array] = field(default_factory=list)
 
 
 class PackedEngine:
@@ -64,14 +66,14 @@ class PackedEngine:
     def submit(self, request: Propagate, ticket: object) -> None:
         start = request.start.reversed() if request.backward else request.start
         velocities = leapfrog_velocities(self._physics, self.probe, start)
-        self._lanes.append(_Lane(request, ticket, start.positions, velocities, request.max_frames))
+        self._lanes.append(_Lane(request, ticket, start.positions, velocities))
 
     def advance(self) -> list[tuple[object, Segment]]:
         size = next((size for size in self._sizes if size <= len(self._lanes)), self._copies)
         lanes = [self._lanes.popleft() for _ in range(min(size, len(self._lanes)))]
         # The block length that balances the cost of refills against the frames run past a segment's end.
         frames = math.sqrt(2 * _REFILL_STEPS * self._typical_frames / self._physics.dynamics.steps_per_frame)
-        frames = min(math.ceil(frames), _LONGEST_BLOCK, max(lane.remaining for lane in lanes))
+        frames = min(math.ceil(frames), _LONGEST_BLOCK, max(lane.request.max_frames - lane.length for lane in lanes))
 
         block = self._run(lanes, size, frames)
         if np.isfinite(block.positions[-1]).all():
@@ -96,46 +98,51 @@ class PackedEngine:
         return self._packs[size].run([lane.positions for lane in filled], [lane.velocities for lane in filled], frames)
 
     def _collect(self, lanes: list[_Lane], block: Block) -> list[tuple[object, Segment]]:
-        order, state, stops = self._read(lanes, block)
-        frames = len(order)
-        first_stops = np.where(stops.any(axis=0), stops.argmax(axis=0) + 1, frames + 1).tolist()
+        frames, stops = self._read(lanes, block)
+        length = frames.shape[1]
+        first_stops = np.where(stops.any(axis=1), stops.argmax(axis=1) + 1, length + 1).tolist()
+        peaks = np.maximum.accumulate(np.where(frames[..., STATE] == REACTANT, -np.inf, frames[..., ORDER]), axis=1)
         ended = []
         for index, (lane, stop) in enumerate(zip(lanes, first_stops, strict=True)):
-            count = min(stop, lane.remaining, frames)
-            lane.remaining -= count
-            done = count == stop or not lane.remaining
-            kept = slice(0 if lane.request.keep_all else count - done, count), index
-            coordinates = block.positions[kept].copy(), block.velocities[kept].copy()
-            lane.chunks.append((order[:count, index], state[:count, index], *coordinates))
-            if done:
+            count = min(stop, lane.request.max_frames - lane.length, length)
+            lane.length += count
+            lane.peak = max(lane.peak, peaks.item(index, count - 1))
+            if lane.request.keep_all:
+                lane.chunks.append(frames[index, :count].copy())
+            else:
+                lane.chunks = [frames[index, count - 1 : count].copy()]
+            if count == stop or lane.length == lane.request.max_frames:
                 ended.append((lane.ticket, self._segment(lane, stopped=count == stop)))
             else:
                 lane.positions, lane.velocities = block.positions[-1, index], block.last_velocities[index]
                 self._lanes.append(lane)
         return ended
 
-    def _read(self, lanes: list[_Lane], block: Block) -> tuple[Array, Array, Array]:
-        """The order parameter, the state and whether the segment stops, for each frame and lane."""
+    def _read(self, lanes: list[_Lane], block: Block) -> tuple[Array, Array]:
+        """The frames and whether the segment stops there, with the lane as the first axis."""
         gauge = self._physics.gauge
-        positions, velocities = block.positions[:, : len(lanes)], block.velocities[:, : len(lanes)]
-        if gauge.uses_velocities:
+        positions, velocities = (array[:, : len(lanes)].swapaxes(0, 1) for array in block[:2])
+        true_velocities = velocities
+        if not gauge.reversible:
             signs = np.array([-1.0 if lane.request.backward else 1.0 for lane in lanes])
-            velocities = velocities * signs[:, None, None]
-        order, state = gauge.read_many(positions, velocities)
-        if not np.isfinite(positions[-1]).all():
+            true_velocities = velocities * signs[:, None, None, None]
+        order, state = gauge.read_many(positions, true_velocities)
+        if not np.isfinite(positions[:, -1]).all():
             state[~np.isfinite(positions).all(axis=(2, 3))] = BROKEN
-        masks, below, above = map(np.array, zip(*(lane.request.until for lane in lanes), strict=True))
-        return order, state, (state < 0) | (masks >> state & 1 == 1) | (order < below) | (order >= above)
+        rules = zip(*(lane.request.until for lane in lanes), strict=True)
+        masks, below, above = (np.array(column)[:, None] for column in rules)
+        stops = (state < 0) | (masks >> state & 1 == 1) | (order < below) | (order >= above)
+        return as_frames(order, state, positions, velocities), stops
 
     def _segment(self, lane: _Lane, stopped: bool) -> Segment:
         physics = self._physics
-        order, state, positions, velocities = map(np.concatenate, zip(*lane.chunks, strict=True))
-        if state[-1] == OVERLAP:
+        frames = lane.chunks[0] if len(lane.chunks) == 1 else np.concatenate(lane.chunks)
+        end = int(frames[-1, STATE])
+        if end == OVERLAP:
             raise physics.gauge.overlap_error()
-        self._typical_frames += 0.02 * (len(order) - self._typical_frames)
-        ending = Ending.BROKEN if state[-1] == BROKEN else Ending.STOPPED if stopped else Ending.LIMIT
-        lead = -int(physics.dynamics.inertial and not physics.gauge.uses_velocities)
-        return Segment(order, state, positions, velocities, lead, ending)
+        self._typical_frames += 0.02 * (lane.length - self._typical_frames)
+        ending = Ending.BROKEN if end == BROKEN else Ending.STOPPED if stopped else Ending.LIMIT
+        return Segment(frames, physics.dimensions, stored_lead(physics), lane.length, lane.peak, end, ending)
 
 
 def _host_probe(physics: Physics) -> ContextProbe:

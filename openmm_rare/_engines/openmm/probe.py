@@ -46,6 +46,11 @@ class ContextProbe:
         return constrained
 
 
+def stored_lead(physics: Physics) -> int:
+    """Segments hold the integrator's own velocities, unless the gauge needed the on-step ones anyway."""
+    return -int(physics.dynamics.inertial and not physics.gauge.uses_velocities)
+
+
 def leapfrog_velocities(physics: Physics, probe: Probe, start: Snapshot) -> Array:
     """The velocities of half a step before the positions, which OpenMM's integrators start from.
 

@@ -8,8 +8,9 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot
+from openmm_rare._engines.frames import ORDER, STATE, as_frames, peak_of
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, is_blow_up, next_seed, read
-from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities
+from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
 from openmm_rare._model.arrays import Array, in_three_dimensions
 from openmm_rare._model.gauge import BROKEN
 from openmm_rare._model.physics import Physics
@@ -76,14 +77,15 @@ class SingleEngine:
         if ending is None:
             return []
         self._job = None
-        frames = np.array(job.frames if job.request.keep_all else job.frames[-1:])[..., : self._physics.dimensions]
-        if not np.isfinite(frames[-1]).all():  # the Reference platform does not complain
-            ending = Ending.BROKEN
-        if ending is Ending.BROKEN:
+        dimensions, readings = self._physics.dimensions, np.array(job.readings)
+        phase = np.array(job.frames if job.request.keep_all else job.frames[-1:])[..., :dimensions]
+        frames = as_frames(readings[-len(phase) :, ORDER], readings[-len(phase) :, STATE], phase[:, 0], phase[:, 1])
+        end = job.readings[-1][1]
+        if ending is Ending.BROKEN or not np.isfinite(phase[-1]).all():  # the Reference platform does not complain
+            ending, end = Ending.BROKEN, BROKEN
             self._open()  # NaN may linger in neighbour lists
-        order, state = np.array(job.readings).T
-        lead = -int(self._physics.dynamics.inertial and not self._on_step)
-        return [(job.ticket, Segment(order, state.astype(np.int8), frames[:, 0], frames[:, 1], lead, ending))]
+        lead = stored_lead(self._physics)
+        return [(job.ticket, Segment(frames, dimensions, lead, len(readings), peak_of(readings), end, ending))]
 
     def _run(self, job: _Job, deadline: float) -> Ending | None:
         request, dynamics, gauge = job.request, self._physics.dynamics, self._physics.gauge

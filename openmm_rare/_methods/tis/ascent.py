@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from openmm_rare._methods.base import Capacity, Problem
+from openmm_rare._engines.choice import Capacity
+from openmm_rare._methods.base import Problem
 from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.climbers import SHOTS, Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tis.replica import Owner
@@ -92,7 +93,7 @@ class Ascent:
         acceptance = sum(climber.accepted for climber in climbers) / (SHOTS * len(climbers))
         kick = tuned_kick(pitch.kick, acceptance, problem.physics.dynamics)
         if pitch.level == EDGE:
-            self.edge = min(self.edge, *(float(path.order[1]) for path in paths))
+            self.edge = min(self.edge, *(float(path.order()[1]) for path in paths))
         if (given is None or pitch.level in given) and pitch.level not in self.interfaces:
             self.interfaces.append(pitch.level)
             self.kicks.append(kick)

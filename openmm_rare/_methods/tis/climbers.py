@@ -7,7 +7,7 @@ from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import EDGE, Ensemble, peak, reach
+from openmm_rare._paths.ensemble import EDGE, Ensemble, reach
 from openmm_rare._paths.excursions import crossing_excursions
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
@@ -87,5 +87,5 @@ class Climber:
                 self.best = max(self.best, self.path, key=lambda path: reach(path, gauge))
             self.reaches.append(reach(self.path, gauge))
             place = (Phase.PREPARATION, plan.round, self.index, trial.frames * steps_per_frame)
-            facts = (len(self.path), peak(self.path), int(self.path.state[-1]))
+            facts = (self.path.length, self.path.peak, self.path.end)
             bench.record("moves", *place, -1, Move.SHOOT, trial.outcome, *facts)

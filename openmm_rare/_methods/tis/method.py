@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from openmm_rare._methods.base import Assessment, Capacity, Goal, Phase, Problem, Reader, Table
+from openmm_rare._engines.choice import Capacity
+from openmm_rare._methods.base import Assessment, Goal, Phase, Problem, Reader, Table
 from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
@@ -70,7 +71,7 @@ class Tis:
 
     def _first_replicas(self, ascent: Ascent) -> tuple[Schedule, list[Replica]]:
         interfaces, exchange = tuple(ascent.interfaces), self.settings.exchange
-        effort = even_effort([float(np.mean([len(path) for path in seeds])) for seeds in ascent.seeds], exchange)
+        effort = even_effort([float(np.mean([path.length for path in seeds])) for seeds in ascent.seeds], exchange)
         stops = ceilings(interfaces, self.settings.path_end, exchange)
         plan = Schedule(Phase.BURN_IN, self._tuning_cycles, interfaces, stops, tuple(ascent.kicks), effort, exchange)
         replicas = []
@@ -78,7 +79,7 @@ class Tis:
             paths = []
             for ensemble, seeds in zip(plan.ensembles(self.problem), ascent.seeds, strict=True):
                 path = seeds[index % len(seeds)]
-                paths.append(path.cut(0, (ensemble.first_end(path) or len(path)) + 1))
+                paths.append(path.cut(0, (ensemble.first_end(path) or path.length) + 1))
             wanderer = copy.copy(ascent.wanderers[index % len(ascent.wanderers)])
             replicas.append(Replica(index, paths, wanderer, [0] * len(paths)))
         ascent.seeds, ascent.wanderers = [], []

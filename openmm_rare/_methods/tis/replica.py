@@ -8,7 +8,7 @@ from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import Ensemble, peak
+from openmm_rare._paths.ensemble import Ensemble
 from openmm_rare._paths.moves.hop import hop
 from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shoot import shoot
@@ -81,7 +81,6 @@ class _Sitting:
         self._numbers = range(len(self._ensembles))
         self._streams = [Stream(problem.seed, Owner.CHAIN, plan.phase, replica.index, n) for n in self._numbers]
         self._flux_stream = Stream(problem.seed, Owner.FLUX, replica.index)
-        self._facts = [_facts(path) for path in replica.paths]
         self._steps_per_frame = problem.physics.dynamics.steps_per_frame
         self._paused = False
 
@@ -96,7 +95,7 @@ class _Sitting:
                 return
             replica.moves, replica.swaps, replica.wanderer.frames = [0] * len(self._ensembles), 0, 0
             replica.cycle += 1
-        if plan.phase is Phase.PRODUCTION and self._bench.kit.gauge.is_product(replica.paths[-1].state[-1]):
+        if plan.phase is Phase.PRODUCTION and self._bench.kit.gauge.is_product(replica.paths[-1].end):
             self._bench.keep(replica.paths[-1])
 
     def _pause(self) -> bool:
@@ -128,20 +127,18 @@ class _Sitting:
 
     def _swap(self, low: int) -> Routine[None]:
         paths, ensembles = self._replica.paths, self._ensembles
-        lower, upper = yield from swap(paths[low], ensembles[low], paths[low + 1], ensembles[low + 1])
+        random = self._streams[low].at(self._replica.cycle, self._plan.effort.shots[low] + 1)
+        lower, upper = yield from swap(paths[low], ensembles[low], paths[low + 1], ensembles[low + 1], random)
         self._conclude(low, Move.SWAP, lower)
         self._conclude(low + 1, Move.SWAP, upper)
 
     def _conclude(self, number: int, move: Move, trial: Trial) -> None:
         replica = self._replica
         if trial.path is not None:
-            replica.paths[number], self._facts[number] = trial.path, _facts(trial.path)
+            replica.paths[number] = trial.path
+        path = replica.paths[number]
         place = (self._plan.phase, replica.cycle, replica.index, trial.frames * self._steps_per_frame)
-        self._bench.record("moves", *place, number, move, trial.outcome, *self._facts[number])
-
-
-def _facts(path: Path) -> tuple[int, float, int]:
-    return len(path), peak(path), int(path.state[-1])
+        self._bench.record("moves", *place, number, move, trial.outcome, path.length, path.peak, path.end)
 
 
 def ceilings(interfaces: tuple[float, ...], path_end: str, exchange: bool) -> tuple[float, ...]:

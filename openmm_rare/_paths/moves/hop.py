@@ -7,7 +7,7 @@ passes through the reactant. This move does, so that every channel gets its true
 import numpy as np
 
 from openmm_rare._engines.base import Ending, Propagate, Segment, Until
-from openmm_rare._model.gauge import REACTANT
+from openmm_rare._model.gauge import NO_STATE, REACTANT
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensemble import Ensemble
 from openmm_rare._paths.excursions import crossing_excursions
@@ -22,27 +22,27 @@ def hop(path: Path, ensemble: Ensemble, window: int, farthest: int, random: np.r
     fewer than `window` frames and no other state between them. The same n in the other direction leads back across
     the same gap, so the move is reversible. The ensemble must have no ceiling.
     """
-    if path.state[-1] != REACTANT:
+    if path.end != REACTANT:
         return Trial(Outcome.NOT_IN_ENSEMBLE, 0)
     gauge = ensemble.gauge
     backward = random.random() < 0.5
     skipped = int((farthest + 1) ** random.random()) - 1
 
     # `ahead` runs away from the path, so against time when hopping backward. Its readings are those of true time.
-    ahead = path.cut(0, 1).reversed() if backward else path.cut(len(path) - 1, len(path))
+    ahead = path.cut(0, 1).reversed() if backward else path.cut(path.length - 1, path.length)
     for until, limit in ((Until(gauge.other_states), window), (ensemble.until, ensemble.max_frames)):
-        start = ahead.snapshot(-1)
-        segment: Segment = yield Propagate(start.reversed() if backward else start, until, limit, backward)
+        start = ahead.snapshot(-1).reversed() if backward else ahead.snapshot(-1)
+        segment: Segment = yield Propagate(start, until, limit, random.random(), backward)
         ahead += Path.of(segment)
         if segment.ending is Ending.BROKEN:
-            return Trial(Outcome.NOT_FINITE, len(ahead) - 1)
+            return Trial(Outcome.NOT_FINITE, ahead.length - 1)
         excursions = crossing_excursions(ahead, gauge, ensemble.interface)
         if len(excursions) > skipped:
             first, last = excursions[skipped]
             trial = ahead.cut(first, last + 1)
-            if len(trial) > ensemble.max_frames:
-                return Trial(Outcome.CAPPED, len(ahead) - 1)
-            return Trial(Outcome.ACCEPTED, len(ahead) - 1, trial.reversed() if backward else trial)
-        if ensemble.until.holds(ahead.order[-1], int(ahead.state[-1])):
+            if trial.length > ensemble.max_frames:
+                return Trial(Outcome.CAPPED, ahead.length - 1)
+            return Trial(Outcome.ACCEPTED, ahead.length - 1, trial.reversed() if backward else trial)
+        if segment.end != NO_STATE:
             break  # otherwise an excursion is under way, and it may be the one
-    return Trial(Outcome.NO_CROSSING, len(ahead) - 1)
+    return Trial(Outcome.NO_CROSSING, ahead.length - 1)

@@ -8,11 +8,11 @@ from openmm_rare._paths.toolkit import Outcome, Trial
 
 def reverse(path: Path, ensemble: Ensemble) -> Trial:
     """Run the path backward. It costs no dynamics."""
-    if path.state[-1] != REACTANT:
+    if path.end != REACTANT:
         return Trial(Outcome.WRONG_START, 0)
     trial = path.reversed()
-    if ensemble.gauge.uses_velocities:
-        trial = Path(*ensemble.gauge.read_many(trial.positions(), trial.velocities()), trial.pieces)
-        if trial.state[-1] != REACTANT or not ensemble.holds(trial):
+    if not ensemble.gauge.reversible:
+        trial = trial.reread(ensemble.gauge)
+        if trial.end != REACTANT or not ensemble.holds(trial):
             return Trial(Outcome.NOT_IN_ENSEMBLE, 0)
     return Trial(Outcome.ACCEPTED, 0, trial)

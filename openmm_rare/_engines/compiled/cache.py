@@ -1,0 +1,70 @@
+"""Generated modules and their machine code, kept on disk."""
+
+import fcntl
+import hashlib
+import importlib.util
+import os
+import shutil
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+
+import numba
+
+_HERE = Path(__file__).parent
+# What the machine code holds beside the generated source. Numba would not notice a change in these.
+_INLINED = ("lanes.py", "noise.py", "slots.py", "../frames.py", "../../_model/gauge.py")
+_FLOATS, _INTEGERS = numba.float64, numba.int64
+_SIGNATURES = {
+    "evaluate": (_FLOATS[::1], _FLOATS[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1]),
+    "advance": (
+        *(_INTEGERS[::1], _FLOATS[:, ::1], _FLOATS[:, :, ::1], numba.uint64[::1], _FLOATS[:, :, ::1], _INTEGERS[::1]),
+        *(_INTEGERS[:, ::1], _INTEGERS[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1], _FLOATS[:, ::1], _FLOATS[::1]),
+    ),
+}
+
+
+def cache_directory() -> Path:
+    """$OPENMM_RARE_CACHE, or the user's cache directory; a temporary one if that cannot be written."""
+    with suppress(OSError, RuntimeError):
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        directory = Path(os.environ.get("OPENMM_RARE_CACHE") or Path(home) / "openmm-rare")
+        directory.mkdir(parents=True, exist_ok=True)
+        if os.access(directory, os.W_OK):
+            return directory
+    return Path(tempfile.mkdtemp(prefix="openmm-rare-"))
+
+
+@cache
+def load_module(source: str) -> ModuleType:
+    """Compile the source, or load what an earlier run compiled. One process does so at a time."""
+    parts = [source, numba.__version__, *((_HERE / name).read_text(encoding="utf-8") for name in _INLINED)]
+    name = "openmm_rare_" + hashlib.sha256("\0".join(parts).encode()).hexdigest()[:24]
+    folder = cache_directory() / name
+    folder.mkdir(exist_ok=True)
+    with (folder / "lock").open("a") as lock:
+        with suppress(OSError):  # without locks the worst case is compiling twice, since all writes are atomic
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        file = folder / f"{name}.py"
+        if not file.exists() or file.read_bytes() != source.encode():
+            temporary = file.with_suffix(f".{os.getpid()}")
+            temporary.write_bytes(source.encode())
+            temporary.replace(file)
+        try:
+            return _import(name, file)
+        except Exception:  # a damaged cache fails in many ways. Any other fault will show again
+            shutil.rmtree(folder / "__pycache__", ignore_errors=True)
+            return _import(name, file)
+
+
+def _import(name: str, file: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(name, file)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    for function, signature in _SIGNATURES.items():
+        getattr(module, function).compile(signature)
+    return module

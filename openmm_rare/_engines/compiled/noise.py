@@ -1,0 +1,67 @@
+"""Normal deviates from a stream whose whole state is one integer, so that every segment can have its own.
+
+The bits are SplitMix64's (Steele, Lea and Flood, 2014), shaped by Marsaglia and Tsang's ziggurat (2000).
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from openmm_rare._model.arrays import Array
+
+_LAYERS = 256
+_TAIL = 3.6541528853610088  # where the base layer ends, for 256 layers of equal area
+
+
+def _edges() -> Array:
+    """The half-width of each layer under exp(-x^2 / 2), from the base up. The base counts the tail's area too."""
+    area = _TAIL * math.exp(-(_TAIL**2) / 2) + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
+    edges = [area * math.exp(_TAIL**2 / 2), _TAIL]
+    while len(edges) < _LAYERS:
+        edges.append(math.sqrt(-2 * math.log(area / edges[-1] + math.exp(-(edges[-1] ** 2) / 2))))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _edges()
+_HEIGHTS = np.exp(-(_EDGES**2) / 2)
+_GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+
+inlined = njit(forceinline=True, error_model="numpy", _nrt=False)  # no exceptions, and no reference counting
+
+
+@inlined
+def mix(bits: np.uint64) -> np.uint64:
+    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inlined
+def _bits(streams: Array, index: int) -> np.uint64:
+    streams[index] += _GAMMA
+    return mix(streams[index])
+
+
+@inlined
+def _uniform(streams: Array, index: int) -> float:
+    """In (0, 1)."""
+    return (float(np.int64(_bits(streams, index) >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@inlined
+def normal(streams: Array, index: int) -> float:
+    """The next deviate of the stream `streams[index]`."""
+    while True:
+        bits = _bits(streams, index)
+        layer = np.int64(bits & np.uint64(_LAYERS - 1))
+        x = (float(np.int64(bits) >> 11) + 0.5) * 2.0**-52 * _EDGES[layer]
+        if abs(x) < _EDGES[layer + 1]:
+            return x
+        if layer == 0:
+            while True:
+                beyond = -math.log(_uniform(streams, index)) / _TAIL
+                if -2 * math.log(_uniform(streams, index)) > beyond * beyond:
+                    return math.copysign(_TAIL + beyond, x)
+        if _HEIGHTS[layer] + _uniform(streams, index) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-x * x / 2):
+            return x

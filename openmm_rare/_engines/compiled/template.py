@@ -1,0 +1,195 @@
+"""The compiled loop. Its text, followed by one system's generated functions, makes that system's module.
+
+Coordinates are held in arrays of shape (degrees of freedom, WIDTH), one column for each lane. Velocities are on-step:
+the schemes are velocity Verlet, BAOAB and Euler's, which give the same positions as OpenMM's integrators.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numba import njit
+
+from openmm_rare._engines.compiled import slots
+from openmm_rare._engines.compiled.lanes import WIDTH, load, store
+from openmm_rare._engines.compiled.noise import inlined, mix, normal
+from openmm_rare._engines.frames import COORDINATES, ORDER, STATE
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import BROKEN, REACTANT
+
+if TYPE_CHECKING:  # generated for each system
+    FREEDOM, INERTIAL, NOISY = 0, True, True
+
+    def forces(x: Array, f: Array, terms: Array) -> Any:
+        """Fill `f`, and return the potential energy."""
+
+    def gauge(x: Array, v: Array, sign: Any) -> tuple[Any, Any]: ...
+
+
+exported = njit(cache=True, error_model="numpy", _nrt=False)
+_ORDER_ROW, _STATE_ROW, _SIGN_ROW, _NOISE_ROW = range(4)  # of the scratch array
+
+
+@exported
+def evaluate(positions: Array, out: Array, work: Array, terms: Array) -> float:
+    """The potential energy of one flat array of positions. `out` receives the forces."""
+    x, f, scratch = work[0], work[2], work[3]
+    for k in range(FREEDOM):
+        store(x, k, positions[k])
+    store(scratch, 0, forces(x, f, terms))
+    for k in range(FREEDOM):
+        out[k] = f[k, 0]
+    return scratch[0, 0]
+
+
+@exported
+def advance(
+    queue: Array,
+    orders: Array,
+    points: Array,
+    streams: Array,
+    buffers: Array,
+    filled: Array,
+    reports: Array,
+    lanes: Array,
+    work: Array,
+    terms: Array,
+    scales: Array,
+    constants: Array,
+) -> int:
+    """Run the slots in `queue`, refilling lanes from it, until a lane finds it empty. Returns the number of reports.
+
+    `points` holds each slot's positions, velocities and forces, where slots still running are put back.
+    """
+    x, v, f, scratch = work[0], work[1], work[2], work[3]
+    _prepare(queue, orders, points, streams, lanes, x, f, terms)
+    taken = reported = 0
+    lanes[:] = -1
+    while True:
+        for lane in range(WIDTH):
+            if lanes[lane] < 0 and taken < len(queue):
+                lanes[lane] = slot = queue[taken]
+                taken += 1
+                scratch[_SIGN_ROW, lane] = orders[slot, slots.SIGN]
+                for k in range(FREEDOM):
+                    x[k, lane], v[k, lane], f[k, lane] = points[slot, 0, k], points[slot, 1, k], points[slot, 2, k]
+        before = reported
+        while reported == before:
+            for _ in range(int(constants[slots.STEPS_PER_FRAME])):
+                _step(x, v, f, scratch, lanes, streams, terms, scales, constants)
+            order, state = gauge(x, v, load(scratch, _SIGN_ROW))
+            store(scratch, _ORDER_ROW, order)
+            store(scratch, _STATE_ROW, state)
+            for lane in range(WIDTH):
+                slot = lanes[lane]
+                if slot < 0:
+                    continue
+                verdict = _record(slot, lane, x, v, scratch, orders, buffers, filled)
+                if verdict >= 0:
+                    reports[reported, slots.SLOT], reports[reported, slots.VERDICT] = slot, verdict
+                    reports[reported, slots.ROWS] = filled[slot]
+                    reported += 1
+                    filled[slot], lanes[lane] = 0, -1
+                    if verdict == slots.BUFFER_FULL:
+                        _put_back(slot, lane, x, v, f, points)
+        if taken + reported - before > len(queue):
+            for lane in range(WIDTH):
+                if lanes[lane] >= 0:
+                    _put_back(lanes[lane], lane, x, v, f, points)
+            return reported
+
+
+@inlined
+def _prepare(
+    queue: Array, orders: Array, points: Array, streams: Array, lanes: Array, x: Array, f: Array, terms: Array
+) -> None:
+    """Give new requests their streams, their direction, and their first forces, a vector at a time."""
+    count = 0
+    for index in range(len(queue)):
+        slot = queue[index]
+        if orders[slot, slots.FRESH]:
+            orders[slot, slots.FRESH] = 0
+            streams[slot] = mix(np.uint64(orders[slot, slots.NOISE] * 2.0**53))
+            for k in range(FREEDOM):
+                x[k, count] = points[slot, 0, k]
+                points[slot, 1, k] *= orders[slot, slots.SIGN]
+            lanes[count] = slot
+            count += 1
+        if count == WIDTH or (count and index == len(queue) - 1):
+            forces(x, f, terms)
+            for lane in range(count):
+                for k in range(FREEDOM):
+                    points[lanes[lane], 2, k] = f[k, lane]
+            count = 0
+
+
+@inlined
+def _put_back(slot: int, lane: int, x: Array, v: Array, f: Array, points: Array) -> None:
+    for k in range(FREEDOM):
+        points[slot, 0, k], points[slot, 1, k], points[slot, 2, k] = x[k, lane], v[k, lane], f[k, lane]
+
+
+@inlined
+def _step(
+    x: Array,
+    v: Array,
+    f: Array,
+    scratch: Array,
+    lanes: Array,
+    streams: Array,
+    terms: Array,
+    scales: Array,
+    constants: Array,
+) -> None:
+    dt = constants[slots.TIMESTEP]
+    for k in range(FREEDOM):
+        push = scales[slots.PUSH, k] * load(f, k)
+        if NOISY:
+            for lane in range(WIDTH):
+                scratch[_NOISE_ROW, lane] = normal(streams, lanes[lane]) if lanes[lane] >= 0 else 0.0
+        jiggle = scales[slots.JIGGLE, k] * load(scratch, _NOISE_ROW)
+        if not INERTIAL:
+            store(x, k, load(x, k) + push + jiggle)
+            continue
+        early = load(v, k) + push
+        late = constants[slots.DAMPING] * early + jiggle if NOISY else early
+        store(x, k, load(x, k) + (0.5 * dt * (early + late) if NOISY else dt * early))
+        store(v, k, late)
+    forces(x, f, terms)
+    if INERTIAL:
+        for k in range(FREEDOM):
+            store(v, k, load(v, k) + scales[slots.PUSH, k] * load(f, k))
+
+
+@inlined
+def _record(
+    slot: int, lane: int, x: Array, v: Array, scratch: Array, orders: Array, buffers: Array, filled: Array
+) -> int:
+    """Add a lane's frame to its slot. Returns the verdict if the slot must leave the lane, or else -1."""
+    order, state = scratch[_ORDER_ROW, lane], int(scratch[_STATE_ROW, lane])
+    filled[slot] += 1
+    orders[slot, slots.REMAINING] -= 1
+    if state != REACTANT and order > orders[slot, slots.PEAK]:
+        orders[slot, slots.PEAK] = order
+    verdict = -1
+    in_range = orders[slot, slots.BELOW] <= order < orders[slot, slots.ABOVE]
+    if state < 0 or int(orders[slot, slots.MASK]) >> state & 1 or not in_range:
+        verdict = slots.STOPPED
+    elif not orders[slot, slots.REMAINING]:
+        verdict = slots.LIMIT
+    elif filled[slot] == buffers.shape[1]:
+        verdict = slots.BUFFER_FULL
+    if verdict < 0 and not orders[slot, slots.KEEP_ALL]:
+        return verdict
+
+    frame = buffers[slot, filled[slot] - 1 if orders[slot, slots.KEEP_ALL] else 0]
+    frame[ORDER], frame[STATE] = order, state
+    for k in range(FREEDOM):
+        frame[COORDINATES + k], frame[COORDINATES + FREEDOM + k] = x[k, lane], v[k, lane]
+    if verdict >= 0:
+        total = 0.0
+        for k in range(FREEDOM):
+            total += x[k, lane] + v[k, lane]
+        if state == BROKEN or not math.isfinite(total):
+            frame[STATE], verdict = BROKEN, slots.NOT_FINITE
+    return verdict
