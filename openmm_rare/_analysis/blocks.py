@@ -5,7 +5,7 @@ import numpy as np
 from openmm_rare._model.arrays import Array
 
 _MOST_BLOCKS = 64
-DISCARDED = 0.1  # the share of production that is dropped, so that a memory of the start fades as the run grows
+DISCARDED = 0.15  # the share of production that is dropped, so that a memory of the start fades as the run grows
 
 
 class BlockSums:

@@ -5,12 +5,13 @@ worker and in as many sittings as the clock requires. Between epochs the method 
 Plans never depend on the clock or on which worker did what.
 """
 
+import bisect
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -94,6 +95,15 @@ class Table:
         return {"phase": Phase, **self.codes}
 
 
+class Kept(NamedTuple):
+    cycle: int
+    replica: int
+    path: Path
+
+    def rank(self) -> tuple[int, int]:
+        return self.cycle, self.replica
+
+
 @dataclass
 class Bench:
     """A walker's place on a worker."""
@@ -102,16 +112,17 @@ class Bench:
     pause: Callable[[], bool]  # true when no more moves should be started
     paths_wanted: int = 0
     rows: dict[str, list[tuple[Any, ...]]] = field(default_factory=lambda: defaultdict(list))
-    paths: list[Path] = field(default_factory=list)
+    paths: list[Kept] = field(default_factory=list)
     steps: int = 0
 
-    def record(self, table: str, *row: Any) -> None:
+    def record(self, table: str, row: tuple[Any, ...]) -> None:
         self.rows[table].append(row)
         self.steps += row[3]
 
-    def keep(self, transition: Path) -> None:
-        if len(self.paths) < self.paths_wanted:
-            self.paths.append(transition)
+    def keep(self, cycle: int, replica: int, transition: Path) -> None:
+        """Offer a path for the run directory. Which are taken does not depend on the order of the offers."""
+        bisect.insort(self.paths, Kept(cycle, replica, transition), key=Kept.rank)
+        del self.paths[self.paths_wanted :]
 
 
 class Walker(Protocol):

@@ -53,9 +53,9 @@ class Runner:
             place = (plan.phase, self.cycle, self.index)
             leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, math.inf)
             for end, path in leg.transitions:
-                bench.record("transitions", *place, 0, end, path.length if path else 0)
+                bench.record("transitions", (*place, 0, end, path.length if path else 0))
                 if path and plan.phase is Phase.PRODUCTION and bench.kit.gauge.is_product(end):
-                    bench.keep(path)
+                    bench.keep(self.cycle, self.index, path)
             if self.wanderer.frames >= plan.frames:
                 self.cycle, self.wanderer.frames = self.cycle + 1, 0
 

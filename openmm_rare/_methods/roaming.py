@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from openmm_rare._errors import RunError
 from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.roam import Leg, Roamer, leg_frames, roam, settle
+from openmm_rare._paths.roam import Course, Leg, Roamer, leg_frames, roam, settle
 from openmm_rare._paths.streams import Stream
 
 # A row for each leg. `frames` were spent in the overall state A.
@@ -40,10 +40,11 @@ class Wanderer:
         warming = place[0] is not Phase.PRODUCTION and physics.dynamics.kind == "langevin"
         length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
         stir = warming or physics.dynamics.kind == "nve"
-        leg = yield from roam(roamer, length, interface, problem.max_frames, stir, bench.kit, random)
+        course = Course(interface, problem.max_frames, stir, problem.positions if physics.dynamics.drift else None)
+        leg = yield from roam(roamer, length, course, bench.kit, random)
 
         steps = (leg.integrated + settling) * physics.dynamics.steps_per_frame
-        bench.record("flux", *place, steps, leg.frames, leg.crossings, leg.broken)
+        bench.record("flux", (*place, steps, leg.frames, leg.crossings, leg.broken))
         self.roamer, self.frames, self.legs = leg.roamer, self.frames + length, self.legs + 1
         self.failures = self.failures + 1 if leg.broken else 0
         if self.failures >= _MOST_FAILURES:

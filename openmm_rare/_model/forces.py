@@ -2,9 +2,7 @@
 
 import openmm as mm
 
-from openmm_rare._errors import InputError
-from openmm_rare._model.expression import CONSTANTS, Call, Name, Node, parse
-from openmm_rare._model.functions import ALGEBRA
+from openmm_rare._model.lepton import to_lepton
 from openmm_rare._model.variables import Variables
 
 WCA_CUTOFF = 2 ** (1 / 6)
@@ -43,28 +41,8 @@ def double_well_force(
 def potential_force(potential: str, dimensions: int = 3) -> mm.CustomExternalForce:
     """A typed potential of x, y and z, such as "x^4 - 2*x^2", acting on particle 0."""
     Variables({}, 1, dimensions).number(potential)  # its errors are clearer than Lepton's
-    expression = parse(potential)
-    # Lepton wants each definition after its uses, and our language takes any order.
-    ordered: dict[str, str] = {}
-
-    def write(node: Node) -> str:
-        if isinstance(node, Name):
-            if node.text not in expression.definitions:
-                return repr(CONSTANTS[node.text]) if node.text in CONSTANTS else node.text
-            if node.text not in ordered:
-                ordered[node.text] = write(expression.definitions[node.text])
-            return f"{node.text}_"
-        if not isinstance(node, Call):
-            return repr(node)
-        if node.function not in ALGEBRA:
-            raise InputError(f"a potential cannot use {node.function}(). Write it with x, y, z and OpenMM's functions.")
-        parts = [write(argument) for argument in node.arguments]
-        if node.function.isidentifier():
-            return f"(-{parts[0]})" if node.function == "negate" else f"{node.function}({', '.join(parts)})"
-        return f"({node.function.join(parts)})"
-
-    main = write(expression.tree)
-    force = mm.CustomExternalForce("; ".join([main, *(f"{name}_={ordered[name]}" for name in reversed(ordered))]))
+    formula, definitions = to_lepton(potential)
+    force = mm.CustomExternalForce("; ".join([formula, *definitions]))
     force.setName("Potential")
     force.addParticle(0, [])
     return force

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -47,18 +47,9 @@ class Kernel:
     position_inputs: tuple[tuple[int, int], ...]
     velocity_inputs: tuple[tuple[int, int], ...]
 
-    @cached_property
-    def _indices(self) -> tuple[tuple[Array, ...], ...]:
-        return tuple(
-            tuple(np.array(inputs, dtype=np.intp).reshape(-1, 2).T)
-            for inputs in (self.position_inputs, self.velocity_inputs)
-        )
-
     def one(self, positions: Array, velocities: Array) -> tuple[float, ...]:
         """The outputs for one frame of shape (atoms, axes)."""
-        arguments = positions[self._indices[0]].tolist()
-        if self.velocity_inputs:
-            arguments += velocities[self._indices[1]].tolist()
+        arguments = [*map(positions.item, self.position_inputs), *map(velocities.item, self.velocity_inputs)]
         try:
             return _compile(self.source, False)(*arguments)
         except (ArithmeticError, ValueError):  # floats raise where arrays give inf or NaN

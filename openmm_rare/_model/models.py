@@ -62,12 +62,17 @@ def wca_dimer(
 
 def particle_in_potential(potential: str, start: Sequence[float], mass: float = 1.0) -> Model:
     """One particle in a typed potential of x, y and z. The length of `start` sets the number of dimensions."""
+    model = free_particle(start, mass)
+    with blame("system.potential"):
+        model.system.addForce(potential_force(potential, len(start)))
+    return model
+
+
+def free_particle(start: Sequence[float], mass: float) -> Model:
     if not 1 <= len(start) <= 3:
         raise InputError("give 1, 2 or 3 coordinates, such as [-1.0].", "system.start")
     system = mm.System()
     system.addParticle(mass)
-    with blame("system.potential"):
-        system.addForce(potential_force(potential, len(start)))
     return Model(system, plain_topology(1), in_three_dimensions(np.array([start], dtype=float)), len(start))
 
 

@@ -52,10 +52,18 @@ def leg_frames(physics: Physics) -> int:
     return min(256 if physics.dynamics.kind == "nve" else 8192, max(32, _LEG_BYTES // physics.frame_bytes))
 
 
-def roam(
-    roamer: Roamer, frames: int, interface: float, keep: int, stir: bool, kit: Toolkit, random: np.random.Generator
-) -> Routine[Leg]:
-    """Advance by a fixed number of frames, and count the effective crossings of `interface`.
+@dataclass(frozen=True)
+class Course:
+    """How a trajectory is run."""
+
+    interface: float  # whose crossings are counted
+    keep: int  # the longest trail
+    stir: bool
+    home: Array | None = None  # where to start again after a transition, if the dynamics cannot be reversed
+
+
+def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.random.Generator) -> Routine[Leg]:
+    """Advance by a fixed number of frames, and count the effective crossings.
 
     With `stir`, a leg that starts in the reactant gets new velocities, unless these would take it out. That keeps the
     equilibrium distribution and touches no excursion, while it lets energy-conserving dynamics visit all of it.
@@ -63,8 +71,8 @@ def roam(
     A trajectory that reaches another state goes on from its last frame in the reactant, reversed. In equilibrium that
     is exactly how trajectories come back, so the restart adds no bias.
     """
-    gauge = kit.gauge
-    if stir and roamer.trail.length == 1:
+    gauge, interface = kit.gauge, course.interface
+    if course.stir and roamer.trail.length == 1:
         point = kit.kick(roamer.trail.snapshot(0), 1.0, random)
         if point is not None and (frame := kit.frame(point)).end == REACTANT:
             roamer = Roamer(frame)
@@ -82,13 +90,14 @@ def roam(
         crossings += len(effective_crossings(progress, interface, roamer.trail.peak >= interface))
         joined = roamer.trail + Path.of(segment)
         stretch = joined if roamer.whole else None
-        roamer = _moved_on(roamer, joined, progress, keep)
+        roamer = _moved_on(roamer, joined, progress, course.keep)
         if segment.ending is Ending.STOPPED:
             transitions.append((segment.end, roamer.trail if roamer.whole else None))
             departure = roamer.trail.snapshot(0)
             roamer = Roamer(kit.frame(departure.reversed()))
-            if roamer.trail.end != REACTANT:  # a state that depends on the sign of a velocity
-                roamer, settling = yield from settle(departure.positions, kit, random)
+            if course.home is not None or roamer.trail.end != REACTANT:  # A may depend on the sign of a velocity
+                place = departure.positions if course.home is None else course.home
+                roamer, settling = yield from settle(place, kit, random)
                 extra += settling
     return Leg(roamer, done, done + extra, crossings, transitions, stretch, False)
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.probe import ContextProbe
 from openmm_rare._errors import InputError, blame
 from openmm_rare._methods.base import Method, Problem
-from openmm_rare._methods.registry import METHODS
+from openmm_rare._methods.registry import METHODS, refuse_unsuitable
 from openmm_rare._model import units
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
@@ -93,13 +93,14 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         raise InputError(
             'Brownian motion has no velocities for ddt(). Remove that, or use "langevin".', "dynamics.kind"
         )
+    refuse_unsuitable(sampling.section.method, dynamics)
     physics = Physics(model.system, model.dimensions, dynamics, sampling.gauge)
     start = _examine(physics, variables, starting_positions(model), sampling)
 
     section = sampling.section
     identity = {
         "system": source.identity,
-        "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in asdict(dynamics).items()},
+        "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"},
         "variables": top.variables,
         "states": top.states,
         "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})

@@ -15,7 +15,7 @@ import numpy as np
 
 from openmm_rare._engines.choice import Setup, choose
 from openmm_rare._errors import InputError, RunError
-from openmm_rare._methods.base import Assessment, Goal
+from openmm_rare._methods.base import Assessment, Goal, Kept
 from openmm_rare._model.physics import periodic_box
 from openmm_rare._run.job import Job
 from openmm_rare._run.pool import InlinePool, Pool, ProcessPool
@@ -182,7 +182,8 @@ class _Loop:
             for table, records in report.records.items():
                 store.add_records(table, records)
                 self._tally.add(state.plan, table, records)
-        store.add_paths([path for report in reports for path in report.paths][:wanted])
+        offered = sorted((kept for report in reports for kept in report.paths), key=Kept.rank)
+        store.add_paths([kept.path for kept in offered[:wanted]])
 
     def _commit(self, found: Assessment, reason: str | None) -> None:
         physics, result = self._job.physics, self._result(found, reason)

@@ -14,7 +14,7 @@ import tomlkit
 
 from openmm_rare._errors import InputError, suggest
 
-SOURCES = ("model", "potential", "testsystem", "xml", "python")
+SOURCES = ("model", "potential", "drift", "testsystem", "xml", "python")
 _RIVALS = {"energy": "temperature", "temperature": "energy"}
 _MOST_BYTES = 2**20
 

@@ -42,6 +42,12 @@ class PotentialSource(Section):
     mass: Positive = 1.0
 
 
+class DriftSource(Section):
+    drift: list[Text]
+    start: list[float]
+    mass: Positive = 1.0
+
+
 class TestsystemSource(Section):
     testsystem: str
 

@@ -12,8 +12,10 @@ from openmm import app, unit
 
 from openmm_rare._errors import InputError, blame, suggest
 from openmm_rare._model import loaders, units
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.drift import Drift
 from openmm_rare._model.dynamics import Dynamics
-from openmm_rare._model.models import Model, particle_in_potential, wca_dimer
+from openmm_rare._model.models import Model, free_particle, particle_in_potential, wca_dimer
 from openmm_rare._run import settings
 from openmm_rare._run.runfile import SOURCES, RunFile
 from openmm_rare._run.settings import DynamicsSection, checked
@@ -33,6 +35,7 @@ class Source:
     reduced: bool  # whether its units are
     identity: dict[str, Any]  # by key of [system]
     integrator: dict[str, Any] = field(default_factory=dict)  # what the user's own integrator fixes
+    drift: Drift | None = None
 
 
 def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation | None) -> Source:
@@ -58,6 +61,12 @@ def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
     if source == "potential":
         typed = checked(settings.PotentialSource, table, "system")
         return Source(particle_in_potential(**typed.model_dump()), True, typed.model_dump(exclude={"start"}))
+    if source == "drift":
+        driven = checked(settings.DriftSource, table, "system")
+        model = free_particle(driven.start, driven.mass)
+        if len(driven.drift) != model.dimensions:
+            raise InputError(f"give one expression for each of the {model.dimensions} coordinate(s) of start.")
+        return Source(model, True, driven.model_dump(exclude={"start"}), drift=Drift.from_texts(driven.drift))
     if source == "testsystem":
         name = checked(settings.TestsystemSource, table, "system").testsystem
         return Source(loaders.from_testsystem(name), False, {"testsystem": name})
@@ -90,7 +99,7 @@ def _foreign(model: Model, dimensions: int | None) -> Source:
     return Source(replace(model, dimensions=dimensions), False, identity)
 
 
-def starting_positions(model: Model) -> np.ndarray:
+def starting_positions(model: Model) -> Array:
     """With constraints met and virtual sites placed, which OpenMM does not do unasked. Shape (atoms, dimensions)."""
     system, positions = model.system, model.positions
     if not np.isfinite(positions).all():
@@ -120,6 +129,8 @@ def build_dynamics(section: DynamicsSection, source: Source) -> Dynamics:
     if "kind" not in values:
         raise InputError('this is required: "nve", "langevin" or "brownian".', "dynamics.kind")
     kind = values["kind"]
+    if kind == "nve" and source.drift:
+        raise InputError('a drift conserves no energy. Use "brownian" or "langevin".', "dynamics.kind")
     if kind == "nve" and ("kT" in values) == ("energy" in values):
         raise InputError("nve takes either energy (a fixed total) or temperature. Give one of them.", "dynamics.energy")
     unwanted = "friction" if kind == "nve" else "energy"
@@ -131,4 +142,4 @@ def build_dynamics(section: DynamicsSection, source: Source) -> Dynamics:
             raise InputError(f"{kind} dynamics needs this. Add it.", key)
         if values.get(name, 1) <= 0:
             raise InputError("this must be above zero.", key)
-    return Dynamics(**values)
+    return Dynamics(**values, drift=source.drift)

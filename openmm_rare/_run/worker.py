@@ -9,11 +9,10 @@ import numpy as np
 
 from openmm_rare._engines.base import Engine
 from openmm_rare._engines.choice import Setup
-from openmm_rare._methods.base import Bench, Problem, Table, Walker
+from openmm_rare._methods.base import Bench, Kept, Problem, Table, Walker
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.driver import drive
 from openmm_rare._paths.momenta import Momenta
-from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit
 
 
@@ -31,7 +30,7 @@ class Task:
 class Report:
     walkers: list[Walker]
     records: dict[str, Array]
-    paths: list[Path]
+    paths: list[Kept]
 
 
 class Worker:
@@ -45,6 +44,9 @@ class Worker:
         """When `abandon()` holds, the moves under way are dropped and all that are complete come back."""
         deadline, physics = time.monotonic() + task.seconds, self._problem.physics
         if self._engine is None:
+            # Freeing one large block teaches glibc to keep freed memory. Otherwise it hands every long segment's
+            # pages back to the kernel, and faulting them in again costs more than the dynamics of a small system.
+            np.empty(30 * 2**20, dtype=np.uint8)
             self._engine = self._setup.engine(physics, task.seed)
         self._engine.reset(task.seed)
 

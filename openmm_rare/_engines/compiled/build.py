@@ -1,7 +1,9 @@
 """Generating a system's code, and checking it against OpenMM before it is trusted."""
 
+import numba
 import numpy as np
 import openmm as mm
+from numba.core.errors import NumbaError
 
 from openmm_rare._engines.base import Probe, Snapshot
 from openmm_rare._engines.compiled.engine import Code, CompiledProbe
@@ -18,7 +20,10 @@ _TOLERANCE = 1e-7
 
 def build_code(physics: Physics, positions: Array) -> Code:
     code = Code(*generate(physics))
-    ours = CompiledProbe(physics, code)
+    try:
+        ours = CompiledProbe(physics, code)
+    except NumbaError as error:
+        raise UnsupportedError(f"Numba {numba.__version__} could not compile it, which is a bug to report") from error
     theirs = ContextProbe(physics, Device("Reference").context(physics.system, mm.VerletIntegrator(1.0)))
     random = np.random.default_rng(0)
     for size in _DISPLACEMENTS:

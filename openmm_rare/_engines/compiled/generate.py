@@ -39,6 +39,14 @@ def generate(physics: Physics) -> tuple[str, Array]:
             raise UnsupportedError(f"the expression of {term.label} cannot be compiled: {error.message}") from error
         loops += _term_loop(term, f"term_{number}", rows, dimensions)
 
+    if drift := physics.dynamics.drift:
+        functions.append(_renamed(drift.kernel, "drift"))
+        loops.append(f"pushes = drift({_arguments(drift.kernel, dimensions)})")
+        loops += [f"store(f, {axis}, pushes[{axis}])" for axis in range(dimensions)]
+    gauge = physics.gauge.kernel
+    functions.append(_renamed(gauge, "readings"))
+    functions.append(f"def gauge(x, v, sign):\n    return readings({_arguments(gauge, dimensions)})")
+
     kind = physics.dynamics.kind
     parts = [
         Path(__file__).with_name("template.py").read_text(encoding="utf-8"),
@@ -46,7 +54,6 @@ def generate(physics: Physics) -> tuple[str, Array]:
         f"FREEDOM, INERTIAL, NOISY = {physics.atoms * dimensions}, {kind != 'brownian'}, {kind != 'nve'}",
         *(f"@inlined\n{function}" for function in functions),
         "\n    ".join(["@inlined\ndef forces(x, f, terms):", *_CLEAR, *loops, "return energy"]),
-        *_gauge_functions(physics.gauge.kernel, dimensions),
     ]
     return "\n\n\n".join(parts) + "\n", table
 
@@ -94,10 +101,11 @@ def _term_loop(term: Term, name: str, rows: slice, dimensions: int) -> list[str]
     return [f"for row in range({rows.start}, {rows.stop}):", *(f"    {line}" for line in body)]
 
 
-def _gauge_functions(kernel: Kernel, dimensions: int) -> list[str]:
+def _renamed(kernel: Kernel, name: str) -> str:
+    return kernel.source.replace("def evaluate(", f"def {name}(", 1)
+
+
+def _arguments(kernel: Kernel, dimensions: int) -> str:
     arguments = [f"load(x, {atom * dimensions + axis})" for atom, axis in kernel.position_inputs]
     arguments += [f"sign * load(v, {atom * dimensions + axis})" for atom, axis in kernel.velocity_inputs]
-    return [
-        "@inlined\n" + kernel.source.replace("def evaluate(", "def readings(", 1),
-        f"@inlined\ndef gauge(x, v, sign):\n    return readings({', '.join(arguments)})",
-    ]
+    return ", ".join(arguments)

@@ -38,7 +38,7 @@ def read_terms(system: mm.System) -> list[Term]:
     forces = {_label(force, index): force for index, force in enumerate(system.getForces())}
     if foreign := [label for label, force in forces.items() if type(force) not in readers]:
         known = ", ".join(kind.__name__ for kind in readers)
-        raise UnsupportedError(f"the system has {', '.join(foreign)}, and only {known} are compiled")
+        raise UnsupportedError(f"{foreign[0]} is not one of {known}")
     if system.getNumConstraints() or any(map(system.isVirtualSite, range(atoms))):
         raise UnsupportedError("the system has constraints or virtual sites")
     if atoms > MOST_ATOMS:

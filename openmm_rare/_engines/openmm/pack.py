@@ -43,7 +43,8 @@ class Pack:
         with np.errstate(all="ignore"):
             if by_average:
                 return Block(moved, 0.5 * (leapfrog + recorded[1, 1:]), leapfrog[-1])
-            return Block(moved, leapfrog + physics.half_kick * recorded[2], leapfrog[-1])
+            forces = dynamics.drift.forces(moved) if dynamics.drift else recorded[2]
+            return Block(moved, leapfrog + physics.half_kick * forces, leapfrog[-1])
 
     def _record(self, frames: int, with_forces: bool) -> Array:
         dynamics = self._physics.dynamics

@@ -31,6 +31,8 @@ class ContextProbe:
             if not is_blow_up(error):
                 raise
         forces, velocities = forces[:, : physics.dimensions], snapshot.velocities
+        if drift := physics.dynamics.drift:
+            forces = drift.forces(snapshot.positions)
         if snapshot.lead:
             velocities = self.constrain(snapshot.positions, velocities - snapshot.lead * physics.half_kick * forces)
         return Snapshot(snapshot.positions, velocities, 0, forces), energy

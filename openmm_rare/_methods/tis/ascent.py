@@ -63,7 +63,7 @@ class Ascent:
         return self.replicas or self.capacity.workers * math.ceil(wanted / self.capacity.workers)
 
     def first_round(self, problem: Problem) -> tuple[Survey, list[Scout]]:
-        population = max(self.capacity.lanes, 32 if problem.small else 8)
+        population = max(self.capacity.lanes, _population(problem))
         frames = max(64, 512 // problem.physics.dynamics.steps_per_frame)
         return Survey(0, frames), [Scout(index) for index in range(population)]
 
@@ -102,7 +102,7 @@ class Ascent:
             return None
 
         goal = math.inf if given is None else given[len(self.interfaces)]
-        reaches = np.array([climber.reaches[SHOTS // 2 :] for climber in climbers]).ravel()
+        reaches = np.array([climber.reaches[SHOTS // 4 :] for climber in climbers]).ravel()
         level = next_level(reaches, pitch.level, goal)
         if level == math.inf:
             return None
@@ -138,6 +138,13 @@ def next_level(reaches: Array, level: float, goal: float) -> float | None:
     digits = 2 - math.floor(math.log10(chosen - values[0]))
     rounded = round(math.floor(chosen * 10.0**digits) / 10.0**digits, digits)
     return rounded if level < rounded <= chosen else chosen
+
+
+def _population(problem: Problem) -> int:
+    """All replicas descend from it, so what it lacks they all lack, and their scatter does not show it."""
+    if not problem.small:
+        return 8
+    return 32 if problem.physics.dynamics.steps_per_frame > 1 else 96
 
 
 def _refill(problem: Problem, pitch: Pitch, parents: list[Path], weights: Array, size: int) -> list[Climber]:

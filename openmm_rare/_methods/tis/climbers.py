@@ -13,7 +13,8 @@ from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 
-SHOTS = 16  # by each climber in a round
+# By each climber in a round. With far fewer, a solvent lags behind the climb and short runs come out too low.
+SHOTS = 48
 
 
 @dataclass(frozen=True)
@@ -88,4 +89,4 @@ class Climber:
             self.reaches.append(reach(self.path, gauge))
             place = (Phase.PREPARATION, plan.round, self.index, trial.frames * steps_per_frame)
             facts = (self.path.length, self.path.peak, self.path.end)
-            bench.record("moves", *place, -1, Move.SHOOT, trial.outcome, *facts)
+            bench.record("moves", (*place, -1, Move.SHOOT, trial.outcome, *facts))

@@ -110,7 +110,7 @@ class Tis:
             if counts.flux_frames.any() and counts.shots.sum(axis=(0, 1)).all():
                 found = assess_counts(self.problem, counts, shown)
                 for entry, kick in zip(found.entries["ensembles"], plan.kicks, strict=True):
-                    entry["kick"] = kick
+                    entry["kick"] = kick if self.problem.physics.dynamics.inertial else None
                 if read is not None:
                     add_curves(found, self.problem, read, sums.blocks.first_kept_cycle, shown, len(state.walkers))
             else:

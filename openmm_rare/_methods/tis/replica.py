@@ -26,6 +26,7 @@ class Owner(IntEnum):
     SCOUT = 2
     CLIMBER = 3
     RESAMPLING = 4
+    SWAP = 5
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class _Sitting:
         self._numbers = range(len(self._ensembles))
         self._streams = [Stream(problem.seed, Owner.CHAIN, plan.phase, replica.index, n) for n in self._numbers]
         self._flux_stream = Stream(problem.seed, Owner.FLUX, replica.index)
+        self._swap_stream = Stream(problem.seed, Owner.SWAP, plan.phase, replica.index)
         self._steps_per_frame = problem.physics.dynamics.steps_per_frame
         self._paused = False
 
@@ -88,15 +90,14 @@ class _Sitting:
         replica, plan = self._replica, self._plan
         while not replica.finished(plan):
             yield [self._flux(), *(self._chain(number) for number in reversed(self._numbers))]
-            while plan.exchange and replica.swaps < len(self._ensembles) - 1 and not self._pause():
-                yield from self._swap(replica.swaps)
-                replica.swaps += 1
+            if plan.exchange:
+                yield from self._swaps()
             if self._paused:
                 return
             replica.moves, replica.swaps, replica.wanderer.frames = [0] * len(self._ensembles), 0, 0
             replica.cycle += 1
         if plan.phase is Phase.PRODUCTION and self._bench.kit.gauge.is_product(replica.paths[-1].end):
-            self._bench.keep(replica.paths[-1])
+            self._bench.keep(replica.cycle, replica.index, replica.paths[-1])
 
     def _pause(self) -> bool:
         self._paused = self._paused or self._bench.pause()
@@ -125,20 +126,20 @@ class _Sitting:
                 self._conclude(number, Move.REVERSE, reverse(path, ensemble))
             replica.moves[number] += 1
 
-    def _swap(self, low: int) -> Routine[None]:
-        paths, ensembles = self._replica.paths, self._ensembles
-        random = self._streams[low].at(self._replica.cycle, self._plan.effort.shots[low] + 1)
-        lower, upper = yield from swap(paths[low], ensembles[low], paths[low + 1], ensembles[low + 1], random)
-        self._conclude(low, Move.SWAP, lower)
-        self._conclude(low + 1, Move.SWAP, upper)
+    def _swaps(self) -> Routine[None]:
+        replica, ensembles, paths = self._replica, self._ensembles, self._replica.paths
+        noises = self._swap_stream.at(replica.cycle).random((len(paths), 2)).tolist()
+        while (low := replica.swaps) < len(paths) - 1 and not self._pause():
+            high = low + 1
+            trial, paths[high] = yield from swap(paths[low], ensembles[low], paths[high], ensembles[high], noises[low])
+            self._conclude(low, Move.SWAP, trial)
+            replica.swaps += 1
 
     def _conclude(self, number: int, move: Move, trial: Trial) -> None:
         replica = self._replica
-        if trial.path is not None:
-            replica.paths[number] = trial.path
-        path = replica.paths[number]
+        path = replica.paths[number] = trial.path or replica.paths[number]
         place = (self._plan.phase, replica.cycle, replica.index, trial.frames * self._steps_per_frame)
-        self._bench.record("moves", *place, number, move, trial.outcome, path.length, path.peak, path.end)
+        self._bench.record("moves", (*place, number, move, trial.outcome, path.length, path.peak, path.end))
 
 
 def ceilings(interfaces: tuple[float, ...], path_end: str, exchange: bool) -> tuple[float, ...]:

@@ -1,6 +1,6 @@
 """Path swapping between neighbouring ensembles: van Erp and Bolhuis, J. Comput. Phys. 205, 157 (2005), section 4.1."""
 
-import numpy as np
+from collections.abc import Sequence
 
 from openmm_rare._engines.base import Ending, Propagate, Segment
 from openmm_rare._paths.driver import Routine
@@ -8,23 +8,21 @@ from openmm_rare._paths.ensemble import Ensemble
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Trial, unfinished
 
-_REFUSED = Trial(Outcome.NO_CROSSING, 0)
-
 
 def swap(
-    low_path: Path, low: Ensemble, high_path: Path, high: Ensemble, random: np.random.Generator
-) -> Routine[tuple[Trial, Trial]]:
-    """Exchange the paths if the lower one has crossed the upper interface. Returns the lower and the upper trial."""
+    low_path: Path, low: Ensemble, high_path: Path, high: Ensemble, noises: Sequence[float]
+) -> Routine[tuple[Trial, Path]]:
+    """Exchange the paths if the lower one has crossed the upper interface. Returns the lower trial and upper path."""
     if not high.crossed(low_path.peak, low_path.end):
-        return _REFUSED, _REFUSED
+        return Trial(Outcome.NO_CROSSING, 0), high_path
     if low.ceiling == high.ceiling:
-        return Trial(Outcome.ACCEPTED, 0, high_path), Trial(Outcome.ACCEPTED, 0, low_path)
-    lowered = yield from _refit(high_path, low, random.random())
-    raised = yield from _refit(low_path, high, random.random())
+        return Trial(Outcome.ACCEPTED, 0, high_path), low_path
+    lowered = yield from _refit(high_path, low, noises[0])
+    raised = yield from _refit(low_path, high, noises[1])
+    frames = lowered.frames + raised.frames
     if lowered.path is None or raised.path is None:
-        outcome = max(lowered.outcome, raised.outcome)
-        return Trial(outcome, lowered.frames), Trial(outcome, raised.frames)
-    return lowered, raised
+        return Trial(max(lowered.outcome, raised.outcome), frames), high_path
+    return Trial(Outcome.ACCEPTED, frames, lowered.path), raised.path
 
 
 def _refit(path: Path, ensemble: Ensemble, noise: float) -> Routine[Trial]:
