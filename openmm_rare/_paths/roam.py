@@ -49,7 +49,7 @@ class Leg(NamedTuple):
 
 def leg_frames(physics: Physics) -> int:
     """The longest leg. Without noise, legs are short, because only their starts renew the velocities."""
-    return min(256 if physics.dynamics.kind == "nve" else 8192, max(32, _LEG_BYTES // physics.frame_bytes))
+    return min(128 if physics.dynamics.kind == "nve" else 8192, max(32, _LEG_BYTES // physics.frame_bytes))
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,9 @@ class Ascent:
         return self.replicas or self.capacity.workers * math.ceil(wanted / self.capacity.workers)
 
     def first_round(self, problem: Problem) -> tuple[Survey, list[Scout]]:
-        population = max(self.capacity.lanes, _population(problem))
+        # All replicas descend from this population. What it lacks they all lack, and their scatter does not show it.
+        batched = self.capacity.lanes > self.capacity.workers
+        population = max(self.capacity.lanes, 96 if batched else 32 if problem.small else 8)
         frames = max(64, 512 // problem.physics.dynamics.steps_per_frame)
         return Survey(0, frames), [Scout(index) for index in range(population)]
 
@@ -138,13 +140,6 @@ def next_level(reaches: Array, level: float, goal: float) -> float | None:
     digits = 2 - math.floor(math.log10(chosen - values[0]))
     rounded = round(math.floor(chosen * 10.0**digits) / 10.0**digits, digits)
     return rounded if level < rounded <= chosen else chosen
-
-
-def _population(problem: Problem) -> int:
-    """All replicas descend from it, so what it lacks they all lack, and their scatter does not show it."""
-    if not problem.small:
-        return 8
-    return 32 if problem.physics.dynamics.steps_per_frame > 1 else 96
 
 
 def _refill(problem: Problem, pitch: Pitch, parents: list[Path], weights: Array, size: int) -> list[Climber]:

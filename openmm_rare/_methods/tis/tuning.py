@@ -14,7 +14,7 @@ ACCEPTANCE = 0.4
 MEAN_SHOTS = 3  # in an ensemble between swaps
 _MOST_SHOTS = 30
 _SHOT_STEPS = 20  # what a shot costs beside its dynamics, in MD steps
-_FLUX_SHARES = (0.05, 10.0)  # the least and the most, relative to the shooting
+_FLUX_SHARES = (0.12, 10.0)  # relative to the shooting. The floor is cheap, and the flux is a result of its own
 _HOP_SHARE = 0.1
 
 

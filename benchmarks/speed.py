@@ -1,0 +1,94 @@
+"""Prints the tables of docs/speed.md. Run it on a quiet machine: python benchmarks/speed.py [PART ...]
+
+The parts are steps, workers, memory and start. All of them take about twenty minutes.
+"""
+
+import shutil
+import sys
+from collections.abc import Callable
+
+import baselines
+import openmm as mm
+from harness import WORK, Measured, machine, print_table, run
+
+ON_OPENMM_SECONDS = 60
+
+
+def product(protocol: str, platform: str, workers: int = 1, **stop: object) -> Measured:
+    """A whole run in a new directory: start-up, first paths, burn-in, production and storage."""
+    out = WORK / "speed" / f"{protocol}-{platform}"
+    shutil.rmtree(out, ignore_errors=True)
+    rules = {"stop.relative_error": 1e-4} | {f"stop.{key}": value for key, value in stop.items()}
+    return run(protocol, out, ["--platform", platform, "--workers", str(workers), "--seed", "1"], rules)
+
+
+def warm_cache(protocol: str) -> None:
+    product(protocol, "compiled", md_steps=1)
+
+
+def steps() -> None:
+    cases = [
+        baselines.dimer("dimer-high-tis", 1.24, 1.74, 25, 0.7, 15, 0.5),
+        baselines.dimer("dimer-low-tis", 1.25, 1.5, 9, 0.6, 6, 0.25),
+        baselines.alanine(),
+    ]
+    installed = [mm.Platform.getPlatform(n).getName() for n in range(mm.Platform.getNumPlatforms())]
+    columns = []
+    for case in cases:
+        costs = {"plain loop": baselines.plain_loop(case)}
+        costs |= {f"bare OpenMM, {name}": baselines.bare(case, name) for name in ("CPU", "Reference")}
+        is_model = case.steps_per_frame == 1
+        if is_model:
+            warm_cache(case.protocol)
+        for platform in [*(["compiled"] if is_model else []), *installed]:
+            full = platform in (("compiled", "CPU") if is_model else ("Reference",))
+            measured = product(case.protocol, platform, wall_time=f"{ON_OPENMM_SECONDS * (1.5 if full else 0.4)} s")
+            costs[f"openmm-rare, {platform}"] = measured.cpu_seconds / measured.result["md_steps"]
+        with_paths = WORK / "speed" / f"{case.protocol}-{'compiled' if is_model else 'Reference'}"
+        costs["OpenPathSampling"] = baselines.open_path_sampling(case, with_paths)
+        columns.append(costs)
+
+    def cell(costs: dict[str, float], name: str) -> str:
+        return f"{costs[name] * 1e6:.3g} ({costs['plain loop'] / costs[name]:.3g}x)" if name in costs else ""
+
+    print("CPU microseconds for one MD step, and the speed relative to the plain loop:\n")
+    print_table(["", *(case.protocol for case in cases)], [[n, *(cell(c, n) for c in columns)] for n in columns[0]])
+    fastest = min(cost for name, cost in columns[-1].items() if name.startswith("bare"))
+    print(f"Alanine dipeptide costs {columns[-1]['openmm-rare, Reference'] / fastest:.2f} times bare OpenMM.\n")
+
+
+def workers() -> None:
+    warm_cache("dimer-high-tis")
+    rows = []
+    for protocol, platform in (("dimer-high-tis", "CPU"), ("dimer-high-tis", "compiled"), ("alanine-tis", "Reference")):
+        runs = [product(protocol, platform, count, wall_time="60 s") for count in (1, 2)]
+        one, two = (measured.result["md_steps"] / measured.wall_seconds for measured in runs)
+        rows.append([protocol, platform, f"{one:.3g}", f"{two:.3g}", f"{two / one:.2f}"])
+    print("MD steps in a second of wall time:\n")
+    print_table(["protocol", "platform", "one worker", "two workers", "ratio"], rows)
+
+
+def memory() -> None:
+    warm_cache("dimer-low-tis")
+    rows = []
+    for protocol, platform, short in (("dimer-low-tis", "compiled", 4e7), ("alanine-tis", "Reference", 1.2e6)):
+        peaks = [product(protocol, platform, md_steps=length).peak_megabytes for length in (short, 10 * short)]
+        rows.append([protocol, platform, f"{short:.2g}", *(f"{peak:.0f}" for peak in peaks)])
+    print("Peak resident memory in MB, with one worker:\n")
+    print_table(["protocol", "platform", "MD steps", "that run", "one 10 times longer"], rows)
+
+
+def start() -> None:
+    warm_cache("dimer-high-tis")
+    seconds = product("dimer-high-tis", "auto", md_steps=1).wall_seconds
+    print(f"With the code cached, a run of dimer-high-tis that stops at once takes {seconds:.1f} s.\n")
+
+
+PARTS: dict[str, Callable[[], None]] = {part.__name__: part for part in (steps, workers, memory, start)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - PARTS.keys():
+        raise SystemExit(f"no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    print(machine(), end="\n\n")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

@@ -1,0 +1,93 @@
+"""Prints the table of docs/validation.md: python benchmarks/validate.py [CASE ...]
+
+All cases take about an hour on two cores. They run under runs/validation and resume from there, so delete that
+directory to start afresh. The exit status is 1 if a value misses its precision or disagrees with its reference.
+"""
+
+import math
+import sys
+from dataclasses import dataclass, field
+
+from harness import WORK, machine, print_table, run
+
+
+@dataclass(frozen=True)
+class Reference:
+    key: str  # of result.json
+    precision: float  # that our own value must reach
+    value: float | None = None
+    stderr: float = 0.0
+
+
+@dataclass(frozen=True)
+class Case:
+    protocol: str
+    platform: str
+    references: list[Reference]
+    overrides: dict[str, object] = field(default_factory=dict)
+
+
+def high(precision: float) -> list[Reference]:
+    return [
+        Reference("rate", precision, 5.9e-13, 0.2e-13),
+        Reference("crossing_probability", precision, 4.9e-12, 0.1e-12),
+    ]
+
+
+def low(precision: float) -> list[Reference]:
+    return [
+        Reference("rate", precision, 6.90e-5, 0.06e-5),
+        Reference("crossing_probability", precision, 2.96e-4, 0.02e-4),
+        Reference("flux", 0.02, 0.2334, 0.0003),
+    ]
+
+
+HIGH_FLUX = Reference("flux", 0.02, 0.1196, 0.0005)
+CASES = {
+    "dimer-high-compiled": Case("dimer-high-tis", "compiled", [*high(0.05), HIGH_FLUX]),
+    "dimer-low-compiled": Case("dimer-low-tis", "compiled", low(0.05)),
+    "brownian-compiled": Case("double-well-tis", "compiled", [Reference("rate", 0.02, 3.918e-5)]),
+    "dimer-high-cpu": Case("dimer-high-tis", "CPU", high(0.15)),
+    # The flux is a small part of that run. With B just beyond the first interface it is most of the work.
+    "dimer-high-flux-cpu": Case("dimer-high-tis", "CPU", [HIGH_FLUX], {"states.B": "r > 1.26"}),
+    "dimer-low-cpu": Case("dimer-low-tis", "CPU", low(0.15)),
+    "alanine-700k": Case("alanine-tis", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
+    "alanine-300k": Case("alanine-300k-tis", "auto", [Reference("rate", 0.3)]),
+}
+
+
+def validate(name: str, case: Case) -> list[list[str]]:
+    """Runs until every value has its precision. The stop never looks at a reference value."""
+    target = case.references[0].precision
+    for _ in range(10):
+        options = ["--platform", case.platform, "--seed", "1"]
+        result = run(
+            case.protocol, WORK / "validation" / name, options, case.overrides | {"stop.relative_error": target}
+        ).result
+        errors = {key: result[key]["stderr"] / result[key]["value"] for key in ("rate", "flux", "crossing_probability")}
+        if (excess := max(errors[wanted.key] / wanted.precision for wanted in case.references)) <= 1:
+            break
+        target = errors["rate"] / (1.02 * excess)
+
+    rows = []
+    for wanted in case.references:
+        found = result[wanted.key]
+        reference, deviation = "none", 0.0
+        if wanted.value is not None:
+            reference = f"{wanted.value:.4g}" + (f" ± {wanted.stderr:.1g}" if wanted.stderr else "")
+            deviation = (found["value"] - wanted.value) / math.hypot(found["stderr"], wanted.stderr)
+        verdict = "ok" if abs(deviation) <= 3 and errors[wanted.key] <= wanted.precision else "FAILS"
+        cost = f"{result['md_steps']:.2g} steps, {result['cpu_seconds']:.0f} s" if not rows else ""
+        ours = f"{found['value']:.4g} ± {errors[wanted.key]:.1%}"
+        shown = f"{deviation:+.1f}" if wanted.value else ""
+        rows.append([name if not rows else "", wanted.key.replace("_", " "), ours, reference, shown, verdict, cost])
+    return rows
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - CASES.keys():
+        raise SystemExit(f"no case {', '.join(unknown)}; choose from {', '.join(CASES)}")
+    table = [row for name in sys.argv[1:] or CASES for row in validate(name, CASES[name])]
+    print(machine(), end="\n\n")
+    print_table(["case", "quantity", "openmm-rare", "reference", "standard errors apart", "", "cost (CPU time)"], table)
+    sys.exit(any("FAILS" in row for row in table))
