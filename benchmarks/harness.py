@@ -48,4 +48,5 @@ def print_table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def machine() -> str:
-    return f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}, OpenMM {openmm.__version__}"
+    versions = f"Python {platform.python_version()}, OpenMM {openmm.__version__}"
+    return f"{os.cpu_count()} cores ({platform.machine()}), {versions}"

@@ -1,11 +1,14 @@
 """What every engine is asked, and what it answers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from openmm_rare._model.arrays import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Snapshot(NamedTuple):
@@ -93,6 +96,9 @@ class Engine(Protocol):
     @property
     def vacancies(self) -> int:
         """How many more requests it could use now."""
+
+    def accelerate(self, function: Function) -> Function:
+        """The same function of arrays, compiled if this engine's steps are so cheap that calls to NumPy count."""
 
     def reset(self, seed: int) -> None:
         """Drop all requests. No two calls in one run may pass the same seed."""

@@ -151,7 +151,8 @@ def _setups(physics: Physics, platform: str, workers: int | None, copies: int | 
         yield replace(single, copies=copies)
     else:
         for atoms in _GPU_PACK_ATOMS if on_gpu else [_HOST_PACK_ATOMS]:
-            yield replace(single, copies=max(1, atoms // max(physics.atoms, 12)))
+            # Tiny systems count as 25 atoms: with yet more copies, their chains would take too long to burn in.
+            yield replace(single, copies=max(1, atoms // max(physics.atoms, 25)))
 
 
 def _frames_per_second(physics: Physics, start: Snapshot, setup: Setup) -> float:

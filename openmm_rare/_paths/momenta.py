@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from openmm_rare._engines.base import Probe, Snapshot
+from openmm_rare._engines.base import Engine, Snapshot
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
 
@@ -16,18 +16,20 @@ class Momenta:
     that the dynamics conserves.
     """
 
-    def __init__(self, physics: Physics) -> None:
-        self._physics = physics
+    def __init__(self, physics: Physics, engine: Engine) -> None:
+        self._physics, self._engine = physics, engine
+        self._turn = _turn if physics.dynamics.energy is None else engine.accelerate(_turn)
         masses = np.repeat(physics.masses, physics.dimensions, axis=1)
         self._root_mass = np.sqrt(masses)
         self._inverse_root_mass = (masses > 0) / np.where(masses > 0, self._root_mass, 1.0)
+        self._thermal_speeds = math.sqrt(physics.dynamics.kT or 0.0) * self._inverse_root_mass
         self._freedom = int(np.count_nonzero(masses)) - physics.system.getNumConstraints()
         self._free = not physics.constrained and bool(masses.all())
         self._shares = physics.masses / physics.masses.sum()
         along_axes = np.sqrt(self._shares) * np.eye(physics.dimensions)[:, None, :]
         self._translations = along_axes.reshape(physics.dimensions, -1)[: None if physics.conserves_momentum else 0]
 
-    def kick(self, probe: Probe, snapshot: Snapshot, size: float, random: np.random.Generator) -> Snapshot | None:
+    def kick(self, snapshot: Snapshot, size: float, random: np.random.Generator) -> Snapshot | None:
         """New velocities at the same positions; None if the potential alone is above the total energy.
 
         With g standard normal and a^2 + size^2 = 1, the free part Pu becomes a Pu + size sigma Pg, so a `size` of 1
@@ -38,7 +40,7 @@ class Momenta:
         The sphere's radius comes from the run's energy, not from the old velocities. A path's energy wobbles by the
         integrator's error, and handing that on from shot to shot would let it wander without bound.
         """
-        dynamics = self._physics.dynamics
+        dynamics, probe = self._physics.dynamics, self._engine.probe
         if not dynamics.inertial:
             return snapshot
         (positions, velocities, _, forces), potential = probe.inspect(snapshot)
@@ -47,22 +49,13 @@ class Momenta:
         noise = random.standard_normal(velocities.shape)
         if not self._free:
             noise = probe.constrain(positions, noise * self._inverse_root_mass) * self._root_mass
-        kept = math.sqrt(1 - size * size)
         if dynamics.kT is not None:
-            noise *= self._inverse_root_mass
-            return Snapshot(positions, kept * velocities + size * math.sqrt(dynamics.kT) * noise, 0, forces)
-
+            noise *= self._thermal_speeds
+            return Snapshot(positions, math.sqrt(1 - size * size) * velocities + size * noise, 0, forces)
         assert dynamics.energy is not None
-        old, motions = (velocities * self._root_mass).ravel(), self._rigid_motions(positions)
-        conserved = motions.dot(old)
-        radius_squared = 2 * (dynamics.energy - potential) - float(conserved.dot(conserved))
-        if radius_squared <= 0:
-            return None
-        new = kept * old + size * math.sqrt(radius_squared / self._freedom) * noise.ravel()
-        new -= motions.dot(new).dot(motions)
-        new *= math.sqrt(radius_squared / new.dot(new))
-        new += conserved.dot(motions)
-        return Snapshot(positions, new.reshape(noise.shape) * self._inverse_root_mass, 0, forces)
+        sphere = (self._root_mass, self._rigid_motions(positions), dynamics.energy - potential, self._freedom)
+        possible = self._turn(velocities.ravel(), noise.reshape(-1), size, *sphere)
+        return Snapshot(positions, noise, 0, forces) if possible else None
 
     def _rigid_motions(self, positions: Array) -> Array:
         """Orthonormal rows that span the conserved motions. A line in space has only two rotations."""
@@ -75,3 +68,20 @@ class Momenta:
             turns = [np.cross(axis, arms) for axis in np.eye(3)]
         _, sizes, rotations = np.linalg.svd(np.reshape(turns, (len(turns), -1)), full_matrices=False)
         return np.concatenate((self._translations, rotations[sizes > 1e-9 * sizes[0]]))
+
+
+def _turn(
+    velocities: Array, noise: Array, size: float, root_mass: Array, motions: Array, kinetic: float, freedom: int
+) -> bool:
+    """The kick at constant energy, on flat vectors. The new velocities replace `noise`, if there are any."""
+    root_mass = root_mass.ravel()
+    old = velocities * root_mass
+    rigid = np.dot(np.dot(motions, old), motions)
+    radius_squared = 2 * kinetic - np.dot(rigid, rigid)
+    if radius_squared <= 0:
+        return False
+    free = math.sqrt(1 - size * size) * old + size * math.sqrt(radius_squared / freedom) * noise
+    free -= np.dot(np.dot(motions, free), motions)
+    new = rigid + math.sqrt(radius_squared / np.dot(free, free)) * free
+    noise[:] = new * (root_mass > 0) / np.maximum(root_mass, 1e-100)
+    return True

@@ -3,6 +3,7 @@
 It gives the effective positive flux through an interface, and the brute-force rate.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from openmm_rare._model.gauge import NO_STATE, REACTANT
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.excursions import effective_crossings
-from openmm_rare._paths.path import Path
+from openmm_rare._paths.path import Path, Piece
 from openmm_rare._paths.toolkit import Toolkit
 
 _LEG_BYTES = 2**22
@@ -73,7 +74,7 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
     """
     gauge, interface = kit.gauge, course.interface
     if course.stir and roamer.trail.length == 1:
-        point = kit.kick(roamer.trail.snapshot(0), 1.0, random)
+        point = kit.momenta.kick(roamer.trail.snapshot(0), 1.0, random)
         if point is not None and (frame := kit.frame(point)).end == REACTANT:
             roamer = Roamer(frame)
 
@@ -86,11 +87,12 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
             roamer, settling = yield from settle(roamer.trail.snapshot(0).positions, kit, random)
             return Leg(roamer, done, done + extra + segment.length + settling, crossings, transitions, None, True)
         done += segment.length
-        progress = gauge.progress(segment.frames[:, ORDER], segment.frames[:, STATE])
-        crossings += len(effective_crossings(progress, interface, roamer.trail.peak >= interface))
+        if segment.peak >= interface or segment.ending is Ending.STOPPED:
+            progress = gauge.progress(segment.frames[:, ORDER], segment.frames[:, STATE])
+            crossings += len(effective_crossings(progress, interface, roamer.trail.peak >= interface))
         joined = roamer.trail + Path.of(segment)
         stretch = joined if roamer.whole else None
-        roamer = _moved_on(roamer, joined, progress, course.keep)
+        roamer = _moved_on(roamer, joined, segment, course.keep)
         if segment.ending is Ending.STOPPED:
             transitions.append((segment.end, roamer.trail if roamer.whole else None))
             departure = roamer.trail.snapshot(0)
@@ -102,8 +104,10 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
     return Leg(roamer, done, done + extra, crossings, transitions, stretch, False)
 
 
-def _moved_on(roamer: Roamer, joined: Path, progress: Array, keep: int) -> Roamer:
-    if len(home := np.flatnonzero(progress == -np.inf)):
+def _moved_on(roamer: Roamer, joined: Path, segment: Segment, keep: int) -> Roamer:
+    if segment.end == REACTANT:
+        return Roamer(Path((Piece(segment.frames[-1:], segment.dimensions, segment.lead),), 1, -math.inf))
+    if len(home := np.flatnonzero(segment.frames[:, STATE] == REACTANT)):
         return Roamer(joined.cut(roamer.trail.length + int(home[-1]), joined.length))
     if roamer.whole and joined.length <= keep:
         return Roamer(joined)
@@ -116,7 +120,7 @@ def settle(positions: Array, kit: Toolkit, random: np.random.Generator) -> Routi
     frames, until = 0, Until(kit.gauge.any_state)
     for _ in range(_SETTLING_RUNS):
         for _ in range(_SETTLING_DRAWS):
-            point = kit.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)
+            point = kit.momenta.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)
             if point is None:
                 raise InputError("the structure's potential energy is above it, or is not finite.", "dynamics.energy")
             if (frame := kit.frame(point)).end == REACTANT:

@@ -1,5 +1,7 @@
 """Random numbers addressed by who draws them and when, so that no generator's state has to be stored."""
 
+from typing import Any
+
 import numpy as np
 
 
@@ -9,10 +11,14 @@ class Stream:
     def __init__(self, seed: int, *owner: int) -> None:
         self._bits = np.random.Philox(np.random.SeedSequence(seed, spawn_key=owner))
         self._generator = np.random.Generator(self._bits)
-        self._state = self._bits.state
+        # In plain lists, which NumPy reads back several times faster than its own arrays
+        self._counter = [0, 0, 0, 0]
+        fresh = self._bits.state
+        self._state: Any = {**fresh, "buffer": [0] * 4}
+        self._state["state"] = {"counter": self._counter, "key": fresh["state"]["key"].tolist()}
 
     def at(self, cycle: int, step: int = 0) -> np.random.Generator:
         """The generator, set to the start of one move's numbers. The next call resets it."""
-        self._state["state"]["counter"][1:3] = cycle, step
+        self._counter[1:3] = cycle, step
         self._bits.state = self._state
         return self._generator

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-
-from openmm_rare._engines.base import Ending, Engine, Segment, Snapshot
+from openmm_rare._engines.base import Ending, Segment, Snapshot
 from openmm_rare._model.gauge import Gauge
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.path import Path
@@ -40,10 +38,6 @@ def unfinished(segment: Segment, at_limit: Outcome) -> Outcome:
 class Toolkit:
     gauge: Gauge
     momenta: Momenta
-    engine: Engine  # for its probe only: moves reach the dynamics by yielding requests
-
-    def kick(self, snapshot: Snapshot, size: float, random: np.random.Generator) -> Snapshot | None:
-        return self.momenta.kick(self.engine.probe, snapshot, size, random)
 
     def frame(self, snapshot: Snapshot) -> Path:
         """A path of one frame. The velocities must be on-step if the gauge reads them."""

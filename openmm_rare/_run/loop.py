@@ -25,6 +25,8 @@ from openmm_rare._storage.store import Store, existing_run, locked
 
 _SITTING_SECONDS = 20.0  # of a task, at most, which bounds the work that a kill can lose
 _COMMIT_SECONDS = 15.0
+_COMMIT_SHARE = 0.02
+_LONGEST_WAIT = 120.0  # between commits, however slow they are
 _GRACE_SECONDS = 2.0  # past the wall time, for moves under way to finish
 _PATHS_AT_ONCE = 10  # so that the kept paths come from all through the run
 _MOST_PATH_BYTES = 2**30
@@ -96,7 +98,7 @@ class _Loop:
         self._job, self._store, self._setup = job, store, setup
         self._clock, self._caught, self._watch = clock, caught, watch
         self._earlier = store.manifest.model_copy()
-        self._committed_at = 0.0
+        self._next_commit = 0.0
 
         problem = job.problem(store.manifest.seed)
         self._method = method = job.method(problem)
@@ -116,7 +118,7 @@ class _Loop:
                 if reason := self._stop_reason(found, between_epochs):
                     break
                 self._watch(Progress(found.stage, self._result(found, None), self._fraction(found)))
-                if self._clock.wall() - self._committed_at >= min(_COMMIT_SECONDS, 0.25 * self._clock.wall()):
+                if self._clock.wall() >= self._next_commit:
                     self._commit(found, None)
                 if between_epochs:
                     goal = Goal(self._job.stop.relative_error, self._steps_left)
@@ -186,13 +188,16 @@ class _Loop:
         store.add_paths([kept.path for kept in offered[:wanted]])
 
     def _commit(self, found: Assessment, reason: str | None) -> None:
-        physics, result = self._job.physics, self._result(found, reason)
+        physics, result, begun = self._job.physics, self._result(found, reason), self._clock.wall()
         self._store.manifest.cpu_seconds = result["cpu_seconds"]
         self._store.manifest.wall_seconds = result["wall_seconds"]
         codes = {name: table.all_codes for name, table in self._method.tables.items()}
         self._store.commit(self._state, codes, physics.dynamics.frame_time, periodic_box(physics.system))
         self._store.write_result(self._result(found, reason))
-        self._committed_at = self._clock.wall()
+        # Often at first, so that there is soon something to see, but never for more than a small share of the time.
+        now = self._clock.wall()
+        affordable = min((now - begun) / _COMMIT_SHARE, _LONGEST_WAIT)
+        self._next_commit = now + max(min(_COMMIT_SECONDS, 0.25 * now), affordable)
 
     def _result(self, found: Assessment, reason: str | None) -> dict[str, Any]:
         setup, manifest = self._setup, self._store.manifest

@@ -1,7 +1,9 @@
 """What a worker does with a task: advance some walkers on its engine, which it keeps from task to task."""
 
+import gc
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,7 +56,20 @@ class Worker:
             # However slow the start, a task does something.
             return bench.steps > 0 and (bench.steps >= task.steps or time.monotonic() > deadline)
 
-        bench = Bench(Toolkit(physics.gauge, Momenta(physics), self._engine), pause, task.paths_wanted)
-        drive(self._engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)
+        bench = Bench(Toolkit(physics.gauge, Momenta(physics, self._engine)), pause, task.paths_wanted)
+        with _no_collection():
+            drive(self._engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)
         records = {table: np.array(rows, dtype=self._tables[table].dtype) for table, rows in bench.rows.items()}
         return Report(task.walkers, records, bench.paths)
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Moves make many small objects and no cycles, so the garbage collector would only waste time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

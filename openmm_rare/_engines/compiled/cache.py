@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numba
 
@@ -36,6 +37,15 @@ def cache_directory() -> Path:
         if os.access(directory, os.W_OK):
             return directory
     return Path(tempfile.mkdtemp(prefix="openmm-rare-"))
+
+
+@cache
+def compile_function(function: Any) -> Any:
+    """One of the package's own functions. Numba keeps its code beside the source, or in the user's cache."""
+    try:
+        return numba.njit(cache=True, error_model="numpy")(function)
+    except RuntimeError:  # neither can be written
+        return numba.njit(error_model="numpy")(function)
 
 
 @cache

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot
+from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot
 from openmm_rare._engines.compiled import slots
-from openmm_rare._engines.compiled.cache import load_module
+from openmm_rare._engines.compiled.cache import compile_function, load_module
 from openmm_rare._engines.compiled.lanes import WIDTH
 from openmm_rare._engines.frames import COORDINATES, STATE
 from openmm_rare._model.arrays import Array
@@ -73,6 +73,9 @@ class CompiledEngine:
     @property
     def vacancies(self) -> int:
         return len(self._free)
+
+    def accelerate(self, function: Function) -> Function:
+        return compile_function(function)
 
     def reset(self, seed: int) -> None:
         """The seed is not needed: each request brings its own."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import openmm as mm
 
-from openmm_rare._engines.base import Ending, Propagate, Segment
+from openmm_rare._engines.base import Ending, Function, Propagate, Segment
 from openmm_rare._engines.frames import ORDER, STATE, as_frames
 from openmm_rare._engines.openmm.context import Device, next_seed
 from openmm_rare._engines.openmm.pack import Block, Pack
@@ -55,6 +55,9 @@ class PackedEngine:
     @property
     def vacancies(self) -> int:
         return self._copies - len(self._lanes)
+
+    def accelerate(self, function: Function) -> Function:
+        return function
 
     def reset(self, seed: int) -> None:
         self._lanes.clear()

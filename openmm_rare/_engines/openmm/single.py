@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import openmm as mm
 
-from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot
+from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot
 from openmm_rare._engines.frames import ORDER, STATE, as_frames, peak_of
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, is_blow_up, next_seed, read
 from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
@@ -48,6 +48,9 @@ class SingleEngine:
     @property
     def vacancies(self) -> int:
         return int(self._job is None)
+
+    def accelerate(self, function: Function) -> Function:
+        return function
 
     def reset(self, seed: int) -> None:
         self._job = None

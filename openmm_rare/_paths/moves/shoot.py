@@ -18,7 +18,7 @@ def shoot(path: Path, ensemble: Ensemble, size: float, kit: Toolkit, random: np.
     """
     place, luck, past_noise, future_noise = random.random(4).tolist()
     choices = _choices(path.length, path.end)
-    point = kit.kick(path.snapshot(1 + int(place * choices)), size, random)
+    point = kit.momenta.kick(path.snapshot(1 + int(place * choices)), size, random)
     if point is None:
         return Trial(Outcome.BAD_KICK, 0)
     order, state = kit.gauge.read(point.positions, point.velocities)
