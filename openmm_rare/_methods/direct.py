@@ -118,6 +118,7 @@ class Direct:
         time = float(frames.sum() * frame_time)
         entries: dict[str, Any] = {"rate": None, "transitions": int(arrivals.sum()), "time_in_reactant": time}
         entries |= {"replicas": len(state.walkers), "not_finite_trials": tally.not_finite}
+        entries["first_kept_cycle"] = tally.blocks.first_kept_cycle
         warnings = not_finite_warnings(tally.not_finite)
         if not time:
             return Assessment(

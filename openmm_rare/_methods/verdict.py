@@ -12,12 +12,13 @@ RUN_LONGER = "Run the same command again with a tighter [stop] rule."
 
 def doubts(rate: Factor, factors: dict[str, Factor]) -> list[str]:
     """Reasons not to trust the error bar of `rate`, which is the product of the named factors."""
-    whole = rate.scatter
+    whole, parts = rate.scatter, {name: factor.scatter for name, factor in factors.items()}
     # A count of n independent events has a relative variance of 1/n.
-    thin = [name for name, factor in factors.items() if factor.scatter.variance > 1 / FEWEST_EVENTS]
+    thin = [name for name, part in parts.items() if part.variance > 1 / FEWEST_EVENTS]
+    frozen = any(part.stretches < _FEWEST_STRETCHES / 2 for part in parts.values())
     if thin:
         reason = f"fewer than {FEWEST_EVENTS} independent events stand behind {', '.join(thin)}"
-    elif rate.deviations.shape[1] < _FEWEST_BLOCKS or whole.stretches < _FEWEST_STRETCHES:
+    elif rate.deviations.shape[1] < _FEWEST_BLOCKS or whole.stretches < _FEWEST_STRETCHES or frozen:
         reason = "the replicas have not yet run for several correlation times"
     elif abs(whole.drift) > _MOST_DRIFT:
         reason = "the two halves of the run disagree"

@@ -107,7 +107,6 @@ ALGEBRA: dict[str, tuple[int, Callable[..., Expr]]] = {
     "*": (2, lambda a, b: a * b),
     "/": (2, lambda a, b: a * b**-1 if a.is_Number and b.is_Number else Quotient(a, b)),
     "^": (2, _power),
-    "pow": (2, _power),
     "negate": (1, lambda a: -a),
     "sqrt": (1, lambda a: sp.sqrt(a) if a.is_Number else Root(a)),
     "sec": (1, lambda a: 1 / sp.cos(a)),

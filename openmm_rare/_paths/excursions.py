@@ -3,7 +3,7 @@
 import numpy as np
 
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT, Gauge
+from openmm_rare._model.gauge import NO_STATE, Gauge
 from openmm_rare._paths.path import Path
 
 
@@ -18,9 +18,12 @@ def effective_crossings(progress: Array, interface: float, crossed: bool = False
 
 
 def crossing_excursions(path: Path, gauge: Gauge, interface: float) -> Array:
-    """The first and last frame of each excursion that crosses and returns, for a path that starts in the reactant."""
+    """The first and last frame of each complete excursion that crosses.
+
+    The path starts in the reactant, and only its last frame may be in another state.
+    """
     state = path.state()
-    home = np.flatnonzero(state == REACTANT)
-    returns = np.searchsorted(home, effective_crossings(gauge.progress(path.order(), state), interface))
-    returns = returns[returns < len(home)]
-    return np.stack((home[returns - 1], home[returns]), axis=1)
+    rests = np.flatnonzero(state != NO_STATE)
+    ends = np.searchsorted(rests, effective_crossings(gauge.progress(path.order(), state), interface))
+    ends = ends[ends < len(rests)]
+    return np.stack((rests[ends - 1], rests[ends]), axis=1)

@@ -44,7 +44,7 @@ class Leg(NamedTuple):
     integrated: int
     crossings: int
     transitions: list[tuple[int, Path | None]]  # the state reached, and the path if it is whole
-    stretch: Path | None  # the last unbroken trajectory of the leg, from a frame in the reactant, if it is whole
+    stretches: list[Path]  # its unbroken trajectories, each from a frame in the reactant, where they are whole
     broken: bool
 
 
@@ -80,18 +80,20 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
 
     done = extra = crossings = 0
     transitions: list[tuple[int, Path | None]] = []
-    stretch, until = None, Until(gauge.other_states)
+    stretches: list[Path] = []
+    until = Until(gauge.other_states)
     while done < frames:
         segment: Segment = yield Propagate(roamer.trail.snapshot(-1), until, frames - done, random.random())
         if segment.ending is Ending.BROKEN:
             roamer, settling = yield from settle(roamer.trail.snapshot(0).positions, kit, random)
-            return Leg(roamer, done, done + extra + segment.length + settling, crossings, transitions, None, True)
+            return Leg(roamer, done, done + extra + segment.length + settling, crossings, transitions, stretches, True)
         done += segment.length
         if segment.peak >= interface or segment.ending is Ending.STOPPED:
             progress = gauge.progress(segment.frames[:, ORDER], segment.frames[:, STATE])
             crossings += len(effective_crossings(progress, interface, roamer.trail.peak >= interface))
         joined = roamer.trail + Path.of(segment)
-        stretch = joined if roamer.whole else None
+        if roamer.whole:
+            stretches.append(joined)
         roamer = _moved_on(roamer, joined, segment, course.keep)
         if segment.ending is Ending.STOPPED:
             transitions.append((segment.end, roamer.trail if roamer.whole else None))
@@ -101,7 +103,7 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
                 place = departure.positions if course.home is None else course.home
                 roamer, settling = yield from settle(place, kit, random)
                 extra += settling
-    return Leg(roamer, done, done + extra, crossings, transitions, stretch, False)
+    return Leg(roamer, done, done + extra, crossings, transitions, stretches, False)
 
 
 def _moved_on(roamer: Roamer, joined: Path, segment: Segment, keep: int) -> Roamer:

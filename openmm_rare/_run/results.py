@@ -81,13 +81,15 @@ class Run:
         return manifest.settings | {"seed": manifest.seed}
 
     def records(self, table: str) -> Array:
-        """One table, such as "moves" or "flux", as a structured array. Burn-in is included: see its `phase` column."""
+        """One table, such as "moves" or "flux", as a structured array, by phase, cycle and replica."""
         from openmm_rare._storage.records import read_records
 
         def read(manifest: Manifest) -> Array:
             if table not in manifest.records:
                 raise InputError(f"this run has no records '{table}'. {suggest(table, manifest.records)}")
-            return np.concatenate([read_records(file.verified(self.directory)) for file in manifest.records[table]])
+            rows = np.concatenate([read_records(file.verified(self.directory)) for file in manifest.records[table]])
+            keys = [key for key in ("ensemble", "replica", "cycle", "phase") if key in (rows.dtype.names or ())]
+            return rows[np.lexsort([rows[key] for key in keys])]
 
         return self._consistently(read)
 

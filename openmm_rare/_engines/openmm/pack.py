@@ -15,7 +15,13 @@ class Block(NamedTuple):
 
     positions: Array
     velocities: Array  # on-step if the gauge reads velocities
-    last_velocities: Array  # leapfrog velocities to go on from, with no axis for frames
+    leapfrog: Array  # the integrator's own velocities, to go on from
+
+    def finite_frames(self) -> int:
+        """How many frames come before the first in which any copy is not finite."""
+        if np.isfinite(self.positions[-1]).all() and np.isfinite(self.velocities[-1]).all():
+            return len(self.positions)
+        return int((np.isfinite(self.positions) & np.isfinite(self.velocities)).all(axis=(1, 2, 3)).argmin())
 
 
 class Pack:
@@ -39,12 +45,12 @@ class Pack:
         recorded = self._record(frames + by_average, with_forces=on_step and not by_average)[..., axes]
         moved, leapfrog = recorded[0, :frames], recorded[1, :frames]
         if not on_step:
-            return Block(moved, leapfrog, leapfrog[-1])
+            return Block(moved, leapfrog, leapfrog)
         with np.errstate(all="ignore"):
             if by_average:
-                return Block(moved, 0.5 * (leapfrog + recorded[1, 1:]), leapfrog[-1])
+                return Block(moved, 0.5 * (leapfrog + recorded[1, 1:]), leapfrog)
             forces = dynamics.drift.forces(moved) if dynamics.drift else recorded[2]
-            return Block(moved, leapfrog + physics.half_kick * forces, leapfrog[-1])
+            return Block(moved, leapfrog + physics.half_kick * forces, leapfrog)
 
     def _record(self, frames: int, with_forces: bool) -> Array:
         dynamics = self._physics.dynamics

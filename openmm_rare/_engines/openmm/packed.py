@@ -79,15 +79,18 @@ class PackedEngine:
         frames = min(math.ceil(frames), _LONGEST_BLOCK, max(lane.request.max_frames - lane.length for lane in lanes))
 
         block = self._run(lanes, size, frames)
-        if np.isfinite(block.positions[-1]).all():
+        if (sound := block.finite_frames()) == frames:
             return self._collect(lanes, block)
-        # One exploding copy can take the others with it, so each one runs this block again by itself.
-        self._packs.pop(size)
+        # One exploding copy can take the others with it, and may do so after its segment has ended. Every frame before
+        # that must stand: drawing those again would count against whatever led to the explosion, such as a success.
+        del self._packs[size]
+        if sound:
+            return self._collect(lanes, Block(*(array[:sound] for array in block)))
         ended = []
-        for lane in lanes:
-            block = self._run([lane], 1, frames)
-            if not np.isfinite(block.positions[-1]).all():
-                self._packs.pop(1)
+        for lane in lanes:  # the very next frame is the one, so find out whose it is
+            block = self._run([lane], 1, 1)
+            if not block.finite_frames():
+                del self._packs[1]
             ended += self._collect([lane], block)
         return ended
 
@@ -117,7 +120,7 @@ class PackedEngine:
             if count == stop or lane.length == lane.request.max_frames:
                 ended.append((lane.ticket, self._segment(lane, stopped=count == stop)))
             else:
-                lane.positions, lane.velocities = block.positions[-1, index], block.last_velocities[index]
+                lane.positions, lane.velocities = block.positions[-1, index], block.leapfrog[-1, index]
                 self._lanes.append(lane)
         return ended
 
@@ -130,8 +133,8 @@ class PackedEngine:
             signs = np.array([-1.0 if lane.request.backward else 1.0 for lane in lanes])
             true_velocities = velocities * signs[:, None, None, None]
         order, state = gauge.read_many(positions, true_velocities)
-        if not np.isfinite(positions[:, -1]).all():
-            state[~np.isfinite(positions).all(axis=(2, 3))] = BROKEN
+        if not block.finite_frames():
+            state[:] = BROKEN
         rules = zip(*(lane.request.until for lane in lanes), strict=True)
         masks, below, above = (np.array(column)[:, None] for column in rules)
         stops = (state < 0) | (masks >> state & 1 == 1) | (order < below) | (order >= above)

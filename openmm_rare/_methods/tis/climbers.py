@@ -44,15 +44,12 @@ class Scout:
         while not (self.finished(plan) or bench.pause()):
             leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, EDGE)
             self.frames += leg.frames
-            arrivals = [path for _, path in leg.transitions if path is not None]
-            returns = crossing_excursions(leg.stretch, bench.kit.gauge, EDGE).tolist() if leg.stretch else []
-            self.excursions += len(arrivals) + len(returns)
-            pick = int(stream.at(self.wanderer.legs, 1).random() * self.excursions)
-            if pick < len(arrivals):
-                self.sample = arrivals[pick]
-            elif leg.stretch and pick < len(arrivals) + len(returns):
-                first, last = returns[pick - len(arrivals)]
-                self.sample = leg.stretch.cut(first, last + 1)
+            random = stream.at(self.wanderer.legs, 1)
+            for stretch in leg.stretches:
+                found = crossing_excursions(stretch, bench.kit.gauge, EDGE)
+                self.excursions += len(found)
+                if (pick := int(random.random() * self.excursions)) < len(found):
+                    self.sample = stretch.cut(int(found[pick, 0]), int(found[pick, 1]) + 1)
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,13 @@ def assess_counts(problem: Problem, counts: Counts, interfaces: list[float]) -> 
         for number, name in enumerate(problem.products)
     }
     unsure = doubts(rate, factors)
-    return Assessment("sampling", entries, unsure, estimate.relative_error, reliable=not unsure)
+    missed = [
+        f"No path reached {name}, so the rate leaves it out. If the order parameter does not rise toward {name}, run "
+        f'it separately, with products = ["{name}"] and an order parameter that does.'
+        for name, entry in entries["rate_by_product"].items()
+        if entry is None
+    ]
+    return Assessment("sampling", entries, unsure + missed, estimate.relative_error, reliable=not unsure)
 
 
 def _stage(counts: Counts, number: int) -> Factor | None:

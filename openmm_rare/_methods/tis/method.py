@@ -109,6 +109,7 @@ class Tis:
             counts = sums.kept()
             if counts.flux_frames.any() and counts.shots.sum(axis=(0, 1)).all():
                 found = assess_counts(self.problem, counts, shown)
+                found.entries["first_kept_cycle"] = sums.blocks.first_kept_cycle
                 for entry, kick in zip(found.entries["ensembles"], plan.kicks, strict=True):
                     entry["kick"] = kick if self.problem.physics.dynamics.inertial else None
                 if read is not None:

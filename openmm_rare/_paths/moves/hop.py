@@ -18,15 +18,15 @@ from openmm_rare._paths.toolkit import Outcome, Trial
 def hop(path: Path, ensemble: Ensemble, window: int, farthest: int, random: np.random.Generator) -> Routine[Trial]:
     """Follow the dynamics beyond one end of the path, and take the nth excursion that crosses the interface.
 
-    The direction is random and n is between 1 and `farthest`. Both excursions must return to the reactant, with
-    fewer than `window` frames and no other state between them. The same n in the other direction leads back across
-    the same gap, so the move is reversible. The ensemble must have no ceiling.
+    The direction is random and n is between 1 and `farthest`. There must be fewer than `window` frames, and no other
+    state, between the two excursions. The same n in the other direction leads back across the same gap, so the move
+    is reversible. The ensemble must have no ceiling.
     """
-    if path.end != REACTANT:
-        return Trial(Outcome.NOT_IN_ENSEMBLE, 0)
     gauge = ensemble.gauge
     backward = random.random() < 0.5
     skipped = int((farthest + 1) ** random.random()) - 1
+    if not backward and path.end != REACTANT:
+        return Trial(Outcome.NOT_IN_ENSEMBLE, 0)
 
     # `ahead` runs away from the path, so against time when hopping backward. Its readings are those of true time.
     ahead = path.cut(0, 1).reversed() if backward else path.cut(path.length - 1, path.length)
@@ -40,6 +40,8 @@ def hop(path: Path, ensemble: Ensemble, window: int, farthest: int, random: np.r
         if len(excursions) > skipped:
             first, last = excursions[skipped]
             trial = ahead.cut(first, last + 1)
+            if backward and trial.end != REACTANT:
+                return Trial(Outcome.WRONG_START, ahead.length - 1)
             if trial.length > ensemble.max_frames:
                 return Trial(Outcome.CAPPED, ahead.length - 1)
             return Trial(Outcome.ACCEPTED, ahead.length - 1, trial.reversed() if backward else trial)

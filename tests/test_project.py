@@ -1,0 +1,34 @@
+import ast
+import re
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+FLOORS = {
+    "_errors": 0,
+    "_model": 1,
+    "_engines": 2,
+    "_paths": 3,
+    "_analysis": 3,
+    "_methods": 4,
+    "_storage": 4,
+    "_run": 5,
+    "_cli": 6,
+}
+
+
+def test_each_floor_imports_only_from_below():
+    imports = {
+        (file.relative_to(ROOT).parts[1], node.module.split(".")[1])
+        for file in ROOT.glob("openmm_rare/_*/**/*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("openmm_rare.")
+    }
+    assert ("_run", "_model") in imports
+    assert {(user, used) for user, used in imports if user != used and FLOORS[used] >= FLOORS[user]} == set()
+
+
+def test_the_conda_environment_has_the_same_dependencies():
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    listed = re.findall(r"^  - (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
+    assert listed == ["python>=3.11", *wanted]
