@@ -55,7 +55,12 @@ product = ops.CVDefinedVolume(variable, problem["high"], np.inf)
 ensemble = ops.TPSNetwork(reactant, product).sampling_ensembles[0]
 speed = unit.nanometer / unit.picosecond
 snapshots = [
-    engines.Snapshot.construct(frame * unit.nanometer, box * unit.nanometer, 0 * frame * speed, engine)
+    engines.Snapshot.construct(
+        coordinates=frame * unit.nanometer,
+        box_vectors=box * unit.nanometer,
+        velocities=0 * frame * speed,
+        engine=engine,
+    )
     for frame in np.array(problem["path"])
 ]
 sample = ops.Sample(replica=0, trajectory=ensemble.split(ops.Trajectory(snapshots))[0], ensemble=ensemble)

@@ -1,6 +1,6 @@
 """Prints the tables of docs/speed.md. Run it on a quiet machine: python benchmarks/speed.py [PART ...]
 
-The parts are steps, workers, memory and start. All of them take about twenty minutes.
+The parts are steps, workers, memory and start. All of them take about a quarter of an hour.
 """
 
 import shutil
@@ -11,7 +11,8 @@ import baselines
 import openmm as mm
 from harness import WORK, Measured, machine, print_table, run
 
-ON_OPENMM_SECONDS = 60
+MAIN_SECONDS = 75  # of a run on a platform that suits the system
+OTHER_SECONDS = 15
 
 
 def product(protocol: str, platform: str, workers: int = 1, **stop: object) -> Measured:
@@ -42,8 +43,8 @@ def steps() -> None:
             warm_cache(case.protocol)
         for platform in [*(["compiled"] if is_model else []), *installed]:
             full = platform in (("compiled", "CPU") if is_model else ("Reference",))
-            measured = product(case.protocol, platform, wall_time=f"{ON_OPENMM_SECONDS * (1.5 if full else 0.4)} s")
-            costs[f"openmm-rare, {platform}"] = measured.cpu_seconds / measured.result["md_steps"]
+            measured = product(case.protocol, platform, wall_time=f"{MAIN_SECONDS if full else OTHER_SECONDS} s")
+            costs[f"openmm-rare, {platform}"] = measured.cpu_seconds / max(measured.result["md_steps"], 1)
         with_paths = WORK / "speed" / f"{case.protocol}-{'compiled' if is_model else 'Reference'}"
         costs["OpenPathSampling"] = baselines.open_path_sampling(case, with_paths)
         columns.append(costs)
@@ -61,7 +62,7 @@ def workers() -> None:
     warm_cache("dimer-high-tis")
     rows = []
     for protocol, platform in (("dimer-high-tis", "CPU"), ("dimer-high-tis", "compiled"), ("alanine-tis", "Reference")):
-        runs = [product(protocol, platform, count, wall_time="60 s") for count in (1, 2)]
+        runs = [product(protocol, platform, count, wall_time="45 s") for count in (1, 2)]
         one, two = (measured.result["md_steps"] / measured.wall_seconds for measured in runs)
         rows.append([protocol, platform, f"{one:.3g}", f"{two:.3g}", f"{two / one:.2f}"])
     print("MD steps in a second of wall time:\n")

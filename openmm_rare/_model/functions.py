@@ -41,6 +41,8 @@ class Magnitude(Inline):
 
     @classmethod
     def eval(cls, value: Expr) -> Expr | None:
+        if value.is_Number:
+            return abs(value)
         return cls(-value) if value.could_extract_minus_sign() else None
 
     def fdiff(self, argindex: int = 1) -> Expr:

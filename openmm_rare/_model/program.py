@@ -84,7 +84,8 @@ class _Printer(StrPrinter):
         if isinstance(expr, sp.Pow):
             return self._power(self._print(expr.base), expr.exp)
         if isinstance(expr, sp.Mul):
-            return "*".join(f"({self._print(factor)})" for factor in expr.args)
+            sign, factors = ("-", expr.args[1:]) if expr.args[0] == -1 else ("", expr.args)
+            return sign + "*".join(f"({self._print(factor)})" for factor in factors)
         return super()._print(expr, **options)
 
     def _power(self, base: str, exponent: Expr) -> str:

@@ -43,15 +43,21 @@ class Momenta:
         dynamics, probe = self._physics.dynamics, self._engine.probe
         if not dynamics.inertial:
             return snapshot
-        (positions, velocities, _, forces), potential = probe.inspect(snapshot)
+        positions, velocities, lead, _ = snapshot
+        point, potential = probe.inspect(Snapshot(positions, velocities))
         if not math.isfinite(potential):
             return None
-        noise = random.standard_normal(velocities.shape)
-        if not self._free:
-            noise = probe.constrain(positions, noise * self._inverse_root_mass) * self._root_mass
+        forces, noise = point.forces, random.standard_normal(velocities.shape)
+        assert forces is not None
+        if lead:  # on-step but for the projection, which can wait: it is linear
+            velocities = velocities - lead * self._physics.half_kick * forces
         if dynamics.kT is not None:
             noise *= self._thermal_speeds
-            return Snapshot(positions, math.sqrt(1 - size * size) * velocities + size * noise, 0, forces)
+            mixed = math.sqrt(1 - size * size) * velocities + size * noise
+            return Snapshot(positions, probe.constrain(positions, mixed), 0, forces)
+        if not self._free:
+            velocities = probe.constrain(positions, velocities)
+            noise = probe.constrain(positions, noise * self._inverse_root_mass) * self._root_mass
         assert dynamics.energy is not None
         sphere = (self._root_mass, self._rigid_motions(positions), dynamics.energy - potential, self._freedom)
         possible = self._turn(velocities.ravel(), noise.reshape(-1), size, *sphere)

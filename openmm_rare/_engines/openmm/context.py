@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import openmm as mm
-from openmm import unit
+from openmm import _openmm, unit
 
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 
 GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
-POSITIONS, VELOCITIES, FORCES = mm.State.Positions, mm.State.Velocities, mm.State.Forces
+POSITIONS, VELOCITIES, FORCES, ENERGY = mm.State.Positions, mm.State.Velocities, mm.State.Forces, mm.State.Energy
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,16 @@ def _read_through_units(state: mm.State, what: int, out: Array) -> None:
 # read(state, what, out) fills a contiguous float64 array of shape (particles, 3). The public getters wrap this very
 # method, and spend ten times as long on units.
 read = getattr(mm.State, "_getVectorAsNumpy", _read_through_units)
+
+
+def get_state(context: mm.Context, what: int) -> mm.State:
+    """`context.getState`, without the Python wrapper that sorts out its fifteen keywords."""
+    return _openmm.Context_getState(context, what, False, -1)
+
+
+def potential_energy(state: mm.State) -> float:
+    """In kJ/mol, without making a Quantity."""
+    return _openmm.State_getPotentialEnergy(state)
 
 
 def is_blow_up(error: Exception) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import openmm as mm
 
-from openmm_rare._engines.openmm.context import FORCES, POSITIONS, VELOCITIES, Device, is_blow_up, read
+from openmm_rare._engines.openmm.context import FORCES, POSITIONS, VELOCITIES, Device, get_state, is_blow_up, read
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
 
@@ -60,7 +60,7 @@ class Pack:
         for frame in range(frames):
             try:
                 self._integrator.step(dynamics.steps_per_frame)
-                state = self._context.getState(positions=True, velocities=dynamics.inertial, forces=with_forces)
+                state = get_state(self._context, POSITIONS | VELOCITIES | FORCES * with_forces)
             except mm.OpenMMException as error:
                 if not is_blow_up(error):
                     raise

@@ -6,7 +6,15 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._engines.base import Probe, Snapshot
-from openmm_rare._engines.openmm.context import FORCES, VELOCITIES, is_blow_up, read
+from openmm_rare._engines.openmm.context import (
+    ENERGY,
+    FORCES,
+    VELOCITIES,
+    get_state,
+    is_blow_up,
+    potential_energy,
+    read,
+)
 from openmm_rare._model.arrays import Array, in_three_dimensions
 from openmm_rare._model.physics import Physics
 
@@ -22,14 +30,15 @@ class ContextProbe:
     def inspect(self, snapshot: Snapshot) -> tuple[Snapshot, float]:
         physics = self._physics
         self._context.setPositions(in_three_dimensions(snapshot.positions))
-        forces, energy = np.full((physics.atoms, 3), np.nan), math.nan
+        forces = np.empty((physics.atoms, 3))
         try:
-            state = self._context.getState(forces=True, energy=True)
+            state = get_state(self._context, FORCES | ENERGY)
             read(state, FORCES, forces)
-            energy = state.getPotentialEnergy()._value
+            energy = potential_energy(state)
         except mm.OpenMMException as error:
             if not is_blow_up(error):
                 raise
+            forces[:] = energy = math.nan
         forces, velocities = forces[:, : physics.dimensions], snapshot.velocities
         if drift := physics.dynamics.drift:
             forces = drift.forces(snapshot.positions)
@@ -44,7 +53,7 @@ class ContextProbe:
         self._context.setVelocities(velocities)
         self._context.applyVelocityConstraints(self._tolerance)
         constrained = np.empty(velocities.shape)
-        read(self._context.getState(velocities=True), VELOCITIES, constrained)
+        read(get_state(self._context, VELOCITIES), VELOCITIES, constrained)
         return constrained
 
 

@@ -8,29 +8,35 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot
-from openmm_rare._engines.frames import ORDER, STATE, as_frames, peak_of
-from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, is_blow_up, next_seed, read
+from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, as_frames, phase_space
+from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
 from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
 from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.gauge import BROKEN
+from openmm_rare._model.gauge import BROKEN, REACTANT
 from openmm_rare._model.physics import Physics
 
 _TURN_SECONDS = 0.2  # how long `advance` may keep a stop request waiting
+_BUFFER_BYTES = 2**18
 
 
-@dataclass
+@dataclass(slots=True)
 class _Job:
     request: Propagate
     ticket: object
-    readings: list[tuple[float, int]] = field(default_factory=list)
-    frames: list[Array] = field(default_factory=list)  # each holds the positions and the velocities
+    length: int = 0
+    peak: float = -math.inf
+    chunks: list[Array] = field(default_factory=list)
 
 
 class SingleEngine:
     def __init__(self, physics: Physics, device: Device, seed: int) -> None:
         self._physics = physics
         self._device = device
-        self._on_step = physics.gauge.uses_velocities
+        self._lead = stored_lead(physics)
+        # OpenMM writes straight into frames of three dimensions. For a small molecule even making a view counts.
+        width = COORDINATES + 6 * physics.atoms
+        self._buffer = np.zeros((max(1, _BUFFER_BYTES // (8 * width)), width))
+        self._rows = [(row, *phase_space(row, 3)) for row in self._buffer]
         self._job: _Job | None = None
         self._random = np.random.default_rng(seed)
         self._open()
@@ -39,11 +45,7 @@ class SingleEngine:
         physics = self._physics
         self._integrator = physics.dynamics.integrator(physics.atoms, physics.dimensions, next_seed(self._random))
         self._context = self._device.context(physics.system, self._integrator)
-        self._probe = ContextProbe(physics, self._context)
-
-    @property
-    def probe(self) -> ContextProbe:
-        return self._probe
+        self.probe = ContextProbe(physics, self._context)
 
     @property
     def vacancies(self) -> int:
@@ -61,66 +63,66 @@ class SingleEngine:
     def submit(self, request: Propagate, ticket: object) -> None:
         assert self._job is None
         start = request.start.reversed() if request.backward else request.start
-        velocities = leapfrog_velocities(self._physics, self._probe, start)
+        velocities = leapfrog_velocities(self._physics, self.probe, start)
         self._context.setPositions(in_three_dimensions(start.positions))
         self._context.setVelocities(in_three_dimensions(velocities))
         self._job = _Job(request, ticket)
 
     def advance(self) -> list[tuple[object, Segment]]:
-        job = self._job
+        job, dimensions = self._job, self._physics.dimensions
         assert job is not None
-        try:
-            ending = self._run(job, time.monotonic() + _TURN_SECONDS)
-        except mm.OpenMMException as error:
-            if not is_blow_up(error):
-                raise
-            job.frames.append(np.full((2, self._physics.atoms, 3), np.nan))
-            job.readings.append((math.nan, BROKEN))
-            ending = Ending.BROKEN
+        rows, ending = self._fill(job)
+        if not job.request.keep_all:
+            job.chunks.clear()
+        job.chunks.append(self._buffer[0 if job.request.keep_all else rows - 1 : rows].copy())
         if ending is None:
             return []
         self._job = None
-        dimensions, readings = self._physics.dimensions, np.array(job.readings)
-        phase = np.array(job.frames if job.request.keep_all else job.frames[-1:])[..., :dimensions]
-        frames = as_frames(readings[-len(phase) :, ORDER], readings[-len(phase) :, STATE], phase[:, 0], phase[:, 1])
-        end = job.readings[-1][1]
-        if ending is Ending.BROKEN or not np.isfinite(phase[-1]).all():  # the Reference platform does not complain
-            ending, end = Ending.BROKEN, BROKEN
+        frames = job.chunks[0] if len(job.chunks) == 1 else np.concatenate(job.chunks)
+        last = frames[-1]
+        if ending is Ending.BROKEN or not math.isfinite(last.dot(last)):  # the Reference platform does not complain
+            ending, last[STATE] = Ending.BROKEN, BROKEN
             self._open()  # NaN may linger in neighbour lists
-        lead = stored_lead(self._physics)
-        return [(job.ticket, Segment(frames, dimensions, lead, len(readings), peak_of(readings), end, ending))]
+        if dimensions < 3:
+            phase = phase_space(frames, 3)[..., :dimensions]
+            frames = as_frames(frames[:, ORDER], frames[:, STATE], phase[:, 0], phase[:, 1])
+        return [(job.ticket, Segment(frames, dimensions, self._lead, job.length, job.peak, int(last[STATE]), ending))]
 
-    def _run(self, job: _Job, deadline: float) -> Ending | None:
-        request, dynamics, gauge = job.request, self._physics.dynamics, self._physics.gauge
-        shape = (2, self._physics.atoms, 3)
-        while True:
-            self._integrator.step(dynamics.steps_per_frame)
-            snapshot = self._context.getState(positions=True, velocities=dynamics.inertial)
-            frame = np.zeros(shape)
-            positions, velocities = frame[0], frame[1]
+    def _fill(self, job: _Job) -> tuple[int, Ending | None]:
+        """Run until the segment ends, the buffer is full or the turn is over. Returns how many rows were filled."""
+        request, gauge, dynamics = job.request, self._physics.gauge, self._physics.dynamics
+        step, steps, context = self._integrator.step, dynamics.steps_per_frame, self._context
+        inertial, on_step, deadline = dynamics.inertial, gauge.uses_velocities, time.monotonic() + _TURN_SECONDS
+        for count, (row, positions, velocities) in enumerate(self._rows, start=1):
+            job.length += 1
+            try:
+                step(steps)
+                snapshot = get_state(context, POSITIONS | VELOCITIES)
+            except mm.OpenMMException as error:
+                if not is_blow_up(error):
+                    raise
+                return count, Ending.BROKEN
             read(snapshot, POSITIONS, positions)
-            if dynamics.inertial:
+            if inertial:
                 read(snapshot, VELOCITIES, velocities)
-            if self._on_step:
-                self._move_on_step(positions, velocities)
-                velocities = -velocities if request.backward else velocities
-            order, state = reading = gauge.read(positions, velocities)
-            if not request.keep_all:
-                job.frames.clear()
-            job.frames.append(frame)
-            job.readings.append(reading)
+            true_velocities = self._on_step(positions, velocities, request.backward) if on_step else velocities
+            row[ORDER], row[STATE] = order, state = gauge.read(positions, true_velocities)
+            if order > job.peak and state != REACTANT:
+                job.peak = order
             if state == BROKEN:
-                return Ending.BROKEN
+                return count, Ending.BROKEN
             if request.until.holds(order, state):
-                return Ending.STOPPED
-            if len(job.readings) >= request.max_frames:
-                return Ending.LIMIT
+                return count, Ending.STOPPED
+            if job.length >= request.max_frames:
+                return count, Ending.LIMIT
             if time.monotonic() > deadline:
-                return None
+                break
+        return count, None
 
-    def _move_on_step(self, positions: Array, velocities: Array) -> None:
-        """Replace `velocities` by the on-step ones, and leave the Context as it was."""
+    def _on_step(self, positions: Array, velocities: Array, backward: bool) -> Array:
+        """Make `velocities` on-step, and leave the Context as it was. Returns them as true time sees them."""
         axes = slice(self._physics.dimensions)
-        point, _ = self._probe.inspect(Snapshot(positions[:, axes], velocities[:, axes], -1))
+        point, _ = self.probe.inspect(Snapshot(positions[:, axes], velocities[:, axes], -1))
         self._context.setVelocities(velocities)
         velocities[:, axes] = point.velocities
+        return -velocities if backward else velocities
