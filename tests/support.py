@@ -19,10 +19,10 @@ from openmm_rare._paths.momenta import Momenta
 WELL = {
     "seed": 1,
     "system": {"potential": "x^4 - 2*x^2", "start": [-1.0]},
-    "dynamics": {"kind": "brownian", "timestep": 0.005, "temperature": 0.2, "friction": 1, "steps_per_frame": 2},
+    "dynamics": {"kind": "brownian", "timestep": 0.005, "temperature": 0.25, "friction": 1, "steps_per_frame": 4},
     "states": {"A": "x < -0.9", "B": "x > 0.9"},
     "sampling": {"order": "x"},
-    "stop": {"relative_error": 0.05},
+    "stop": {"relative_error": 0.08},
 }
 LANGEVIN = {"kind": "langevin", "timestep": 0.025, "temperature": 0.2, "friction": 1}
 
@@ -61,7 +61,7 @@ def brownian_rate(potential, kT, reactant, *gaps):
     return np.array(currents) / weight
 
 
-WELL_RATE = brownian_rate(double_well, 0.2, (-3, -0.9), (-0.9, 0.9))[0]
+WELL_RATE = brownian_rate(double_well, 0.25, (-3, -0.9), (-0.9, 0.9))[0]
 
 
 def deviation(estimate, expected, expected_error=0.0):

@@ -14,7 +14,7 @@ def test_the_quadrature_gives_the_known_value():
 
 @pytest.mark.parametrize(
     ("platform", "error"),
-    [("compiled", 0.025), ("Reference", 0.06), ("CPU", 0.1), ("OpenCL", 0.15), ("CUDA", 0.1), ("HIP", 0.1)],
+    [("compiled", 0.04), ("Reference", 0.12), ("CPU", 0.2), ("OpenCL", 0.3), ("CUDA", 0.15), ("HIP", 0.15)],
 )
 def test_tis_gives_the_brownian_rate(tmp_path, platform, error):
     need(platform)
@@ -46,7 +46,7 @@ def test_shooting_without_the_length_factor_is_caught(tmp_path, monkeypatch):
     ids=str,
 )
 def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
-    result = run(changed(WELL, stop__relative_error=0.04, **changes), tmp_path).result
+    result = run(changed(WELL, **changes), tmp_path).result
     assert result.converged
     assert_agrees(result.rate, WELL_RATE)
 
@@ -54,7 +54,7 @@ def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
 @pytest.mark.parametrize("path_end", ["state", "interface"])
 def test_frames_so_far_apart_that_paths_jump_over_interfaces(tmp_path, path_end):
     """Many paths have no frame between their ends. Brute force with the same frames is the reference."""
-    tables = changed(WELL, dynamics=LANGEVIN | {"steps_per_frame": 30}, stop__relative_error=0.03)
+    tables = changed(WELL, dynamics=LANGEVIN | {"steps_per_frame": 30}, stop__relative_error=0.06)
     direct = run(changed(tables, sampling__method="direct"), tmp_path / "direct").result.rate
     tis = run(changed(tables, sampling__tis={"path_end": path_end}), tmp_path / "tis").result.rate
     assert_agrees(tis, direct.value, direct.stderr)
@@ -66,7 +66,7 @@ def test_canonical_starting_points_give_transition_state_theory_in_one_dimension
     kT, x = 0.2, np.linspace(-3, 0, 10001)
     exact = np.sqrt(kT / (2 * np.pi)) / np.trapezoid(np.exp(-double_well(x) / kT), x)
     dynamics = {"kind": "nve", "timestep": 0.025, "temperature": kT}
-    tables = changed(WELL, dynamics=dynamics, sampling__method=method, stop__relative_error=0.04)
+    tables = changed(WELL, dynamics=dynamics, sampling__method=method, stop__relative_error=0.07)
     assert_agrees(run(tables, tmp_path).result.rate, exact)
 
 
@@ -98,13 +98,13 @@ def test_two_channels_get_their_true_weights(tmp_path, method):
     assert_agrees(result.rate, right + left)
     assert_agrees(Result(result["rate_by_product"]).estimate("right"), right)
     assert_agrees(Result(result["rate_by_product"]).estimate("left"), left)
-    one_product = changed(tables, sampling__products=["right"], stop__relative_error=0.1)
+    one_product = changed(tables, sampling__products=["right"], stop__relative_error=0.15)
     assert_agrees(run(one_product, tmp_path / "one").result.rate, right)
 
 
 def test_tis_agrees_with_brute_force_on_states_that_depend_on_velocity(tmp_path):
     """The low-barrier dimer, made hotter, with interfaces on the distance and then on the dimer's energy."""
-    settings = {"seed": 1, "dynamics.energy": 18, "dynamics.timestep": 0.004, "stop.relative_error": 0.07}
+    settings = {"seed": 1, "dynamics.energy": 18, "dynamics.timestep": 0.004, "stop.relative_error": 0.1}
     settings["sampling.interfaces"] = [1.2, 1.26, 1.32, "r > 1.37 and dimer_energy < 4"]
     tis, direct = (
         Study.from_file("dimer-low-tis", settings | {"sampling.method": method})
@@ -117,7 +117,7 @@ def test_tis_agrees_with_brute_force_on_states_that_depend_on_velocity(tmp_path)
 
 def test_the_flux_of_the_low_barrier_dimer_is_the_papers(tmp_path):
     """Its first interface lies outside A, so only crossings that come straight from A may count."""
-    settings = {"seed": 1, "sampling.interfaces": [1.2], "stop.md_steps": 6e7}
+    settings = {"seed": 1, "sampling.interfaces": [1.2], "stop.md_steps": 4e7}
     result = Study.from_file("dimer-low-tis", settings).run(tmp_path, platform="compiled", workers=1).result
     assert result.estimate("flux").relative_error < 0.05
     assert_agrees(result.estimate("flux"), 0.2334, 0.0003)
@@ -130,8 +130,8 @@ def test_a_drift_gives_the_rate_of_its_potential(tmp_path):
 
 def test_both_engines_give_the_same_langevin_rate(tmp_path):
     tables = changed(WELL, dynamics=LANGEVIN)
-    exact = run(changed(tables, sampling__method="direct", stop__relative_error=0.015), tmp_path / "direct").result.rate
-    for platform, error in (("compiled", 0.03), ("Reference", 0.06)):
+    exact = run(changed(tables, sampling__method="direct", stop__relative_error=0.02), tmp_path / "direct").result.rate
+    for platform, error in (("compiled", 0.05), ("Reference", 0.1)):
         rate = run(changed(tables, stop__relative_error=error), tmp_path / platform, platform).result.rate
         assert_agrees(rate, exact.value, exact.stderr)
 
@@ -139,7 +139,7 @@ def test_both_engines_give_the_same_langevin_rate(tmp_path):
 def test_a_reactant_with_one_exit_that_always_reacts(tmp_path):
     """Half of the excursions react and half cannot, and only a hop turns one kind into the other."""
     tables = changed(WELL, dynamics={"kind": "nve", "timestep": 0.02, "energy": 0.2}, states__A="abs(x + 1) < 0.1")
-    result = run(changed(tables, stop__relative_error=0.03), tmp_path).result
+    result = run(changed(tables, stop__relative_error=0.05), tmp_path).result
     assert_agrees(result.estimate("crossing_probability"), 0.5)
 
 

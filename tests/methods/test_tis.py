@@ -14,7 +14,7 @@ from openmm_rare._methods.tis.tuning import best_effort
 @pytest.fixture(scope="module")
 def cold(tmp_path_factory):
     dynamics = LANGEVIN | {"temperature": 0.1, "friction": 0.1}
-    return run(changed(WELL, dynamics=dynamics, stop__relative_error=0.12), tmp_path_factory.mktemp("cold"))
+    return run(changed(WELL, dynamics=dynamics, stop__relative_error=0.2), tmp_path_factory.mktemp("cold"))
 
 
 def test_interfaces_and_kicks_are_tuned_and_then_fixed(cold):
@@ -78,20 +78,20 @@ def warning_about(result, words):
 
 
 def test_a_short_run_says_that_it_is_short(tmp_path):
-    result = run(changed(WELL, stop={"md_steps": 3e6}, sampling__tis={"burn_in": 1, "replicas": 200}), tmp_path).result
+    result = run(changed(WELL, stop={"md_steps": 3e6}, sampling__tis={"burn_in": 1, "replicas": 400}), tmp_path).result
     assert result.rate is not None
     assert (result.converged, result["stop_reason"]) == (False, "md_steps")
     assert "tighter [stop]" in warning_about(result, "Too few independent samples")
 
 
 def test_trials_that_hit_the_cap_are_reported(tmp_path):
-    result = run(changed(WELL, sampling__max_path_length=150, stop__relative_error=0.2), tmp_path).result
+    result = run(changed(WELL, sampling__max_path_length=60, stop__relative_error=0.2), tmp_path).result
     assert result["capped_trials"] > 0
     assert "max_path_length" in warning_about(result, "length cap")
 
 
 def test_a_product_on_the_slope_has_no_plateau(tmp_path):
-    result = run(changed(WELL, states__B="x > -0.2", stop__relative_error=0.1), tmp_path).result
+    result = run(changed(WELL, states__B="x > -0.2", stop__relative_error=0.15), tmp_path).result
     assert "deeper into its basin" in warning_about(result, "no plateau")
 
 

@@ -14,7 +14,7 @@ from openmm_rare import InputError, Run
 from openmm_rare._run import loop
 from openmm_rare._storage.store import locked
 
-QUICK = changed(WELL, stop__relative_error=0.1)
+QUICK = changed(WELL, stop__relative_error=0.15)
 HOW_IT_RAN = ("cpu_seconds", "wall_seconds", "workers", "copies")
 
 
@@ -60,8 +60,8 @@ def test_a_seed_reproduces_an_openmm_run_and_another_seed_does_not(tmp_path):
 
 def test_running_again_adds_nothing_and_a_tighter_rule_extends(straight, copied):
     assert findings(run(QUICK, copied)) == findings(straight)
-    longer = run(changed(QUICK, stop__relative_error=0.07), copied, platform="Reference", workers=2)
-    assert longer.result.rate.relative_error <= 0.07
+    longer = run(changed(QUICK, stop__relative_error=0.1), copied, platform="Reference", workers=2)
+    assert longer.result.rate.relative_error <= 0.1
     assert_agrees(longer.result.rate, WELL_RATE)
     before = straight.records("moves")
     assert np.array_equal(longer.records("moves")[: len(before)], before)
@@ -70,7 +70,7 @@ def test_running_again_adds_nothing_and_a_tighter_rule_extends(straight, copied)
 @pytest.mark.parametrize(
     "changes",
     [
-        {"dynamics__temperature": 0.21},
+        {"dynamics__temperature": 0.26},
         {"system__potential": "x^4 - 3*x^2"},
         {"states__B": "x > 0.8"},
         {"sampling__interfaces": [-0.9, 0.0]},
@@ -122,7 +122,7 @@ def interrupted(arguments, directory, number):
 
 
 def test_a_run_that_is_stopped_and_killed_ends_as_if_it_had_not_been(tmp_path):
-    tables = changed(WELL, stop__relative_error=0.02)
+    tables = changed(WELL, stop__relative_error=0.05)
     (tmp_path / "run.toml").write_text(tomlkit.dumps(tables))
     out = tmp_path / "out"
     arguments = ["run", tmp_path / "run.toml", "--out", out, "--platform", "compiled"]

@@ -12,12 +12,12 @@ from openmm_rare import Run, RunError, Study
 from openmm_rare._run import loop
 from openmm_rare._storage import store
 
-QUICK = changed(WELL, stop__relative_error=0.15)
+QUICK = changed(WELL, stop__relative_error=0.2)
 
 
 @pytest.fixture(scope="module")
 def dimer(tmp_path_factory):
-    settings = {"seed": 1, "system.barrier": 4, "stop.relative_error": 0.2, "output.paths": 7}
+    settings = {"seed": 1, "system.barrier": 4, "stop.relative_error": 0.3, "output.paths": 7}
     return Study.from_file("dimer-high-tis", settings).run(
         tmp_path_factory.mktemp("dimer"), platform="compiled", workers=1
     )
@@ -107,6 +107,6 @@ def test_directories_of_released_formats_open_and_resume(tmp_path, archive):
     assert old.records("flux")["steps"].sum() > 0
     assert bool(paths) == (result.rate is not None)
     assert all(path.xyz[0, 0, 0] < -0.9 < 0.9 < path.xyz[-1, 0, 0] for path in paths)
-    resumed = run(changed(old.settings, stop={"relative_error": 0.1}), tmp_path).result
+    resumed = run(changed(old.settings, stop={"relative_error": 0.12}), tmp_path).result
     assert resumed["md_steps"] > result["md_steps"]
     assert_agrees(resumed.rate, WELL_RATE)

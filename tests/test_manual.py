@@ -1,0 +1,32 @@
+import re
+import tomllib
+from pathlib import Path
+
+from openmm_rare import Study
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_python_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in blocks("docs/python.md", "python"):
+        exec(block, names)
+    assert names["rate"].relative_error <= 0.2
+    assert (tmp_path / "path.dcd").exists()
+
+
+def test_the_run_files_in_the_manual_are_valid():
+    own = tomllib.loads(blocks("README.md", "toml")[0]) | {"system": {"testsystem": "AlanineDipeptideVacuum"}}
+    assert Study.from_settings(**own)._job.start.state == "A"
+    states, interfaces = map(tomllib.loads, blocks("docs/run-file.md", "toml"))
+    assert Study.from_file("dimer-low-tis", states | {"sampling": interfaces})._job.start.state == "A"
+
+
+def test_ci_runs_the_readmes_test_command():
+    (command,) = [block for block in blocks("README.md", "sh") if "pytest" in block]
+    assert command in (ROOT / ".ci/run").read_text()
