@@ -1,6 +1,7 @@
 """The programs that the product is timed against. Each returns CPU seconds for one MD step."""
 
 import json
+import logging
 import subprocess
 import sys
 import time
@@ -49,6 +50,7 @@ def dimer(protocol: str, low: float, high: float, *parameters: float) -> Case:
 
 
 def alanine() -> Case:
+    logging.getLogger("pymbar").setLevel(logging.ERROR)  # or importing openmmtools prints its advice
     from openmmtools.testsystems import AlanineDipeptideVacuum
 
     built = AlanineDipeptideVacuum()

@@ -31,7 +31,10 @@ def from_testsystem(name: str) -> Model:
     }
     if name not in known:
         raise InputError(f"openmmtools has no test system '{name}'. {suggest(name, known)}")
-    built = known[name]()
+    try:
+        built = known[name]()
+    except Exception as error:
+        raise InputError(f"openmmtools cannot build it: {error}. Build it yourself, with the python key.") from error
     return _molecule(built.system, built.topology, built.positions, None)
 
 

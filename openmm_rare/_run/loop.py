@@ -18,7 +18,7 @@ from openmm_rare._errors import InputError, RunError
 from openmm_rare._methods.base import Assessment, Goal, Kept
 from openmm_rare._model.physics import periodic_box
 from openmm_rare._run.job import Job
-from openmm_rare._run.pool import InlinePool, Pool, ProcessPool
+from openmm_rare._run.pool import STOP_SIGNALS, InlinePool, Pool, ProcessPool
 from openmm_rare._run.worker import Task, Worker
 from openmm_rare._storage.manifest import FORMAT_VERSION, Manifest
 from openmm_rare._storage.store import Store, existing_run, locked
@@ -82,7 +82,7 @@ class _Clock:
 @contextmanager
 def _caught_signals() -> Iterator[list[signal.Signals]]:
     caught: list[signal.Signals] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, lambda got, _: caught.append(signal.Signals(got))) for number in numbers}
     try:
         yield caught

@@ -14,6 +14,8 @@ from loky.backend import get_context
 from openmm_rare._errors import RunError
 from openmm_rare._run.worker import Report, Task, Worker
 
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
 _POLL_SECONDS = 0.1
 # NumPy's thread pools only get in the way of one process for each core.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -49,7 +51,7 @@ class ProcessPool:
 
     def __init__(self, worker: Worker, workers: int) -> None:
         context = get_context("loky")
-        self._halt = context.Event()
+        self._halt = context.Semaphore(0)  # not an Event, whose lock a killed worker could take with it
         arguments = (worker, self._halt, os.getpid())
         self._executor = ProcessPoolExecutor(
             workers, context=context, initializer=_start_process, initargs=arguments, env=_ONE_THREAD
@@ -58,10 +60,15 @@ class ProcessPool:
         self.cpu_seconds = 0.0
 
     def run(self, tasks: Sequence[Task], abandon: Callable[[], bool]) -> list[Report]:
-        futures = [self._executor.submit(_perform, task) for task in tasks]
+        # The first call starts the processes. They inherit this mask, and so outlive a signal during their imports.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            futures = [self._executor.submit(_perform, task) for task in tasks]
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         while (waited := wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)).not_done:
             if abandon() or any(future.exception() for future in waited.done):
-                self._halt.set()
+                self._halt.release()
                 wait(futures)
         try:
             results = [future.result() for future in futures]
@@ -73,18 +80,18 @@ class ProcessPool:
         return [report for report, _, _ in results]
 
     def close(self) -> None:
-        self._halt.set()
+        self._halt.release()
         self._executor.shutdown()
 
 
-_resident: tuple[Worker, Any]  # in a worker process: its worker, and the event that halts it
+_resident: tuple[Worker, Any]  # in a worker process: its worker, and the semaphore that halts it
 
 
 def _start_process(worker: Worker, halt: Any, parent: int) -> None:
     global _resident
     _resident = worker, halt
     # Ctrl-C and a queue's SIGTERM reach the whole group. The coordinator answers them, and needs our reports.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 
@@ -97,4 +104,10 @@ def _exit_with(parent: int) -> None:
 
 def _perform(task: Task) -> tuple[Report, int, float]:
     worker, halt = _resident
-    return worker.perform(task, halt.is_set), os.getpid(), time.process_time()
+
+    def halted() -> bool:
+        if taken := halt.acquire(False):
+            halt.release()
+        return taken
+
+    return worker.perform(task, halted), os.getpid(), time.process_time()

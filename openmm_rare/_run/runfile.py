@@ -2,6 +2,7 @@
 
 import codecs
 import copy
+import datetime
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -43,7 +44,7 @@ class RunFile:
     def override(self, key: str, value: Any) -> None:
         for part in reversed(key.split(".")):
             value = {part: value}
-        self._merge(_as_toml(value), None)
+        self._merge(_plain(value), None)
 
     def path(self, key: str, text: str) -> Path:
         """A path from the value of `key`, which is relative to the file that holds it."""
@@ -65,13 +66,14 @@ class RunFile:
         self.origins |= dict.fromkeys(flatten(tables), origin)
 
 
-def _as_toml(value: Any) -> Any:
-    """What a Python caller may pass, in the types that a file would give."""
+def _plain(value: Any) -> Any:
+    """In the few types that the settings know, whatever a file or a Python caller gave."""
     if isinstance(value, Mapping):
-        return {key: _as_toml(item) for key, item in value.items()}
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_as_toml(item) for item in value]
-    if isinstance(value, os.PathLike) or hasattr(value, "unit"):  # OpenMM's quantities print as "2 fs"
+        return [_plain(item) for item in value]
+    # TOML reads 12:00:00 as a time of day, and OpenMM's quantities print as "2 fs".
+    if isinstance(value, os.PathLike | datetime.time) or hasattr(value, "unit"):
         return str(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
@@ -143,7 +145,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         if len(raw) > _MOST_BYTES:
             raise InputError("this is over 1 MB, too large for a run file. Check the name.", file=str(path))
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+        return _plain(tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig")))
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}.", file=str(path)) from error
     except UnicodeDecodeError as error:

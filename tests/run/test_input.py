@@ -108,3 +108,11 @@ def test_shipped_protocols_start_in_the_reactant_and_write_out_whole(tmp_path, n
     job = Study.from_file(tmp_path / "own.toml")._job
     assert job.start.state == "A"
     assert job.identity == Study.from_file(name)._job.identity
+
+
+def test_a_wall_time_that_toml_takes_for_a_time_of_day(tmp_path):
+    (tmp_path / "x.toml").write_text('extends = "double-well-tis"\n[stop]\nwall_time = 12:00:00')
+    assert Study.from_file(tmp_path / "x.toml")._job.stop.seconds == 12 * 3600
+    assert (
+        Study.from_file("double-well-tis", dict([parse_override("stop.wall_time=02:00:00")]))._job.stop.seconds == 7200
+    )

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -152,3 +153,15 @@ def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(f"import openmm_rare\nprint('once')\n{call}")
     done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert (done.returncode, done.stdout, done.stderr) == (0, "once\n", "")
+
+
+def test_ctrl_c_while_the_workers_are_starting_is_a_clean_stop(tmp_path):
+    arguments = command("run", "dimer-high-tis", "--out", tmp_path / "out", "--platform", "CPU", "--workers", 2)
+    process = subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, start_new_session=True)
+    while not (tmp_path / "out/result.json").exists():
+        assert process.poll() is None
+        time.sleep(0.02)
+    time.sleep(0.15)
+    os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+    assert b"Traceback" not in process.communicate(timeout=60)[1]
+    assert process.returncode == 128 + signal.SIGINT
