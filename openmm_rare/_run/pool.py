@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, wait
+from multiprocessing import resource_tracker
 from typing import Any, Protocol
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
@@ -50,6 +51,7 @@ class ProcessPool:
     """
 
     def __init__(self, worker: Worker, workers: int) -> None:
+        resource_tracker.ensure_running()  # now, because starting it clears the signal mask that `run` relies on
         context = get_context("loky")
         self._halt = context.Semaphore(0)  # not an Event, whose lock a killed worker could take with it
         arguments = (worker, self._halt, os.getpid())

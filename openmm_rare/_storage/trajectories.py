@@ -63,6 +63,7 @@ def read_paths(file: File, topology_file: File) -> "list[mdtraj.Trajectory]":
     import mdtraj  # slow to import
 
     frames = mdtraj.load_netcdf(str(file), top=mdtraj.load_pdb(str(topology_file), no_boxchk=True).topology)
+    frames.time = np.asarray(frames.time)  # MDTraj hands on netCDF4's masked array
     with netCDF4.Dataset(file) as stored:
         numbers = np.asarray(stored["path"][:])
     return [frames[numbers == number] for number in np.unique(numbers)]

@@ -1,3 +1,4 @@
+import math
 import os
 import pty
 import subprocess
@@ -48,7 +49,8 @@ def test_a_terminal_gets_a_progress_bar_with_the_estimate(file, tmp_path):
 def test_check_prints_the_variables_and_the_state():
     lines = [line.split() for line in cli("check", "alanine-tis").stdout.splitlines()]
     assert ["state", "A"] in lines
-    assert ["variable", "d", "2.14159"] in lines
+    values = {line[1]: float(line[2]) for line in lines if line[0] == "variable"}
+    assert values["d"] == pytest.approx(math.pi - 1, abs=1e-3)  # the structure is fully extended
 
 
 def test_examples_lists_and_writes_out():

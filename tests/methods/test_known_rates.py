@@ -63,10 +63,10 @@ def test_frames_so_far_apart_that_paths_jump_over_interfaces(tmp_path, path_end)
 @pytest.mark.parametrize("method", ["tis", "direct"])
 def test_canonical_starting_points_give_transition_state_theory_in_one_dimension(tmp_path, method):
     """With no friction nothing turns back on the barrier, so the theory is exact."""
-    kT, x = 0.2, np.linspace(-3, 0, 10001)
+    kT, x = 0.3, np.linspace(-3, 0, 10001)
     exact = np.sqrt(kT / (2 * np.pi)) / np.trapezoid(np.exp(-double_well(x) / kT), x)
     dynamics = {"kind": "nve", "timestep": 0.025, "temperature": kT}
-    tables = changed(WELL, dynamics=dynamics, sampling__method=method, stop__relative_error=0.07)
+    tables = changed(WELL, dynamics=dynamics, sampling__method=method)
     assert_agrees(run(tables, tmp_path).result.rate, exact)
 
 

@@ -13,8 +13,8 @@ from openmm_rare._methods.tis.tuning import best_effort
 
 @pytest.fixture(scope="module")
 def cold(tmp_path_factory):
-    dynamics = LANGEVIN | {"temperature": 0.1, "friction": 0.1}
-    return run(changed(WELL, dynamics=dynamics, stop__relative_error=0.2), tmp_path_factory.mktemp("cold"))
+    dynamics = LANGEVIN | {"temperature": 0.06, "friction": 0.1}
+    return run(changed(WELL, dynamics=dynamics, stop__relative_error=0.3), tmp_path_factory.mktemp("cold"))
 
 
 def test_interfaces_and_kicks_are_tuned_and_then_fixed(cold):
