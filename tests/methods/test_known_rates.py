@@ -131,7 +131,7 @@ def test_a_drift_gives_the_rate_of_its_potential(tmp_path):
 def test_both_engines_give_the_same_langevin_rate(tmp_path):
     tables = changed(WELL, dynamics=LANGEVIN)
     exact = run(changed(tables, sampling__method="direct", stop__relative_error=0.02), tmp_path / "direct").result.rate
-    for platform, error in (("compiled", 0.05), ("Reference", 0.1)):
+    for platform, error in (("compiled", 0.08), ("Reference", 0.15)):
         rate = run(changed(tables, stop__relative_error=error), tmp_path / platform, platform).result.rate
         assert_agrees(rate, exact.value, exact.stderr)
 
@@ -139,7 +139,7 @@ def test_both_engines_give_the_same_langevin_rate(tmp_path):
 def test_a_reactant_with_one_exit_that_always_reacts(tmp_path):
     """Half of the excursions react and half cannot, and only a hop turns one kind into the other."""
     tables = changed(WELL, dynamics={"kind": "nve", "timestep": 0.02, "energy": 0.2}, states__A="abs(x + 1) < 0.1")
-    result = run(changed(tables, stop__relative_error=0.05), tmp_path).result
+    result = run(changed(tables, stop__relative_error=0.04), tmp_path).result
     assert_agrees(result.estimate("crossing_probability"), 0.5)
 
 

@@ -24,7 +24,9 @@ def test_interfaces_and_kicks_are_tuned_and_then_fixed(cold):
     assert all(0.17 < ensemble["crossing_probability"]["value"] < 0.35 for ensemble in ensembles[:-1])
     tuned = [ensemble["acceptance"] for ensemble in ensembles if ensemble["kick"] < 0.95]
     assert len(tuned) >= 3
-    assert tuned == pytest.approx([0.4] * len(tuned), abs=0.08)
+    error = np.sqrt(0.4 * 0.6 / (9 * result["replicas"]))  # of the last round of tuning: 3 cycles of 3 shots
+    assert tuned == pytest.approx([0.4] * len(tuned), abs=3.5 * error)
+    assert np.mean(tuned) == pytest.approx(0.4, abs=3.5 * error / np.sqrt(len(tuned)))
     assert result.warnings == []
 
 

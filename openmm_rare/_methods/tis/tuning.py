@@ -16,6 +16,7 @@ _MOST_SHOTS = 30
 _SHOT_STEPS = 20  # what a shot costs beside its dynamics, in MD steps
 _FLUX_SHARES = (0.12, 10.0)  # relative to the shooting. The floor is cheap, and the flux is a result of its own
 _HOP_SHARE = 0.1
+_HOP_CHANCES = (0.3, 0.9)  # in a cycle. With few ensembles a hop is dear, but channels mix no other way
 
 
 def tuned_kick(size: float, acceptance: float, dynamics: Dynamics) -> float:
@@ -61,4 +62,10 @@ def _with_hops(
         return Effort(shots, flux_frames)
     budget = _HOP_SHARE * (shooting + flux_frames)
     window = math.ceil(max(budget, 10 * lowest_frames))
-    return Effort(shots, flux_frames, min(0.9, budget / window), window, max(1, int(crossing_chance * window)))
+    return Effort(
+        shots,
+        flux_frames,
+        float(np.clip(budget / window, *_HOP_CHANCES)),
+        window,
+        max(1, int(crossing_chance * window)),
+    )
