@@ -15,11 +15,15 @@ MAIN_SECONDS = 75  # of a run on a platform that suits the system
 OTHER_SECONDS = 15
 
 
-def product(protocol: str, platform: str, workers: int = 1, **stop: object) -> Measured:
+def product(
+    protocol: str, platform: str, workers: int = 1, temperature: float | None = None, **stop: object
+) -> Measured:
     """A whole run in a new directory: start-up, first paths, burn-in, production and storage."""
     out = WORK / "speed" / f"{protocol}-{platform}"
     shutil.rmtree(out, ignore_errors=True)
     rules = {"stop.relative_error": 1e-4} | {f"stop.{key}": value for key, value in stop.items()}
+    if temperature is not None:
+        rules["dynamics.temperature"] = temperature
     return run(protocol, out, ["--platform", platform, "--workers", str(workers), "--seed", "1"], rules)
 
 
@@ -70,13 +74,14 @@ def workers() -> None:
 
 
 def memory() -> None:
-    warm_cache("dimer-low-tis")
+    """The double well makes records fastest. It is warmed here, so that the short runs too are mostly production."""
+    warm_cache("double-well-tis")
     rows = []
-    for protocol, platform, short in (("dimer-low-tis", "compiled", 4e7), ("alanine-tis", "Reference", 1.2e6)):
-        peaks = [product(protocol, platform, md_steps=length).peak_megabytes for length in (short, 10 * short)]
-        rows.append([protocol, platform, f"{short:.2g}", *(f"{peak:.0f}" for peak in peaks)])
-    print("Peak resident memory in MB, with one worker:\n")
-    print_table(["protocol", "platform", "MD steps", "that run", "one 10 times longer"], rows)
+    for platform, short in (("compiled", 1.2e7), ("Reference", 6e6)):
+        runs = [product("double-well-tis", platform, temperature=0.3, md_steps=n) for n in (short, 10 * short)]
+        rows.append([platform, f"{short:.2g}", *(f"{measured.peak_megabytes:.0f}" for measured in runs)])
+    print("Peak resident memory in MB of double-well-tis at a temperature of 0.3, with one worker:\n")
+    print_table(["platform", "MD steps", "that run", "one 10 times longer"], rows)
 
 
 def start() -> None:

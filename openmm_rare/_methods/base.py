@@ -23,6 +23,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit
 
 _PATH_BYTES = 2**31
+_LOOSE_ROWS = 5000  # kept as tuples, which take six times the room of an array
 
 
 class Phase(IntEnum):
@@ -109,15 +110,28 @@ class Bench:
     """A walker's place on a worker."""
 
     kit: Toolkit
+    tables: Mapping[str, Table]
     pause: Callable[[], bool]  # true when no more moves should be started
     paths_wanted: int = 0
-    rows: dict[str, list[tuple[Any, ...]]] = field(default_factory=lambda: defaultdict(list))
     paths: list[Kept] = field(default_factory=list)
     steps: int = 0
+    _rows: dict[str, list[tuple[Any, ...]]] = field(default_factory=lambda: defaultdict(list))
+    _packed: dict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
 
     def record(self, table: str, row: tuple[Any, ...]) -> None:
-        self.rows[table].append(row)
+        rows = self._rows[table]
+        rows.append(row)
         self.steps += row[3]
+        if len(rows) >= _LOOSE_ROWS:
+            self._pack(table)
+
+    def records(self) -> dict[str, Array]:
+        for table in list(self._rows):
+            self._pack(table)
+        return {table: np.concatenate(chunks) for table, chunks in self._packed.items()}
+
+    def _pack(self, table: str) -> None:
+        self._packed[table].append(np.array(self._rows.pop(table), dtype=self.tables[table].dtype))
 
     def keep(self, cycle: int, replica: int, transition: Path) -> None:
         """Offer a path for the run directory. Which are taken does not depend on the order of the offers."""

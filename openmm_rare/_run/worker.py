@@ -56,11 +56,10 @@ class Worker:
             # However slow the start, a task does something.
             return bench.steps > 0 and (bench.steps >= task.steps or time.monotonic() > deadline)
 
-        bench = Bench(Toolkit(physics.gauge, Momenta(physics, self._engine)), pause, task.paths_wanted)
+        bench = Bench(Toolkit(physics.gauge, Momenta(physics, self._engine)), self._tables, pause, task.paths_wanted)
         with _no_collection():
             drive(self._engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)
-        records = {table: np.array(rows, dtype=self._tables[table].dtype) for table, rows in bench.rows.items()}
-        return Report(task.walkers, records, bench.paths)
+        return Report(task.walkers, bench.records(), bench.paths)
 
 
 @contextmanager
