@@ -23,7 +23,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit
 
 _PATH_BYTES = 2**31
-_LOOSE_ROWS = 5000  # kept as tuples, which take six times the room of an array
+_LOOSE_ROWS = 10_000  # kept as tuples, which take six times the room of an array
 
 
 class Phase(IntEnum):
@@ -116,7 +116,7 @@ class Bench:
     paths: list[Kept] = field(default_factory=list)
     steps: int = 0
     _rows: dict[str, list[tuple[Any, ...]]] = field(default_factory=lambda: defaultdict(list))
-    _packed: dict[str, list[Array]] = field(default_factory=lambda: defaultdict(list))
+    _packed: list[tuple[str, Array]] = field(default_factory=list)
 
     def record(self, table: str, row: tuple[Any, ...]) -> None:
         rows = self._rows[table]
@@ -125,13 +125,14 @@ class Bench:
         if len(rows) >= _LOOSE_ROWS:
             self._pack(table)
 
-    def records(self) -> dict[str, Array]:
+    def records(self) -> list[tuple[str, Array]]:
+        """In small chunks, each with the name of its table."""
         for table in list(self._rows):
             self._pack(table)
-        return {table: np.concatenate(chunks) for table, chunks in self._packed.items()}
+        return self._packed
 
     def _pack(self, table: str) -> None:
-        self._packed[table].append(np.array(self._rows.pop(table), dtype=self.tables[table].dtype))
+        self._packed.append((table, np.array(self._rows.pop(table), dtype=self.tables[table].dtype)))
 
     def keep(self, cycle: int, replica: int, transition: Path) -> None:
         """Offer a path for the run directory. Which are taken does not depend on the order of the offers."""

@@ -181,7 +181,7 @@ class _Loop:
         for share, report in zip(shares, reports, strict=True):
             for index, walker in zip(share, report.walkers, strict=True):
                 state.walkers[index] = walker
-            for table, records in report.records.items():
+            for table, records in report.records:
                 store.add_records(table, records)
                 self._tally.add(state.plan, table, records)
         offered = sorted((kept for report in reports for kept in report.paths), key=Kept.rank)

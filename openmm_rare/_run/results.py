@@ -87,7 +87,8 @@ class Run:
         def read(manifest: Manifest) -> Array:
             if table not in manifest.records:
                 raise InputError(f"this run has no records '{table}'. {suggest(table, manifest.records)}")
-            rows = np.concatenate([read_records(file.verified(self.directory)) for file in manifest.records[table]])
+            files = (file.verified(self.directory) for file in manifest.records[table])
+            rows = np.concatenate([chunk for file in files for chunk in read_records(file)])
             keys = [key for key in ("ensemble", "replica", "cycle", "phase") if key in (rows.dtype.names or ())]
             return rows[np.lexsort([rows[key] for key in keys])]
 

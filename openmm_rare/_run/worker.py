@@ -31,7 +31,7 @@ class Task:
 @dataclass(frozen=True)
 class Report:
     walkers: list[Walker]
-    records: dict[str, Array]
+    records: list[tuple[str, Array]]
     paths: list[Kept]
 
 

@@ -23,6 +23,8 @@ def written_whole(path: Path) -> Iterator[Path]:
         _sync(temporary)
         temporary.replace(path)
         _sync(path.parent)
+    except RunError:  # from reading what was to be written
+        raise
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
         raise RunError(f"cannot write {path}: {error}. Make room, then run the same command to resume.") from error
     finally:

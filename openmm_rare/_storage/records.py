@@ -1,6 +1,6 @@
-"""A table of records as a NetCDF file, with a variable for each column."""
+"""A table of records as a NetCDF file, with a variable for each column. It is written and read in chunks."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from pathlib import Path
 
@@ -9,25 +9,39 @@ import numpy as np
 
 from openmm_rare._model.arrays import Array
 
+_CHUNK = 2**15  # records
 
-def write_records(path: Path, records: Array, codes: Mapping[str, type[IntEnum]]) -> None:
+
+def write_records(path: Path, chunks: Iterable[Array], count: int, codes: Mapping[str, type[IntEnum]]) -> None:
     with netCDF4.Dataset(path, "w") as file:
-        file.createDimension("record", len(records))
-        for name in records.dtype.names or ():
-            variable = file.createVariable(
-                name, records.dtype[name], ("record",), compression="zlib", complevel=1, fill_value=False
-            )
-            variable[:] = records[name]
-            if name in codes:  # the CF convention for coded values
-                variable.flag_values = np.array(list(codes[name]), dtype=records.dtype[name])
-                variable.flag_meanings = " ".join(code.name.lower() for code in codes[name])
+        file.createDimension("record", count)
+        start = 0
+        for records in chunks:
+            for name in records.dtype.names or ():
+                if name not in file.variables:
+                    _define(file, name, records[name], min(count, _CHUNK), codes.get(name))
+                file[name][start : start + len(records)] = records[name]
+            start += len(records)
 
 
-def read_records(path: Path) -> Array:
+def _define(file: netCDF4.Dataset, name: str, like: Array, chunk: int, codes: type[IntEnum] | None) -> None:
+    variable = file.createVariable(
+        name, like.dtype, ("record",), compression="zlib", complevel=1, chunksizes=(chunk,), fill_value=False
+    )
+    variable.set_var_chunk_cache(size=16 * _CHUNK)  # the default would hold the whole column
+    if codes is not None:  # the CF convention for coded values
+        variable.flag_values = np.array(list(codes), dtype=like.dtype)
+        variable.flag_meanings = " ".join(code.name.lower() for code in codes)
+
+
+def read_records(path: Path) -> Iterator[Array]:
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
-        columns = [(name, variable.dtype) for name, variable in file.variables.items()]
-        records = np.empty(len(file.dimensions["record"]), dtype=columns)
-        for name, variable in file.variables.items():
-            records[name] = variable[:]
-    return records
+        count, columns = len(file.dimensions["record"]), file.variables
+        for variable in columns.values():
+            variable.set_var_chunk_cache(size=16 * _CHUNK)
+        for start in range(0, count, _CHUNK):
+            records = np.empty(min(_CHUNK, count - start), [(name, column.dtype) for name, column in columns.items()])
+            for name, variable in columns.items():
+                records[name] = variable[start : start + _CHUNK]
+            yield records

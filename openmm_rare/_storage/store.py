@@ -8,8 +8,6 @@ from enum import IntEnum
 from pathlib import Path as File
 from typing import Any
 
-import numpy as np
-
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.models import Model
@@ -21,7 +19,7 @@ from openmm_rare._storage.records import read_records, write_records
 from openmm_rare._storage.trajectories import write_paths, write_topology
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
-_FULL_FILE = 500_000  # records
+_FULL_FILE = 2_000_000  # records
 _OURS = re.compile(rf"(checkpoint|records/\w+|paths/paths)-\d+\.nc({re.escape(PARTIAL)})?")
 
 
@@ -74,9 +72,7 @@ class Store:
         return stored and read_checkpoint(stored.verified(self.directory), kind)
 
     def read(self, table: str) -> Iterator[Array]:
-        for stored in self.manifest.records.get(table, []):
-            yield read_records(stored.verified(self.directory))
-        yield from self._records.get(table, [])
+        return self._chunks(table, self.manifest.records.get(table, []))
 
     def add_records(self, table: str, records: Array) -> None:
         self._records.setdefault(table, []).append(records)
@@ -100,12 +96,8 @@ class Store:
         manifest = self.manifest
         manifest.commits += 1
         manifest.checkpoint = self._write("checkpoint", 0, write_checkpoint, state)
-        for table, chunks in self._records.items():
-            files = manifest.records.setdefault(table, [])
-            if len(files) >= _MERGED_FILES and all(stored.count < _FULL_FILE for stored in files[-_MERGED_FILES:]):
-                chunks = [*self._take_small(files), *chunks]
-            records = np.concatenate(chunks)
-            files.append(self._write(f"records/{table}", len(records), write_records, records, codes[table]))
+        for table in self._records:
+            self._write_table(table, codes[table])
         if self._paths:
             stored = self._write("paths/paths", len(self._paths), write_paths, self._paths, frame_time, box)
             manifest.paths.append(stored)
@@ -116,10 +108,20 @@ class Store:
     def write_result(self, result: dict[str, Any]) -> None:
         write_json(self.directory / RESULT, result)
 
-    def _take_small(self, files: list[Stored]) -> list[Array]:
-        small = [read_records(stored.verified(self.directory)) for stored in files[-_MERGED_FILES:]]
-        del files[-_MERGED_FILES:]
-        return small
+    def _chunks(self, table: str, files: list[Stored]) -> Iterator[Array]:
+        """The records in `files`, and then those that are not yet committed."""
+        for stored in files:
+            yield from read_records(stored.verified(self.directory))
+        yield from self._records.get(table, [])
+
+    def _write_table(self, table: str, codes: Mapping[str, type[IntEnum]]) -> None:
+        files = self.manifest.records.setdefault(table, [])
+        merged = files[-_MERGED_FILES:]
+        if len(merged) < _MERGED_FILES or any(stored.count >= _FULL_FILE for stored in merged):
+            merged = []
+        count = sum(stored.count for stored in merged) + sum(map(len, self._records[table]))
+        written = self._write(f"records/{table}", count, write_records, self._chunks(table, merged), count, codes)
+        files[len(files) - len(merged) :] = [written]
 
     def _write(self, stem: str, count: int, write: Callable[..., None], *content: Any) -> Stored:
         name = f"{stem}-{self.manifest.commits:06}.nc"
