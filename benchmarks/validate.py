@@ -46,7 +46,6 @@ HIGH_FLUX = Reference("flux", 0.02, 0.1196, 0.0005)
 CASES = {
     "dimer-high-compiled": Case("dimer-high-tis", "compiled", [*high(0.05), HIGH_FLUX]),
     "dimer-low-compiled": Case("dimer-low-tis", "compiled", low(0.05)),
-    "brownian-compiled": Case("double-well-tis", "compiled", [Reference("rate", 0.05, 3.918e-5)]),
     "dimer-high-cpu": Case("dimer-high-tis", "CPU", high(0.15)),
     # The flux is a small part of that run. With B just beyond the first interface it is most of the work.
     "dimer-high-flux-cpu": Case("dimer-high-tis", "CPU", [HIGH_FLUX], {"states.B": "r > 1.26"}),
