@@ -20,7 +20,7 @@ class Estimate:
 
     @property
     def relative_error(self) -> float:
-        return self.stderr / self.value
+        return self.stderr / abs(self.value)
 
     def __str__(self) -> str:
         low, high = self.ci95
@@ -94,3 +94,31 @@ class Factor:
         error = math.sqrt(found.variance) if math.isfinite(found.variance) else 1.0
         spread = math.exp(min(float(stdtrit(found.freedom, 0.975)) * error, 100))
         return Estimate(self.value, self.value * error, (self.value / spread, self.value * spread), unit)
+
+
+@dataclass(frozen=True)
+class Mean:
+    """An estimate of any sign, and how far each (replica, block) pulls it. Means add."""
+
+    value: float
+    deviations: Array
+
+    @classmethod
+    def ratio(cls, sums: Array, totals: Array) -> "Mean":
+        value = float(sums.sum() / totals.sum())
+        return cls(value, (sums - value * totals) / totals.sum())
+
+    def __sub__(self, other: "Mean") -> "Mean":
+        return Mean(self.value - other.value, self.deviations - other.deviations)
+
+    def squared(self) -> "Mean":
+        return Mean(self.value**2, 2 * self.value * self.deviations)
+
+    def estimate(self, unit: str = "") -> Estimate:
+        from scipy.special import stdtrit  # slow to import
+
+        size = float(np.abs(self.deviations).max()) or 1.0  # `scatter` takes very small deviations for rounding
+        found = scatter(self.deviations / size)
+        error = size * math.sqrt(found.variance) if math.isfinite(found.variance) else abs(self.value)
+        spread = float(stdtrit(found.freedom, 0.975)) * error
+        return Estimate(self.value, error, (self.value - spread, self.value + spread), unit)

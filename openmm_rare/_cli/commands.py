@@ -1,6 +1,7 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -27,25 +28,30 @@ Overrides = Annotated[
 ]
 
 
+Platform = Annotated[str, typer.Option(help="auto, compiled, Reference, CPU, OpenCL, CUDA or HIP.")]
+Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core, or one on a GPU.")]
+Seed = Annotated[int | None, typer.Option(help="Default: the run file's, or a drawn one.")]
+Directory = Annotated[Path, typer.Argument(metavar="DIR")]
+
+_PILOT_ERROR = 0.2
+
+
 @app.command()
 def run(
     file: File,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The run directory.")],
-    platform: Annotated[str, typer.Option(help="auto, compiled, Reference, CPU, OpenCL, CUDA or HIP.")] = "auto",
-    workers: Annotated[int | None, typer.Option(help="Processes. Default: one a core, or one on a GPU.")] = None,
+    platform: Platform = "auto",
+    workers: Workers = None,
     copies: Annotated[int | None, typer.Option(help="Copies of a small system that each worker runs at once.")] = None,
-    seed: Annotated[int | None, typer.Option(help="Default: the run file's, or a drawn one.")] = None,
+    seed: Seed = None,
     overrides: Overrides = None,
 ) -> None:
     """Run, or resume or extend what is in DIR."""
     with _reported():
-        from openmm_rare._cli.display import summary, watcher
-        from openmm_rare._run.loop import run_job
+        from openmm_rare._cli.display import summary
         from openmm_rare._run.results import Run
 
-        job = _job(file, [*(overrides or []), *([] if seed is None else [f"seed={seed}"])])
-        with job.file.blamed(), watcher() as watch:
-            caught = run_job(job, out, platform, workers, copies, watch)
+        caught = _run(_job(file, overrides or [], seed), out, platform, workers, copies)
         print(summary(Run(out)))
     if caught is not None:
         raise typer.Exit(128 + caught)
@@ -61,13 +67,57 @@ def check(file: File, overrides: Overrides = None) -> None:
 
 
 @app.command()
-def status(directory: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def status(directory: Directory) -> None:
     """Print the latest result of a run, finished or not."""
     with _reported():
         from openmm_rare._cli.display import summary
         from openmm_rare._run.results import Run
 
         print(summary(Run(directory)))
+
+
+@app.command()
+def export(
+    directory: Directory,
+    out: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Default: DIR/export.")] = None,
+    state: Annotated[
+        list[int] | None, typer.Option(metavar="INDEX", help="Write only this stored state, as XML. Repeatable.")
+    ] = None,
+) -> None:
+    """Write the kept paths with their weights, and the table of stored states."""
+    with _reported():
+        from openmm_rare._run.export import export as write
+        from openmm_rare._run.results import Run
+
+        files = write(Run(directory), out, state or [])
+        print("\n".join(map(str, files)) if len(files) < 5 else f"{len(files)} files in {files[0].parent}")
+
+
+@app.command()
+def plan(
+    source: Annotated[str, typer.Argument(metavar="DIR|FILE", help="A pilot run, or a run file to make one from.")],
+    error: Annotated[float, typer.Option(help="The relative error to plan for.")] = 0.05,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep a new pilot run here.")] = None,
+    platform: Platform = "auto",
+    workers: Workers = None,
+    seed: Seed = None,
+    overrides: Overrides = None,
+) -> None:
+    """Forecast the cost of each forward flux method, and recommend one with its interfaces and trials."""
+    with _reported(), tempfile.TemporaryDirectory(prefix="openmm-rare-") as scratch:
+        from openmm_rare._cli.plan import plan_text
+        from openmm_rare._run.results import Run
+
+        if not 0 < error <= 1:
+            raise InputError("give a fraction above 0, such as 0.05 for 5%.", "--error")
+        pilot = Path(source)
+        if not pilot.is_dir():
+            pilot, settings = out or Path(scratch), ['sampling.method="ffs"', f"stop.relative_error={_PILOT_ERROR}"]
+            if caught := _run(_job(source, settings + (overrides or []), seed), pilot, platform, workers, None):
+                raise typer.Exit(128 + caught)
+        elif overrides or out or seed is not None:
+            raise InputError("--set, --seed and --out make a new pilot, so they need a run file.", file=source)
+        print(plan_text(Run(pilot), error))
 
 
 @app.command()
@@ -80,15 +130,24 @@ def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = Non
             print(as_single_file(name), end="")
             return
         for protocol, path in shipped_protocols().items():
-            print(f"{protocol:20} {header(path)[0]}")
+            print(f"{protocol:28} {header(path)[0]}")
 
 
-def _job(source: str, overrides: list[str]) -> "Job":
+def _run(job: "Job", out: Path, platform: str, workers: int | None, copies: int | None) -> int | None:
+    """Returns the signal that ended the run, if one did."""
+    from openmm_rare._cli.display import watcher
+    from openmm_rare._run.loop import run_job
+
+    with job.file.blamed(), watcher() as watch:
+        return run_job(job, out, platform, workers, copies, watch)
+
+
+def _job(source: str, overrides: list[str], seed: int | None = None) -> "Job":
     from openmm_rare._run.job import build_job
     from openmm_rare._run.runfile import RunFile, parse_override
 
     file = RunFile.read(source)
-    for text in overrides:
+    for text in overrides + ([] if seed is None else [f"seed={seed}"]):
         file.override(*parse_override(text))
     with file.blamed():
         return build_job(file)

@@ -48,7 +48,7 @@ class _Log:
     def __call__(self, update: "Progress") -> None:
         if time.monotonic() - self._last >= _LOG_SECONDS and update.result["stop_reason"] is None:
             self._last = time.monotonic()
-            elapsed, steps = _duration(update.result["wall_seconds"]), update.result["md_steps"]
+            elapsed, steps = duration(update.result["wall_seconds"]), update.result["md_steps"]
             print(
                 f"{elapsed} {update.fraction:4.0%} {steps:8.2g} steps  {_headline(update)}", file=sys.stderr, flush=True
             )
@@ -59,7 +59,7 @@ def _headline(update: "Progress") -> str:
     return update.stage if rate is None else f"rate {rate.value:.3g} {rate.unit} +- {rate.relative_error:.1%}"
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))
 
 
@@ -75,12 +75,17 @@ def summary(run: Run) -> str:
         for key in ("flux", "crossing_probability")
         if result.get(key)
     ]
+    if "forecast_relative_error" in result and (probability := result.estimate("crossing_probability")):
+        errors = f"{probability.relative_error:.2%} measured, {result['forecast_relative_error']:.2%} by the theory"
+        rows.append(("  its error", errors))
+        kin = f"{result['ancestors']} behind {result['transitions']} transitions"
+        rows.append(("ancestors", f"{kin}; by weight, {result['effective_ancestors']:.0f}"))
     rows.append(
         ("status", f"{'converged' if result.converged else 'not converged'}: {_ENDINGS[result['stop_reason']]}")
     )
     if "platform" in result:
         engine = f"{result['platform']}, {result['workers']} worker(s) x {result['copies']} copies"
-        times = f"{_duration(result['wall_seconds'])} wall, {_duration(result['cpu_seconds'])} CPU"
+        times = f"{duration(result['wall_seconds'])} wall, {duration(result['cpu_seconds'])} CPU"
         rows += [("method", f"{result['method']} on {engine}"), ("cost", f"{result['md_steps']:.3g} MD steps, {times}")]
     if result.get("why_not_compiled"):
         rows.append(("not compiled", result["why_not_compiled"]))

@@ -53,6 +53,26 @@ class Propagate(NamedTuple):
     keep_all: bool = True  # otherwise only the last frame comes back
 
 
+class Volley(NamedTuple):
+    """Many segments with one stop rule, of which only the last frames are wanted. The answer is a `Landing`.
+
+    `starts` are frames (see `frames`). Their velocities, and the answer's, are those of half a step earlier.
+    """
+
+    starts: Array
+    until: Until
+    max_frames: int
+    noises: Array
+
+
+class Landing(NamedTuple):
+    """With an entry for each start of the volley. A frame that is not finite has the state BROKEN."""
+
+    frames: Array
+    lengths: Array
+    peaks: Array
+
+
 class Ending(Enum):
     STOPPED = auto()
     LIMIT = auto()
@@ -103,7 +123,11 @@ class Engine(Protocol):
     def reset(self, seed: int) -> None:
         """Drop all requests. No two calls in one run may pass the same seed."""
 
-    def submit(self, request: Propagate, ticket: object) -> None: ...
+    @property
+    def takes_volleys(self) -> bool:
+        """Whether `submit` also takes a `Volley`. That pays where a segment costs less than a call in Python."""
 
-    def advance(self) -> list[tuple[object, Segment]]:
+    def submit(self, request: Any, ticket: object) -> None: ...
+
+    def advance(self) -> list[tuple[object, Any]]:
         """Work for a short while, and return the segments that ended, if any, each with its ticket."""

@@ -27,6 +27,7 @@ COMPILED = "compiled"
 PLATFORMS = ("auto", COMPILED, "Reference", "CPU", *GPU_PLATFORMS)
 
 _COMPILED_COPIES = 64
+_VOLLEY_COORDINATES = 2**14
 _HOST_PACK_ATOMS = 1600  # enough to hide the cost of a call on a CPU
 _GPU_PACK_ATOMS = (1600, 8000, 50_000)
 _LARGE = 1000  # atoms. From here on threads pay, and the Reference platform has no chance
@@ -40,6 +41,7 @@ class Capacity:
 
     lanes: int  # on all workers together
     workers: int
+    compiled: bool = False
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,14 @@ class Setup:
     def capacity(self) -> Capacity:
         """Fixed for the compiled engine, so that there a seed gives the same run on any number of workers."""
         if self.platform == COMPILED:
-            return Capacity(_COMPILED_COPIES, 8)
+            return Capacity(_COMPILED_COPIES, 8, compiled=True)
         return Capacity(self.copies * self.workers, self.workers)
+
+    def volley_size(self, physics: Physics) -> int:
+        """How many trials a walker should fire at once. All of them finish before a sitting can end."""
+        if self.platform == COMPILED:
+            return max(_COMPILED_COPIES, _VOLLEY_COORDINATES // (physics.atoms * physics.dimensions))
+        return max(self.copies, 1 if physics.atoms >= _LARGE else 8)
 
     def engine(self, physics: Physics, seed: int) -> Engine:
         if self.code is not None:

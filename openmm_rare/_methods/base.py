@@ -20,7 +20,9 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.rows import Shelf, Shelved
 from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._paths.tree import Tree
 
 _PATH_BYTES = 2**31
 _LOOSE_ROWS = 10_000  # kept as tuples, which take six times the room of an array
@@ -45,6 +47,8 @@ class Problem:
     interfaces: tuple[float, ...] | None  # None if they are to be placed
     smooth_order: bool  # false if the order parameter only numbers the interfaces
     max_path_length: int | None
+    kept_paths: int = 0
+    kept_trees: int | None = None
 
     @property
     def max_frames(self) -> int:
@@ -100,9 +104,16 @@ class Kept(NamedTuple):
     cycle: int
     replica: int
     path: Path
+    weight: float = 1.0
 
     def rank(self) -> tuple[int, int]:
         return self.cycle, self.replica
+
+
+class Folder(Shelf, Protocol):
+    """Where a worker puts what is too large to hand back."""
+
+    def put_tree(self, tree: Tree) -> Shelved: ...
 
 
 @dataclass
@@ -112,8 +123,10 @@ class Bench:
     kit: Toolkit
     tables: Mapping[str, Table]
     pause: Callable[[], bool]  # true when no more moves should be started
+    shelf: Folder
     paths_wanted: int = 0
     paths: list[Kept] = field(default_factory=list)
+    trees: list[Shelved] = field(default_factory=list)
     steps: int = 0
     _rows: dict[str, list[tuple[Any, ...]]] = field(default_factory=lambda: defaultdict(list))
     _packed: list[tuple[str, Array]] = field(default_factory=list)
@@ -134,9 +147,9 @@ class Bench:
     def _pack(self, table: str) -> None:
         self._packed.append((table, np.array(self._rows.pop(table), dtype=self.tables[table].dtype)))
 
-    def keep(self, cycle: int, replica: int, transition: Path) -> None:
+    def keep(self, cycle: int, replica: int, transition: Path, weight: float = 1.0) -> None:
         """Offer a path for the run directory. Which are taken does not depend on the order of the offers."""
-        bisect.insort(self.paths, Kept(cycle, replica, transition), key=Kept.rank)
+        bisect.insort(self.paths, Kept(cycle, replica, transition, weight), key=Kept.rank)
         del self.paths[self.paths_wanted :]
 
 

@@ -1,6 +1,12 @@
 """Whether an error bar can be believed, and the warnings that methods share."""
 
+import math
+from collections.abc import Mapping
+from typing import Any
+
 from openmm_rare._analysis.errors import Factor
+from openmm_rare._methods.base import Assessment, Problem
+from openmm_rare._paths.ensemble import EDGE
 
 FEWEST_EVENTS = 20  # independent ones, behind any factor of a rate
 _FEWEST_BLOCKS = 8
@@ -34,3 +40,31 @@ def not_finite_warnings(count: int) -> list[str]:
         f"{count} trial(s) ended in NaN and were rejected, which biases the rate if they are more than a few. "
         "Lower dynamics.timestep, and check that the variables are defined everywhere."
     ]
+
+
+def capped_warnings(count: int, problem: Problem) -> list[str]:
+    if not count:
+        return []
+    return [
+        f"{count} trial(s) hit the length cap of {problem.max_frames} frames, which biases the rate. "
+        "Raise sampling.max_path_length, or make a state of what traps them, and start a new run."
+    ]
+
+
+def missed_products(rates: Mapping[str, Any]) -> list[str]:
+    return [
+        f"No path reached {name}, so the rate leaves it out. If the order parameter does not rise toward {name}, run "
+        f'it separately, with products = ["{name}"] and an order parameter that does.'
+        for name, entry in rates.items()
+        if entry is None
+    ]
+
+
+def waiting_to_leave(problem: Problem, seen: int, frames: int, interface: float = EDGE) -> Assessment:
+    """While plain dynamics has crossed the first interface too seldom to go on."""
+    reactant, time = problem.physics.gauge.states[0], frames * problem.physics.dynamics.frame_time
+    entries = {"rate_upper_bound": (seen + 3 * math.sqrt(seen + 1)) / time} if time else {}
+    warning = f"No rate yet: the dynamics has seldom left {reactant}. If that lasts, make the state smaller."
+    if interface != EDGE:
+        warning = "No rate yet: the dynamics has seldom reached the first interface. If that lasts, move it back."
+    return Assessment(f"waiting for paths to leave {reactant}", entries, [f"{warning} {RUN_LONGER}"])

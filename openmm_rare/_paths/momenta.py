@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from openmm_rare._engines.base import Engine, Snapshot
+from openmm_rare._engines.frames import phase_space
+from openmm_rare._engines.openmm.probe import leapfrog_velocities
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
 
@@ -62,6 +64,17 @@ class Momenta:
         sphere = (self._root_mass, self._rigid_motions(positions), dynamics.energy - potential, self._freedom)
         possible = self._turn(velocities.ravel(), noise.reshape(-1), size, *sphere)
         return Snapshot(positions, noise, 0, forces) if possible else None
+
+    def leapfrog(self, frames: Array, lead: int) -> Array:
+        """The frames with the velocities of half a step earlier, which an OpenMM integrator goes on from."""
+        if lead == -1 or not self._physics.dynamics.inertial:
+            return frames
+        frames = frames.copy()
+        for positions, velocities in phase_space(frames, self._physics.dimensions):
+            velocities[...] = leapfrog_velocities(
+                self._physics, self._engine.probe, Snapshot(positions, velocities, lead)
+            )
+        return frames
 
     def _rigid_motions(self, positions: Array) -> Array:
         """Orthonormal rows that span the conserved motions. A line in space has only two rotations."""

@@ -38,14 +38,26 @@ class Roamer:
     whole: bool = True
 
 
+class Passage(NamedTuple):
+    """Where one segment crossed the interface."""
+
+    path: Path  # from the last frame in the reactant before the segment, to the segment's end
+    segment: Segment
+    crossings: Array  # frames of the segment
+
+
 class Leg(NamedTuple):
     roamer: Roamer
     frames: int  # spent in the overall state
     integrated: int
-    crossings: int
+    passages: list[Passage]
     transitions: list[tuple[int, Path | None]]  # the state reached, and the path if it is whole
     stretches: list[Path]  # its unbroken trajectories, each from a frame in the reactant, where they are whole
     broken: bool
+
+    @property
+    def crossings(self) -> int:
+        return sum(len(passage.crossings) for passage in self.passages)
 
 
 def leg_frames(physics: Physics) -> int:
@@ -78,7 +90,8 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
         if point is not None and (frame := kit.frame(point)).end == REACTANT:
             roamer = Roamer(frame)
 
-    done = extra = crossings = 0
+    done = extra = 0
+    passages: list[Passage] = []
     transitions: list[tuple[int, Path | None]] = []
     stretches: list[Path] = []
     until = Until(gauge.other_states)
@@ -86,12 +99,13 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
         segment: Segment = yield Propagate(roamer.trail.snapshot(-1), until, frames - done, random.random())
         if segment.ending is Ending.BROKEN:
             roamer, settling = yield from settle(roamer.trail.snapshot(0).positions, kit, random)
-            return Leg(roamer, done, done + extra + segment.length + settling, crossings, transitions, stretches, True)
+            return Leg(roamer, done, done + extra + segment.length + settling, passages, transitions, stretches, True)
         done += segment.length
+        joined = roamer.trail + Path.of(segment)
         if segment.peak >= interface or segment.ending is Ending.STOPPED:
             progress = gauge.progress(segment.frames[:, ORDER], segment.frames[:, STATE])
-            crossings += len(effective_crossings(progress, interface, roamer.trail.peak >= interface))
-        joined = roamer.trail + Path.of(segment)
+            crossings = effective_crossings(progress, interface, roamer.trail.peak >= interface)
+            passages.append(Passage(joined, segment, crossings))
         if roamer.whole:
             stretches.append(joined)
         roamer = _moved_on(roamer, joined, segment, course.keep)
@@ -103,7 +117,7 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
                 place = departure.positions if course.home is None else course.home
                 roamer, settling = yield from settle(place, kit, random)
                 extra += settling
-    return Leg(roamer, done, done + extra, crossings, transitions, stretches, False)
+    return Leg(roamer, done, done + extra, passages, transitions, stretches, False)
 
 
 def _moved_on(roamer: Roamer, joined: Path, segment: Segment, keep: int) -> Roamer:

@@ -38,6 +38,8 @@ def unfinished(segment: Segment, at_limit: Outcome) -> Outcome:
 class Toolkit:
     gauge: Gauge
     momenta: Momenta
+    takes_volleys: bool = False  # the engine does
+    volley_size: int = 1
 
     def frame(self, snapshot: Snapshot) -> Path:
         """A path of one frame. The velocities must be on-step if the gauge reads them."""

@@ -56,13 +56,15 @@ class Job:
     sampling: Sampling
     start: Start
     stop: StopRule
-    kept_paths: int
+    output: OutputSection
     identity: dict[str, Any]  # by key: what a run directory's samples depend on
 
     def problem(self, seed: int) -> Problem:
         sampling = self.sampling
         geometry = (sampling.interfaces, sampling.smooth_order, sampling.section.max_path_length)
-        return Problem(self.physics, self.start.positions, self.time_unit, seed, *geometry)
+        return Problem(
+            self.physics, self.start.positions, self.time_unit, seed, *geometry, self.output.paths, self.output.trees
+        )
 
     def method(self, problem: Problem) -> Method:
         return METHODS[self.sampling.section.method].build(problem, self.sampling.method_settings)
@@ -108,9 +110,7 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         | {section.method: sampling.method_settings.model_dump(exclude_defaults=True)},
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
-    return Job(
-        file, top.seed, model, physics, "tau" if source.reduced else "ps", sampling, start, stop, output.paths, flat
-    )
+    return Job(file, top.seed, model, physics, "tau" if source.reduced else "ps", sampling, start, stop, output, flat)
 
 
 def _plain(value: Any) -> Any:

@@ -16,11 +16,13 @@ import numpy as np
 from openmm_rare._engines.choice import Setup, choose
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._methods.base import Assessment, Goal, Kept
+from openmm_rare._methods.registry import METHODS
 from openmm_rare._model.physics import periodic_box
 from openmm_rare._run.job import Job
 from openmm_rare._run.pool import STOP_SIGNALS, InlinePool, Pool, ProcessPool
 from openmm_rare._run.worker import Task, Worker
 from openmm_rare._storage.manifest import FORMAT_VERSION, Manifest
+from openmm_rare._storage.states import StateFolder
 from openmm_rare._storage.store import Store, existing_run, locked
 
 _SITTING_SECONDS = 20.0  # of a task, at most, which bounds the work that a kill can lose
@@ -28,7 +30,6 @@ _COMMIT_SECONDS = 15.0
 _COMMIT_SHARE = 0.02
 _LONGEST_WAIT = 120.0  # between commits, however slow they are
 _GRACE_SECONDS = 2.0  # past the wall time, for moves under way to finish
-_PATHS_AT_ONCE = 10  # so that the kept paths come from all through the run
 _MOST_PATH_BYTES = 2**30
 
 
@@ -107,7 +108,7 @@ class _Loop:
         for table in method.tables:
             for records in store.read(table):
                 self._tally.add(self._state.plan, table, records)
-        worker = Worker(problem, method.tables, setup)
+        worker = Worker(problem, method.tables, setup, StateFolder(store.directory))
         self._pool: Pool = InlinePool(worker) if setup.workers == 1 else ProcessPool(worker, setup.workers)
 
     def run(self) -> None:
@@ -167,8 +168,8 @@ class _Loop:
         shares = [waiting[first :: self._setup.workers] for first in range(min(self._setup.workers, len(waiting)))]
         seconds = min(_SITTING_SECONDS, stop.seconds - self._clock.wall())
         steps = (self._steps_left + 0.05 * stop.md_steps) / len(shares)
-        room = 0 if store.path_bytes > _MOST_PATH_BYTES else self._job.kept_paths - store.path_count
-        wanted = max(0, min(_PATHS_AT_ONCE, room))
+        room = 0 if store.path_bytes > _MOST_PATH_BYTES else self._job.output.paths - store.path_count
+        wanted = int(max(0, min(METHODS[self._job.sampling.section.method].paths_at_once, room)))
         # The step count has grown since any committed sitting, so no seed in the averages comes up again.
         seeds = np.random.SeedSequence([store.manifest.seed, store.manifest.md_steps]).generate_state(len(shares))
         tasks = [
@@ -185,7 +186,8 @@ class _Loop:
                 store.add_records(table, records)
                 self._tally.add(state.plan, table, records)
         offered = sorted((kept for report in reports for kept in report.paths), key=Kept.rank)
-        store.add_paths([kept.path for kept in offered[:wanted]])
+        store.add_paths([(kept.path, kept.weight) for kept in offered[:wanted]])
+        store.add_trees([tree for report in reports for tree in report.trees])
 
     def _commit(self, found: Assessment, reason: str | None) -> None:
         physics, result, begun = self._job.physics, self._result(found, reason), self._clock.wall()

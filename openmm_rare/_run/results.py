@@ -15,6 +15,7 @@ from openmm_rare._storage.manifest import RESULT, TOPOLOGY, Manifest, read_manif
 
 if TYPE_CHECKING:
     import mdtraj
+    import openmm
 
 _T = TypeVar("_T")
 
@@ -89,7 +90,9 @@ class Run:
                 raise InputError(f"this run has no records '{table}'. {suggest(table, manifest.records)}")
             files = (file.verified(self.directory) for file in manifest.records[table])
             rows = np.concatenate([chunk for file in files for chunk in read_records(file)])
-            keys = [key for key in ("ensemble", "replica", "cycle", "phase") if key in (rows.dtype.names or ())]
+            keys = [
+                key for key in ("interface", "ensemble", "replica", "cycle", "phase") if key in (rows.dtype.names or ())
+            ]
             return rows[np.lexsort([rows[key] for key in keys])]
 
         return self._consistently(read)
@@ -100,6 +103,26 @@ class Run:
 
         files = (file.verified(self.directory) for file in read_manifest(self.directory).paths)
         return [path for file in files for path in read_paths(file, self.directory / TOPOLOGY)]
+
+    def path_weights(self) -> Array:
+        """The weight of each of `paths()` in the ensemble of transition paths. They sum to 1."""
+        from openmm_rare._storage.trajectories import read_weights
+
+        files = (file.verified(self.directory) for file in read_manifest(self.directory).paths)
+        weights = np.concatenate([np.zeros(0), *map(read_weights, files)])
+        return weights / weights.sum()
+
+    def stored_states(self) -> Array:
+        """The interface states of a forward flux run, as a structured array with their parents and committors."""
+        from openmm_rare._run.stored import state_table
+
+        return self._consistently(lambda manifest: state_table(self.directory, manifest))
+
+    def stored_state(self, index: int) -> "openmm.State":
+        """One row of `stored_states()`, for `Context.setState`. Serialized, it is what `Simulation.loadState` takes."""
+        from openmm_rare._run.stored import openmm_state
+
+        return self._consistently(lambda manifest: openmm_state(self.directory, manifest, index))
 
     def _consistently(self, read: Callable[[Manifest], _T]) -> _T:
         """A live run may merge files between our reading its manifest and reading them."""

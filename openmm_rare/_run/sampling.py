@@ -49,6 +49,8 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
         with blame("sampling.interfaces"):
             order = interface_index(variables, listed, order)
         interfaces = tuple(map(float, range(len(listed))))
+    with blame(f"sampling.{section.method}.trials"):
+        METHODS[section.method].check(own[section.method], interfaces)
     return Sampling(section, own[section.method], build_gauge(variables, ordered, products, order), interfaces, smooth)
 
 

@@ -98,6 +98,7 @@ class StopSection(Section):
 
 class OutputSection(Section):
     paths: Annotated[int, Field(ge=0)] = 100
+    trees: Annotated[int, Field(ge=0)] | None = None
 
 
 class TopLevel(Section):

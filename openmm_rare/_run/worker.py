@@ -11,10 +11,11 @@ import numpy as np
 
 from openmm_rare._engines.base import Engine
 from openmm_rare._engines.choice import Setup
-from openmm_rare._methods.base import Bench, Kept, Problem, Table, Walker
+from openmm_rare._methods.base import Bench, Folder, Kept, Problem, Table, Walker
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.driver import drive
 from openmm_rare._paths.momenta import Momenta
+from openmm_rare._paths.rows import Shelved
 from openmm_rare._paths.toolkit import Toolkit
 
 
@@ -33,10 +34,12 @@ class Report:
     walkers: list[Walker]
     records: list[tuple[str, Array]]
     paths: list[Kept]
+    trees: list[Shelved]
 
 
 class Worker:
-    def __init__(self, problem: Problem, tables: Mapping[str, Table], setup: Setup) -> None:
+    def __init__(self, problem: Problem, tables: Mapping[str, Table], setup: Setup, folder: Folder) -> None:
+        self._folder = folder
         self._problem = problem
         self._tables = tables
         self._setup = setup
@@ -56,10 +59,12 @@ class Worker:
             # However slow the start, a task does something.
             return bench.steps > 0 and (bench.steps >= task.steps or time.monotonic() > deadline)
 
-        bench = Bench(Toolkit(physics.gauge, Momenta(physics, self._engine)), self._tables, pause, task.paths_wanted)
+        engine = self._engine
+        kit = Toolkit(physics.gauge, Momenta(physics, engine), engine.takes_volleys, self._setup.volley_size(physics))
+        bench = Bench(kit, self._tables, pause, self._folder, task.paths_wanted)
         with _no_collection():
-            drive(self._engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)
-        return Report(task.walkers, bench.records(), bench.paths)
+            drive(engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)
+        return Report(task.walkers, bench.records(), bench.paths, bench.trees)
 
 
 @contextmanager

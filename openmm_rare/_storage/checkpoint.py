@@ -15,11 +15,13 @@ import netCDF4
 import numpy as np
 
 from openmm_rare._model.arrays import Array
+from openmm_rare._paths.rows import Shelved
 
 _BATCH = 2**19  # elements written at once, since each write has a fixed cost
 
 
-def write_checkpoint(path: Path, state: Any) -> None:
+def write_checkpoint(path: Path, state: Any, shelved: list[Shelved]) -> None:
+    """`shelved` receives the files that the state refers to."""
     pools: dict[str, list[Array]] = {}
     sizes: dict[str, int] = {}
 
@@ -29,6 +31,8 @@ def write_checkpoint(path: Path, state: Any) -> None:
             pools.setdefault(kind, []).append(value)
             sizes[kind] = sizes.get(kind, 0) + value.size
             return {"array": kind, "start": sizes[kind] - value.size, "shape": value.shape}
+        if isinstance(value, Shelved):
+            shelved.append(value)
         if is_dataclass(value):
             return {"type": type(value).__name__} | {f.name: encode(getattr(value, f.name)) for f in fields(value)}
         if isinstance(value, list | tuple):

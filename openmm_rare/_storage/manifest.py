@@ -38,13 +38,15 @@ class Manifest(BaseModel):
     checkpoint: Stored | None = None
     records: dict[str, list[Stored]] = {}
     paths: list[Stored] = []
+    trees: list[Stored] = []
+    shelved: list[Stored] = []  # frames that belong to the checkpoint
     md_steps: int = 0
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0
 
     def files(self) -> list[Stored]:
         tables = [stored for files in self.records.values() for stored in files]
-        return [*filter(None, [self.checkpoint]), *tables, *self.paths]
+        return [*filter(None, [self.checkpoint]), *tables, *self.paths, *self.trees, *self.shelved]
 
 
 def read_manifest(directory: Path) -> Manifest:

@@ -12,6 +12,7 @@ from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.models import Model
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.rows import Shelved
 from openmm_rare._storage.checkpoint import read_checkpoint, write_checkpoint
 from openmm_rare._storage.files import PARTIAL, checksum, write_json, written_whole
 from openmm_rare._storage.manifest import LOCK, MANIFEST, RESULT, TOPOLOGY, Manifest, Stored, read_manifest
@@ -20,7 +21,7 @@ from openmm_rare._storage.trajectories import write_paths, write_topology
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
 _FULL_FILE = 2_000_000  # records
-_OURS = re.compile(rf"(checkpoint|records/\w+|paths/paths)-\d+\.nc({re.escape(PARTIAL)})?")
+_OURS = re.compile(rf"(checkpoint|records/\w+|paths/paths|states/frames|states/tree)(-\d+)+\.nc({re.escape(PARTIAL)})?")
 
 
 def existing_run(directory: File) -> Manifest | None:
@@ -61,7 +62,7 @@ class Store:
         self.directory = directory
         self.manifest = manifest
         self._records: dict[str, list[Array]] = {}
-        self._paths: list[Path] = []
+        self._paths: list[tuple[Path, float]] = []
         if not manifest.commits:
             write_json(directory / MANIFEST, manifest.model_dump())
             with written_whole(directory / TOPOLOGY) as temporary:
@@ -69,6 +70,8 @@ class Store:
 
     def state(self, kind: type) -> Any | None:
         stored = self.manifest.checkpoint
+        for frames in self.manifest.shelved:
+            frames.verified(self.directory)
         return stored and read_checkpoint(stored.verified(self.directory), kind)
 
     def read(self, table: str) -> Iterator[Array]:
@@ -78,8 +81,14 @@ class Store:
         self._records.setdefault(table, []).append(records)
         self.manifest.md_steps += int(records["steps"].sum())
 
-    def add_paths(self, paths: Sequence[Path]) -> None:
+    def add_paths(self, paths: Sequence[tuple[Path, float]]) -> None:
+        """Each with its weight."""
         self._paths += paths
+
+    def add_trees(self, trees: Sequence[Shelved]) -> None:
+        """Files that workers have written. They are listed by cycle and replica, whichever came first."""
+        self.manifest.trees += [Stored(**vars(tree)) for tree in trees]
+        self.manifest.trees.sort(key=lambda tree: [int(number) for number in re.findall(r"\d+", tree.name)])
 
     @property
     def path_count(self) -> int:
@@ -95,7 +104,9 @@ class Store:
         """Make `state` and everything added so far durable, all or nothing."""
         manifest = self.manifest
         manifest.commits += 1
-        manifest.checkpoint = self._write("checkpoint", 0, write_checkpoint, state)
+        shelved: list[Shelved] = []
+        manifest.checkpoint = self._write("checkpoint", 0, write_checkpoint, state, shelved)
+        manifest.shelved = [Stored(**vars(frames)) for frames in shelved]
         for table in self._records:
             self._write_table(table, codes[table])
         if self._paths:

@@ -26,8 +26,9 @@ def write_topology(file: File, model: Model) -> None:
         app.PDBFile.writeFooter(model.topology, stream)
 
 
-def write_paths(file: File, paths: Sequence[Path], frame_time: float, box: Array | None) -> None:
+def write_paths(file: File, weighted: Sequence[tuple[Path, float]], frame_time: float, box: Array | None) -> None:
     """One path after another. The variable `path` numbers them, and `time` starts again with each."""
+    paths, weights = zip(*weighted, strict=True)
     positions = np.concatenate([in_three_dimensions(path.positions()) for path in paths]) * _ANGSTROMS
     # The convention asks for the classic format, and VMD reads no other.
     with netCDF4.Dataset(file, "w", format="NETCDF3_64BIT_OFFSET") as out:
@@ -49,6 +50,7 @@ def write_paths(file: File, paths: Sequence[Path], frame_time: float, box: Array
         add("time", "f4", ("frame",), np.concatenate([np.arange(p.length) * frame_time for p in paths]), "picosecond")
         add("path", "i4", ("frame",), np.repeat(np.arange(len(paths)), [path.length for path in paths]))
         add("order", "f8", ("frame",), np.concatenate([path.order() for path in paths]))
+        add("weight", "f8", ("frame",), np.repeat(weights, [path.length for path in paths]))
         if box is not None:
             cell = np.tile(computeLengthsAndAngles(box), (len(positions), 1))
             add("cell_spatial", "S1", ("cell_spatial",), np.array(list("abc"), "S1"))
@@ -67,3 +69,11 @@ def read_paths(file: File, topology_file: File) -> "list[mdtraj.Trajectory]":
     with netCDF4.Dataset(file) as stored:
         numbers = np.asarray(stored["path"][:])
     return [frames[numbers == number] for number in np.unique(numbers)]
+
+
+def read_weights(file: File) -> Array:
+    """One for each path. Files without the variable hold paths of equal weight."""
+    with netCDF4.Dataset(file) as stored:
+        stored.set_auto_mask(False)
+        firsts = np.unique(stored["path"][:], return_index=True)[1]
+        return stored["weight"][:][firsts] if "weight" in stored.variables else np.ones(len(firsts))

@@ -6,7 +6,7 @@ from support import LANGEVIN, WELL, changed, run
 
 from openmm_rare import InputError, RunError
 from openmm_rare._methods.base import Phase
-from openmm_rare._methods.tis.ascent import next_level
+from openmm_rare._methods.levels import next_level
 from openmm_rare._methods.tis.records import Counts, Move
 from openmm_rare._methods.tis.tuning import best_effort
 

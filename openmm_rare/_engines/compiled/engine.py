@@ -1,21 +1,25 @@
 """The Python side of the compiled engine: slots for requests, and segments out of their buffers."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot
+from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot, Volley
 from openmm_rare._engines.compiled import slots
 from openmm_rare._engines.compiled.cache import compile_function, load_module
 from openmm_rare._engines.compiled.lanes import WIDTH
+from openmm_rare._engines.compiled.volley import VolleyRun
 from openmm_rare._engines.frames import COORDINATES, STATE
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import OVERLAP
 from openmm_rare._model.physics import Physics
 
 _BUFFER_BYTES = 2**20  # for each slot
-_TURN_STEPS = 2**14  # a slot reports after at most so many, so that a stop request is not kept waiting
+_BUFFER_STEPS = 2**14
+_TURN_STEPS = 2**16  # the loop returns after at most so many, so that a stop request is not kept waiting
 _ENDINGS = {slots.STOPPED: Ending.STOPPED, slots.LIMIT: Ending.LIMIT, slots.NOT_FINITE: Ending.BROKEN}
 
 
@@ -48,23 +52,25 @@ class CompiledProbe:
 class CompiledEngine:
     """Holds `copies` requests, and runs `WIDTH` of them at a time. The rest keep the lanes filled between calls."""
 
+    takes_volleys = True
+
     def __init__(self, physics: Physics, code: Code, copies: int) -> None:
         self._physics, self._dimensions = physics, physics.dimensions
         self.probe = CompiledProbe(physics, code)
         self._advance = load_module(code.source).advance
         freedom = physics.atoms * physics.dimensions
         row = COORDINATES + 2 * freedom
-        rows = max(1, min(_BUFFER_BYTES // (8 * row), _TURN_STEPS // physics.dynamics.steps_per_frame))
+        rows = max(1, min(_BUFFER_BYTES // (8 * row), _BUFFER_STEPS // physics.dynamics.steps_per_frame))
         self._orders = np.zeros((copies, slots.ORDER_COLUMNS))
         self._buffers = np.empty((copies, rows, row))
         self._filled = np.zeros(copies, dtype=np.int64)
         self._reports = np.zeros((copies, 3), dtype=np.int64)
         points = np.zeros((copies, 3, freedom))
         self._starts = [tuple(point[:2].reshape(2, physics.atoms, -1)) for point in points]
-        self._arrays = (
-            *(self._orders, points, np.zeros(copies, dtype=np.uint64), self._buffers, self._filled, self._reports),
-            *(np.zeros(WIDTH, dtype=np.int64), _work_arrays(physics), code.terms, *_coefficients(physics)),
-        )
+        self._shared = (np.zeros(WIDTH, dtype=np.int64), _work_arrays(physics), code.terms, *_coefficients(physics))
+        streams = np.zeros(copies, dtype=np.uint64)
+        self._arrays = (self._orders, points, streams, self._buffers, self._filled, self._reports, *self._shared)
+        self._volleys: deque[tuple[VolleyRun, object]] = deque()
         self._free: list[int] = []
         self._busy: dict[int, tuple[Propagate, object]] = {}  # by slot, the oldest first
         self._chunks: dict[int, list[Array]] = {}  # of segments that have outgrown their buffers
@@ -72,7 +78,7 @@ class CompiledEngine:
 
     @property
     def vacancies(self) -> int:
-        return len(self._free)
+        return len(self._free) - len(self._volleys)
 
     def accelerate(self, function: Function) -> Function:
         return compile_function(function)
@@ -81,18 +87,31 @@ class CompiledEngine:
         """The seed is not needed: each request brings its own."""
         self._free, self._busy, self._chunks = list(reversed(range(len(self._orders)))), {}, {}
         self._filled[:] = 0
+        self._volleys.clear()
 
-    def submit(self, request: Propagate, ticket: object) -> None:
+    def submit(self, request: Propagate | Volley, ticket: object) -> None:
+        if isinstance(request, Volley):
+            self._volleys.append((VolleyRun(request, self._physics), ticket))
+            return
         start, until, max_frames, noise, backward, keep_all = request
         if start.lead:
             start, _ = self.probe.inspect(start)
         slot = self._free.pop()
         positions, velocities = self._starts[slot]
         positions[...], velocities[...] = start.positions, start.velocities
-        self._orders[slot] = (*until, -1.0 if backward else 1.0, keep_all, noise, 1.0, max_frames, -math.inf)
+        self._orders[slot] = (*until, -1.0 if backward else 1.0, keep_all, noise, 0.0, 1.0, max_frames, -math.inf)
         self._busy[slot] = request, ticket
 
-    def advance(self) -> list[tuple[object, Segment]]:
+    def advance(self) -> list[tuple[object, Any]]:
+        if not self._volleys:
+            return self._advance_slots()
+        run, ticket = self._volleys[0]
+        if (landing := run.advance(self._advance, self._shared)) is None:
+            return []
+        self._volleys.popleft()
+        return [(ticket, landing)]
+
+    def _advance_slots(self) -> list[tuple[object, Segment]]:
         count = self._advance(np.array(list(self._busy)), *self._arrays)
         ended: list[tuple[object, Segment]] = []
         orders, buffers = self._orders, self._buffers
@@ -101,8 +120,7 @@ class CompiledEngine:
             frames = buffers[slot, : rows if request.keep_all else 1].copy()
             if verdict == slots.BUFFER_FULL:
                 self._busy[slot] = request, ticket
-                if request.keep_all:
-                    self._chunks.setdefault(slot, []).append(frames)
+                self._chunks.setdefault(slot, []).append(frames)
                 continue
             if slot in self._chunks:
                 frames = np.concatenate((*self._chunks.pop(slot), frames))
@@ -133,4 +151,5 @@ def _coefficients(physics: Physics) -> tuple[Array, Array]:
     else:
         push = inverse_mass * dt / dynamics.friction
         variance = 2 * kT * push
-    return np.array([push, np.sqrt(variance)]), np.array([dt, dynamics.steps_per_frame, damping])
+    turn = max(1, _TURN_STEPS // dynamics.steps_per_frame)
+    return np.array([push, np.sqrt(variance)]), np.array([dt, dynamics.steps_per_frame, damping, turn])

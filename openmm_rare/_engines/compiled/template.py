@@ -57,13 +57,14 @@ def advance(
     scales: Array,
     constants: Array,
 ) -> int:
-    """Run the slots in `queue`, refilling lanes from it, until a lane finds it empty. Returns the number of reports.
+    """Run the slots in `queue`, refilling lanes from it, until a lane finds it empty or the turn is over.
 
-    `points` holds each slot's positions, velocities and forces, where slots still running are put back.
+    Returns the number of reports. `points` holds each slot's positions, velocities and forces, and is kept up to date.
     """
     x, v, f, scratch = work[0], work[1], work[2], work[3]
-    _prepare(queue, orders, points, streams, lanes, x, f, terms)
+    _prepare(queue, orders, points, streams, lanes, x, f, terms, scales)
     taken = reported = 0
+    frames_left = int(constants[slots.TURN_FRAMES])
     lanes[:] = -1
     while True:
         for lane in range(WIDTH):
@@ -74,7 +75,8 @@ def advance(
                 for k in range(FREEDOM):
                     x[k, lane], v[k, lane], f[k, lane] = points[slot, 0, k], points[slot, 1, k], points[slot, 2, k]
         before = reported
-        while reported == before:
+        while reported == before and frames_left:
+            frames_left -= 1
             for _ in range(int(constants[slots.STEPS_PER_FRAME])):
                 _step(x, v, f, scratch, lanes, streams, terms, scales, constants)
             order, state = gauge(x, v, load(scratch, _SIGN_ROW))
@@ -90,9 +92,8 @@ def advance(
                     reports[reported, slots.ROWS] = filled[slot]
                     reported += 1
                     filled[slot], lanes[lane] = 0, -1
-                    if verdict == slots.BUFFER_FULL:
-                        _put_back(slot, lane, x, v, f, points)
-        if taken + reported - before > len(queue):
+                    _put_back(slot, lane, x, v, f, points)
+        if taken + reported - before > len(queue) or not frames_left:
             for lane in range(WIDTH):
                 if lanes[lane] >= 0:
                     _put_back(lanes[lane], lane, x, v, f, points)
@@ -101,7 +102,15 @@ def advance(
 
 @inlined
 def _prepare(
-    queue: Array, orders: Array, points: Array, streams: Array, lanes: Array, x: Array, f: Array, terms: Array
+    queue: Array,
+    orders: Array,
+    points: Array,
+    streams: Array,
+    lanes: Array,
+    x: Array,
+    f: Array,
+    terms: Array,
+    scales: Array,
 ) -> None:
     """Give new requests their streams, their direction, and their first forces, a vector at a time."""
     count = 0
@@ -118,8 +127,11 @@ def _prepare(
         if count == WIDTH or (count and index == len(queue) - 1):
             forces(x, f, terms)
             for lane in range(count):
+                slot = lanes[lane]
                 for k in range(FREEDOM):
-                    points[lanes[lane], 2, k] = f[k, lane]
+                    points[slot, 2, k] = f[k, lane]
+                    if orders[slot, slots.BEHIND]:
+                        points[slot, 1, k] += scales[slots.PUSH, k] * f[k, lane]
             count = 0
 
 
@@ -177,7 +189,7 @@ def _record(
         verdict = slots.STOPPED
     elif not orders[slot, slots.REMAINING]:
         verdict = slots.LIMIT
-    elif filled[slot] == buffers.shape[1]:
+    elif filled[slot] == buffers.shape[1] and orders[slot, slots.KEEP_ALL]:
         verdict = slots.BUFFER_FULL
     if verdict < 0 and not orders[slot, slots.KEEP_ALL]:
         return verdict

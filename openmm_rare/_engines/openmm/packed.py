@@ -37,6 +37,8 @@ class _Lane:
 
 
 class PackedEngine:
+    takes_volleys = False
+
     def __init__(self, physics: Physics, device: Device, seed: int, layout: Layout, copies: int) -> None:
         self._physics = physics
         self._device = device

@@ -29,6 +29,8 @@ class _Job:
 
 
 class SingleEngine:
+    takes_volleys = False
+
     def __init__(self, physics: Physics, device: Device, seed: int) -> None:
         self._physics = physics
         self._device = device

@@ -12,6 +12,7 @@ import numpy as np
 
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.base import Problem
+from openmm_rare._methods.levels import MOST_FRUITLESS, has_stalled, next_level
 from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.climbers import SHOTS, Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tis.replica import Owner
@@ -20,13 +21,6 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._paths.ensemble import EDGE, reach
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
-
-TARGET = 0.25  # crossing probability from one level to the next
-_GOOD_ENOUGH = 0.15  # for the last stage, or to go straight to a given interface
-_MOST_LEVELS = 150
-_MOST_FRUITLESS = 30
-_STALL_LEVELS = 8  # the climb has stalled if so many levels gain less than this share of its height:
-_STALL_GAIN = 1e-3
 
 
 @dataclass
@@ -46,16 +40,8 @@ class Ascent:
     fruitless: int = 0  # rounds at the present level in which no path got further
 
     @property
-    def stalled(self) -> bool:
-        levels = self.levels
-        creeping = len(levels) > _STALL_LEVELS and (
-            levels[-1] - levels[-_STALL_LEVELS] < _STALL_GAIN * (levels[-1] - levels[0])
-        )
-        return creeping or len(levels) >= _MOST_LEVELS
-
-    @property
     def hopeless(self) -> bool:
-        return self.fruitless >= _MOST_FRUITLESS
+        return self.fruitless >= MOST_FRUITLESS
 
     def replica_count(self, problem: Problem) -> int:
         """Enough to fill the lanes, though each replica's ensembles wait for each other at the end of a cycle."""
@@ -108,7 +94,7 @@ class Ascent:
         level = next_level(reaches, pitch.level, goal)
         if level == math.inf:
             return None
-        if level is None or (self.stalled and level != goal):
+        if level is None or (has_stalled(self.levels) and level != goal):
             self.fruitless += 1
             return Pitch(pitch.round + 1, pitch.level, kick), [Climber(n, path, path) for n, path in enumerate(paths)]
 
@@ -123,23 +109,6 @@ class Ascent:
             parents = [climber.best for climber in climbers if reach(climber.best, gauge) >= level]
         pitch = Pitch(pitch.round + 1, level, kick)
         return pitch, _refill(problem, pitch, parents, np.ones(len(parents)), len(climbers))
-
-
-def next_level(reaches: Array, level: float, goal: float) -> float | None:
-    """The level, up to `goal`, that a share of `reaches` closest to the target has crossed. None if none is new."""
-    if np.mean(reaches >= goal) >= _GOOD_ENOUGH:
-        return goal
-    values, counts = np.unique(np.minimum(reaches, goal), return_counts=True)
-    if len(values) == 1:
-        return None
-    shares = np.cumsum(counts[::-1])[::-1] / len(reaches)
-    best = 1 + int(np.argmin(np.abs(np.log(shares[1:] / TARGET))))
-    chosen = float(values[best])
-    if chosen == goal:
-        return goal
-    digits = 2 - math.floor(math.log10(chosen - values[0]))
-    rounded = round(math.floor(chosen * 10.0**digits) / 10.0**digits, digits)
-    return rounded if level < rounded <= chosen else chosen
 
 
 def _refill(problem: Problem, pitch: Pitch, parents: list[Path], weights: Array, size: int) -> list[Climber]:

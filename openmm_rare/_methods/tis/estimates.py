@@ -8,7 +8,7 @@ from typing import Any
 from openmm_rare._analysis.errors import Factor, as_entry
 from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._methods.tis.records import Counts
-from openmm_rare._methods.verdict import RUN_LONGER, doubts
+from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
 
 _SHOTS_TO_FORGET = 20  # accepted shots that count as one independent path, where no success tells the true number
 
@@ -56,12 +56,7 @@ def assess_counts(problem: Problem, counts: Counts, interfaces: list[float]) -> 
         for number, name in enumerate(problem.products)
     }
     unsure = doubts(rate, factors)
-    missed = [
-        f"No path reached {name}, so the rate leaves it out. If the order parameter does not rise toward {name}, run "
-        f'it separately, with products = ["{name}"] and an order parameter that does.'
-        for name, entry in entries["rate_by_product"].items()
-        if entry is None
-    ]
+    missed = missed_products(entries["rate_by_product"])
     return Assessment("sampling", entries, unsure + missed, estimate.relative_error, reliable=not unsure)
 
 

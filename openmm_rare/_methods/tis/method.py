@@ -19,7 +19,7 @@ from openmm_rare._methods.tis.records import MOVES, TisTally
 from openmm_rare._methods.tis.replica import Replica, Schedule, ceilings
 from openmm_rare._methods.tis.settings import TisSettings
 from openmm_rare._methods.tis.tuning import best_effort, even_effort, tuned_kick
-from openmm_rare._methods.verdict import RUN_LONGER, not_finite_warnings
+from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, not_finite_warnings, waiting_to_leave
 from openmm_rare._paths.ensemble import EDGE
 
 _TUNING_CYCLES = 3  # between changes of the kick size, at least
@@ -117,11 +117,7 @@ class Tis:
             else:
                 found = Assessment("burn-in", {}, [f"No rate yet: the run is still in burn-in. {RUN_LONGER}"])
             found.entries |= {"replicas": len(state.walkers), "capped_trials": sums.capped}
-            if sums.capped:
-                found.warnings.append(
-                    f"{sums.capped} trial(s) hit the length cap of {self.problem.max_frames} frames, which biases the "
-                    "rate. Raise sampling.max_path_length, or make a state of what traps them, and start a new run."
-                )
+            found.warnings += capped_warnings(sums.capped, self.problem)
         found.entries = dict.fromkeys(("rate", "flux", "crossing_probability")) | found.entries
         found.entries |= {"interfaces": shown, "not_finite_trials": tally.not_finite}
         found.warnings += not_finite_warnings(tally.not_finite)
@@ -132,11 +128,9 @@ class Tis:
         reactant = physics.gauge.states[0]
         if isinstance(plan, Survey):
             scouts = [walker for walker in state.walkers if isinstance(walker, Scout)]
-            time = sum(scout.frames for scout in scouts) * physics.dynamics.frame_time
-            seen = sum(scout.excursions for scout in scouts)
-            entries = {"rate_upper_bound": (seen + 3 * math.sqrt(seen + 1)) / time} if time else {}
-            warning = f"No rate yet: the dynamics has seldom left {reactant}. If that lasts, make the state smaller."
-            return Assessment(f"waiting for paths to leave {reactant}", entries, [f"{warning} {RUN_LONGER}"])
+            return waiting_to_leave(
+                self.problem, sum(scout.excursions for scout in scouts), sum(scout.frames for scout in scouts)
+            )
         assert ascent.log_flux is not None
         entries = {"rate_upper_bound": math.exp(ascent.log_flux + 2 * math.sqrt(ascent.log_variance))}
         height = f"the edge of {reactant}" if plan.level == EDGE else f"order {plan.level:.6g}"

@@ -1,0 +1,1 @@
+"""Forward flux sampling: direct, by branched growth, and with Rosenbluth weights."""

@@ -1,0 +1,184 @@
+"""The rate from the finished trees, the paper's forecast beside it, and the warnings."""
+
+import math
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._analysis import efficiency
+from openmm_rare._analysis.errors import Factor, Mean, as_entry
+from openmm_rare._methods.base import Assessment, Problem
+from openmm_rare._methods.ffs.grower import Growth
+from openmm_rare._methods.ffs.records import Counts
+from openmm_rare._methods.ffs.tuning import Terrain
+from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
+
+FEWEST_ANCESTORS = 50
+
+
+def stage_factors(counts: Counts) -> list[Factor | None]:
+    passed, tried = counts.stages["passed"], counts.stages["tried"]
+    return [
+        Factor.ratio(passed[..., n], tried[..., n]) if passed[..., n].any() else None for n in range(passed.shape[2])
+    ]
+
+
+def landscape_variance(counts: Counts, number: int) -> Mean | None:
+    """U_i. Where every state has k trials, this is Eq. 56. It needs some states with two or more."""
+    weight, singles, doubles = (counts.stages[f"pair_{name}"][..., number] for name in ("weight", "singles", "doubles"))
+    return Mean.ratio(doubles, weight) - Mean.ratio(singles, weight).squared() if weight.any() else None
+
+
+def measured_terrain(counts: Counts, steps_per_frame: int) -> Terrain | None:
+    """None until every stage has a success."""
+    if not all(stages := stage_factors(counts)):
+        return None
+    totals = {name: sums.sum(axis=(0, 1)) for name, sums in counts.stages.items()}
+    crossings = float(counts.crossings.sum())
+    variances = (landscape_variance(counts, number) for number in range(len(stages)))
+    return Terrain(
+        float(counts.flux_frames.sum()) * steps_per_frame / crossings,
+        _plain_variance(Factor.ratio(counts.crossings, counts.flux_frames)) * crossings,
+        tuple(((totals["success_steps"] + totals["failure_steps"]) / totals["trials"]).tolist()),
+        tuple(min(stage.value, 1.0) for stage in stages if stage),
+        tuple(max(variance.value, 0.0) if variance else 0.0 for variance in variances),
+    )
+
+
+def assess_counts(
+    problem: Problem, plan: Growth, counts: Counts, interfaces: list[float], edges: tuple[float, float]
+) -> Assessment:
+    """`interfaces` are as the user sees them, and `edges` are the order parameter at the reactant and the products."""
+    dynamics, unit = problem.physics.dynamics, problem.rate_unit
+    stages, arrived = stage_factors(counts), {name: float(sums.sum()) for name, sums in counts.arrived.items()}
+    flux = (
+        Factor.ratio(counts.crossings, counts.flux_frames, 1 / dynamics.frame_time) if counts.crossings.any() else None
+    )
+    ancestors = arrived["weight"] ** 2 / arrived["squares"] if arrived["squares"] else 0.0
+    entries: dict[str, Any] = {
+        "flux": flux and as_entry(flux.estimate(unit)),
+        "stages": [_stage(plan, counts, number, interfaces[number], stage) for number, stage in enumerate(stages)],
+        "trees": counts.trees,
+        "transitions": int(arrived["points"]),
+        "ancestors": int(arrived["ancestors"]),
+        "effective_ancestors": ancestors,
+    }
+    terrain = measured_terrain(counts, dynamics.steps_per_frame)
+    if flux is None or terrain is None:
+        return _without_success(problem, counts, entries, flux, stages)
+
+    probability = reduce(mul, filter(None, stages))
+    rate = flux * probability
+    estimate = rate.estimate(unit)
+    entries |= {"rate": as_entry(estimate), "crossing_probability": as_entry(probability.estimate())}
+    entries["rate_by_product"] = {
+        name: as_entry((rate * Factor.ratio(weights, counts.arrived["weight"])).estimate(unit))
+        if (weights := counts.by_product[..., number]).any()
+        else None
+        for number, name in enumerate(problem.products)
+    }
+    spans = efficiency.distances(edges[0] if math.isfinite(edges[0]) else interfaces[0], interfaces, edges[1])
+    entries["efficiency"] = theory = _efficiency(plan, counts, terrain, probability, entries["stages"], spans)
+    entries["forecast_relative_error"] = math.sqrt(theory["forecast_variance"] / max(theory["points"], 1))
+    if plan.scheme == "rosenbluth":
+        for entry, value in zip(
+            entries["stages"], efficiency.acceptances(terrain.probabilities, plan.trials), strict=True
+        ):
+            entry["forecast_acceptance"] = value
+
+    unsure = doubts(rate, {"the flux": flux, "the crossing probability": probability})
+    unsure += _few_ancestors(problem, entries)
+    warnings = unsure + missed_products(entries["rate_by_product"])
+    return Assessment("sampling", entries, warnings, estimate.relative_error, reliable=not unsure)
+
+
+def _few_ancestors(problem: Problem, entries: dict[str, Any]) -> list[str]:
+    if entries["effective_ancestors"] >= FEWEST_ANCESTORS:
+        return []
+    remedy = (
+        "Run longer, or find a better order parameter." if problem.physics.dynamics.drift else 'Use method = "tis".'
+    )
+    return [
+        f"Few ancestors: the {entries['transitions']} transition(s) descend from {entries['ancestors']} state(s) at the "
+        f"first interface, which weigh like {entries['effective_ancestors']:.0f}. The rare crossings that carry the rate "
+        f"may be missing, as happens with weak friction, and the rate is then far too low. {remedy}"
+    ]
+
+
+def _without_success(
+    problem: Problem, counts: Counts, entries: dict[str, Any], flux: Factor | None, stages: list[Factor | None]
+) -> Assessment:
+    if flux is None:
+        bound, where = 3 / (float(counts.flux_frames.sum()) * problem.physics.dynamics.frame_time), "the flux run"
+    else:
+        number = stages.index(None)
+        lineages = float(counts.stages["ancestors"][..., number].sum())
+        bound = reduce(mul, filter(None, stages[:number]), flux).estimate().ci95[1] * 3 / max(lineages, 3)
+        where = f"the stage from {entries['stages'][number]['interface']:.6g}"
+    warning = (
+        f"No success in {where}, so there is only a rough upper bound on the rate. Start a new run with "
+        f'interfaces = "auto" and trials = "auto", or give this one more time. {RUN_LONGER}'
+    )
+    return Assessment("sampling, with no success in a stage", entries | {"rate_upper_bound": bound}, [warning])
+
+
+def _stage(plan: Growth, counts: Counts, number: int, interface: float, stage: Factor | None) -> dict[str, Any]:
+    totals = {name: float(sums[..., number].sum()) for name, sums in counts.stages.items()}
+    variance, failures = landscape_variance(counts, number), totals["trials"] - totals["successes"]
+    entry = {
+        "interface": interface,
+        "crossing_probability": stage and as_entry(stage.estimate()),
+        "landscape_variance": variance and as_entry(variance.estimate()),
+        "trials_per_point": plan.trials[number],
+        **{name: int(totals[name]) for name in ("points", "trials", "successes", "ancestors", "survivors")},
+        "success_steps": totals["success_steps"] / totals["successes"] if totals["successes"] else None,
+        "failure_steps": totals["failure_steps"] / failures if failures else None,
+    }
+    if plan.scheme == "rosenbluth":
+        entry["acceptance"] = totals["accepted"] / totals["points"] if totals["points"] else None
+    return entry
+
+
+def _efficiency(
+    plan: Growth,
+    counts: Counts,
+    terrain: Terrain,
+    probability: Factor,
+    stages: list[dict[str, Any]],
+    spans: list[tuple[float, float]],
+) -> dict[str, Any]:
+    """Measured and forecast, for one stored point. All points count as if they were thinned as the latest are."""
+    points = float(counts.crossings.sum()) / plan.store_every
+    samples = [
+        (distance, stage[key])
+        for stage, span in zip(stages, spans, strict=True)
+        for distance, key in zip(span, ("success_steps", "failure_steps"), strict=True)
+        if stage[key] is not None
+    ]
+    slope, point_cost = efficiency.fitted_slope(samples), terrain.crossing_steps * plan.store_every
+    costs = efficiency.linear_costs(slope, spans, terrain.probabilities)
+    landscape = efficiency.Landscape(point_cost, costs, terrain.probabilities, terrain.variances)
+    expected = efficiency.forecast(plan.scheme, landscape, plan.trials, plan.points)
+    cost = point_cost + float(counts.stages["success_steps"].sum() + counts.stages["failure_steps"].sum()) / points
+    variance = _plain_variance(probability) * points
+    return {
+        "points": round(points),
+        "store_every": plan.store_every,
+        "steps_per_point": point_cost,
+        "steps_per_distance": slope,
+        "bunching": terrain.bunching,
+        "cost": cost,
+        "variance": variance,
+        "efficiency": 1 / (cost * variance) if variance else None,
+        "forecast_cost": expected.cost,
+        "forecast_variance": expected.variance,
+        "forecast_efficiency": expected.efficiency if expected.variance else None,
+    }
+
+
+def _plain_variance(factor: Factor) -> float:
+    """Relative, from the scatter between blocks that are taken to be independent (Eq. 57)."""
+    blocks = factor.deviations.size
+    return float(np.sum(factor.deviations**2)) * blocks / (blocks - 1)

@@ -1,0 +1,208 @@
+"""A replica of a forward flux method. In every cycle it grows one tree: a whole calculation, from flux to product.
+
+The three schemes differ only in how a stage hands out its trials, and in which of the successes it keeps.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from openmm_rare._analysis.efficiency import SCHEMES, Scheme
+from openmm_rare._engines.frames import ORDER, STATE
+from openmm_rare._methods.base import Bench, Phase, Problem
+from openmm_rare._methods.ffs.records import Costs, record_tree
+from openmm_rare._methods.ffs.rosenbluth import Chain, first_successes
+from openmm_rare._methods.ffs.trials import Owner, Shots, allotted, try_from
+from openmm_rare._methods.roaming import Wanderer
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT
+from openmm_rare._model.physics import periodic_box
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.roam import Passage
+from openmm_rare._paths.rows import Rows
+from openmm_rare._paths.streams import Stream
+from openmm_rare._paths.tree import Level, Points, Tree
+
+PATHS_OF_A_TREE = 10
+_KEEPING_CYCLES = 8  # what is kept comes from so many cycles, about the shortest run
+
+
+@dataclass(frozen=True)
+class Growth:
+    """The plan of an epoch of production."""
+
+    scheme: Scheme
+    cycles: int  # at which the epoch ends
+    replicas: int
+    interfaces: tuple[float, ...]
+    trials: tuple[float, ...]
+    points: int  # that a tree has at the first interface, on average
+    store_every: int
+    flux_frames: int
+    most_trials: float  # in a stage of branched growth, beyond which it stops branching
+    traced_trees: int  # how many keep the frames between their states, for paths
+    kept_trees: int
+
+    def among(self, first: int, cycle: int, replica: int) -> bool:
+        """Whether a tree is one of the `first` that are set aside."""
+        share = min(math.ceil(first / _KEEPING_CYCLES), self.replicas)
+        return replica < share and cycle * share + replica < first
+
+
+@dataclass
+class Grower:
+    index: int
+    wanderer: Wanderer
+    chains: list[Chain]  # of the Rosenbluth method, one for each interface
+    cycle: int = 0
+    skipped: int = 0  # crossings since the last one that was stored
+    tree: Tree | None = None
+    traced: bool = False
+    fired: int = 0  # from the tree's last level
+    found: list[Points] = field(default_factory=list)  # for its next level
+    costs: list[Costs] = field(default_factory=list)
+
+    def finished(self, plan: Growth) -> bool:
+        return self.cycle >= plan.cycles
+
+    def advance(self, problem: Problem, plan: Growth, bench: Bench) -> Routine[None]:
+        return _Sitting(self, problem, plan, bench).run()
+
+
+class _Sitting:
+    """A grower at work on a bench."""
+
+    def __init__(self, grower: Grower, problem: Problem, plan: Growth, bench: Bench) -> None:
+        self._grower, self._problem, self._plan, self._bench = grower, problem, plan, bench
+        # Each scheme has numbers of its own, so that runs with one seed are independent opinions.
+        self._flux_stream, self._trial_stream, self._choices = (
+            Stream(problem.seed, owner, grower.index, SCHEMES.index(plan.scheme))
+            for owner in (Owner.FLUX, Owner.TRIAL, Owner.CHOICE)
+        )
+
+    def run(self) -> Routine[None]:
+        grower, plan, physics = self._grower, self._plan, self._problem.physics
+        while not (grower.finished(plan) or self._bench.pause()):
+            if (tree := grower.tree) is None:
+                frames = Rows(f"{grower.cycle}-{grower.index}")
+                grower.tree = Tree(
+                    grower.cycle, grower.index, physics.dimensions, periodic_box(physics.system), frames, []
+                )
+                grower.traced = plan.among(plan.traced_trees, grower.cycle, grower.index)
+                grower.wanderer.frames, grower.costs = 0, [Costs() for _ in plan.interfaces]
+            elif not tree.levels:
+                yield from self._flux(tree)
+            elif len(tree.levels) <= len(plan.interfaces):
+                yield from self._stage(tree)
+            else:
+                self._harvest(tree)
+                grower.tree, grower.cycle = None, grower.cycle + 1
+
+    def _flux(self, tree: Tree) -> Routine[None]:
+        """One leg. All crossings count toward the flux, however few are stored."""
+        grower, plan = self._grower, self._plan
+        place = (Phase.PRODUCTION, grower.cycle, grower.index)
+        leg = yield from grower.wanderer.leg(
+            self._problem, self._bench, self._flux_stream, place, plan.flux_frames, plan.interfaces[0]
+        )
+        for passage in leg.passages:
+            stored = passage.crossings[(-1 - grower.skipped) % plan.store_every :: plan.store_every]
+            grower.skipped = (grower.skipped + len(passage.crossings)) % plan.store_every
+            if len(stored):
+                frames = self._bench.kit.momenta.leapfrog(passage.segment.frames[stored], passage.segment.lead)
+                trails = _heads(passage, stored, frames) if grower.traced else None
+                grower.found.append(self._stored(tree, np.full(len(stored), -1), frames, trails))
+        if grower.wanderer.frames >= plan.flux_frames:
+            points = Points.joined(grower.found)
+            self._add_level(tree, points, np.full(len(points), float(plan.store_every)))
+
+    def _stage(self, tree: Tree) -> Routine[None]:
+        """Volleys from the last level, until all its trials are fired or the sitting is over."""
+        grower, bench, number, level = self._grower, self._bench, len(tree.levels) - 1, tree.levels[-1]
+        target = (*self._plan.interfaces, math.inf)[number + 1]
+        place = (Phase.PRODUCTION, grower.cycle, grower.index, number)
+        owners = np.repeat(np.arange(len(level.points), dtype=np.int32), level.trials)
+        while grower.fired < len(owners):
+            if bench.pause():
+                return
+            parents = owners[grower.fired : grower.fired + bench.kit.volley_size]
+            starts = tree.frames.take(level.points.rows[parents], bench.shelf)
+            random = self._trial_stream.at(grower.cycle, (number << 40) + grower.fired)
+            shots = yield from try_from(starts, target, self._problem, bench, place, random, grower.traced)
+            grower.found.append(self._children(tree, parents, shots))
+            grower.costs[number].add(shots)
+            grower.fired += len(parents)
+
+        points = Points.joined(grower.found)
+        level.successes = np.bincount(points.parents, minlength=len(level.points))
+        if self._plan.scheme == "ffs":
+            share = np.full(len(level.points), len(level.points) / max(self._direct_trials(number), 1))
+        elif self._plan.scheme == "branched-growth":
+            share = 1 / level.trials
+        else:
+            points, share = first_successes(points), level.successes / level.trials
+        self._add_level(tree, points, (level.weights * share)[points.parents])
+
+    def _children(self, tree: Tree, parents: Array, shots: Shots) -> Points:
+        won = np.flatnonzero(shots.success)
+        moved = shots.lengths[won] > 0
+        trails = None
+        if shots.trails is not None:
+            places = np.cumsum(shots.lengths > 0) - 1
+            trails = [shots.trails[place] for place in places[won[moved]]]
+        if moved.all():
+            return self._stored(tree, parents[won], shots.frames[won], trails)
+        points = tree.levels[-1].points.take(parents[won])
+        points.parents, points.trails[:] = parents[won], 0
+        new = self._stored(tree, parents[won[moved]], shots.frames[won[moved]], trails)
+        points.rows[moved], points.trails[moved] = new.rows, new.trails
+        points.orders[moved], points.states[moved] = new.orders, new.states
+        return points
+
+    def _stored(self, tree: Tree, parents: Array, frames: Array, trails: list[Array] | None) -> Points:
+        lengths = np.array([len(trail) for trail in trails]) if trails else np.ones(len(frames), dtype=np.int64)
+        rows = tree.frames.count - 1 + np.cumsum(lengths)
+        tree.frames.append(np.concatenate(trails) if trails else frames, self._bench.shelf)
+        return Points(parents, rows, lengths, frames[:, ORDER].copy(), frames[:, STATE].astype(np.int8))
+
+    def _direct_trials(self, number: int) -> int:
+        return max(1, round(self._plan.trials[number] * self._plan.points))
+
+    def _add_level(self, tree: Tree, points: Points, weights: Array) -> None:
+        plan, number, size = self._plan, len(tree.levels), len(points)
+        if number == len(plan.interfaces) or not size:
+            trials = np.zeros(size, dtype=np.int64)
+        elif plan.scheme == "ffs":
+            trials = allotted(size, self._direct_trials(number), self._choices.at(tree.cycle, 3 * number).random())
+        else:
+            trials = np.full(size, int(min(plan.trials[number], max(1, plan.most_trials / size))))
+        tree.levels.append(Level(points, weights, trials, np.zeros(size, dtype=np.int64)))
+        self._grower.found, self._grower.fired = [], 0
+
+    def _harvest(self, tree: Tree) -> None:
+        grower, plan, bench, last = self._grower, self._plan, self._bench, tree.levels[-1]
+        tree.finished = True
+        votes = None
+        if plan.scheme == "rosenbluth":
+            chains = enumerate(zip(grower.chains, tree.levels, strict=False))
+            votes = [chain.run(level, self._choices.at(tree.cycle, 3 * n + 1)) for n, (chain, level) in chains]
+        record_tree(tree, grower.costs, votes, self._problem, bench)
+        if grower.traced and len(last.points):
+            # Systematic resampling. Each path that is drawn stands for an equal part of the tree's weight.
+            draws, total = min(PATHS_OF_A_TREE, len(last.points)), float(last.weights.sum())
+            marks = (np.arange(draws) + self._choices.at(tree.cycle, 2).random()) / draws * total
+            picks = np.searchsorted(np.cumsum(last.weights)[:-1], marks, side="right")
+            for index, count in zip(*np.unique(picks, return_counts=True), strict=True):
+                bench.keep(tree.cycle, tree.replica, tree.path(index, bench.shelf), count * total / draws)
+        if plan.among(plan.kept_trees, tree.cycle, tree.replica) and len(tree.levels[0].points):
+            bench.trees.append(bench.shelf.put_tree(tree))
+
+
+def _heads(passage: Passage, crossings: Array, stored: Array) -> list[Array]:
+    """For each crossing, the frames from the last one in the reactant to the one that is stored."""
+    frames = np.concatenate([piece.frames for piece in passage.path.pieces])
+    ends = crossings + len(frames) - passage.segment.length
+    home = np.flatnonzero(frames[:, STATE] == REACTANT)
+    starts = home[np.searchsorted(home, ends) - 1]
+    return [np.vstack((frames[start:end], last)) for start, end, last in zip(starts, ends, stored, strict=True)]

@@ -1,0 +1,99 @@
+"""From the result of a pilot run to the cost of each forward flux method, with its best interfaces and trials."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._analysis.efficiency import SCHEMES, Scheme
+from openmm_rare._methods.ffs.tuning import Terrain, best_trials
+from openmm_rare._model.arrays import Array
+
+_STAGE_PROBABILITIES = (0.1, 0.18, 0.3, 0.45)
+# The pilot's interfaces are measured and others are interpolated, so a change has to promise this much.
+_WORTH_MOVING = 0.85
+# The paper finds direct FFS the least sensitive to its numbers, so another method has to promise this much.
+_WORTH_THE_RISK = 0.85
+
+
+@dataclass(frozen=True)
+class Advice:
+    scheme: Scheme
+    interfaces: tuple[float, ...] | None  # None to keep the pilot's
+    trials: tuple[float, ...]
+    store_every: int
+    steps: float  # for the target error
+
+
+@dataclass(frozen=True)
+class Outlook:
+    advice: list[Advice]  # the recommended one first
+    correction: float  # the pilot's measured variance over the theory's. The steps include it
+
+
+def outlook(result: Mapping[str, Any], error: float, movable: bool) -> Outlook:
+    """`result` must have a rate. `movable` says that the interfaces are values of the order parameter."""
+    measured, stages = result["efficiency"], result["stages"]
+    terrain = Terrain(
+        measured["steps_per_point"] / measured["store_every"],
+        measured["bunching"],
+        tuple(_trial_steps(stage) for stage in stages),
+        tuple(min(stage["crossing_probability"]["value"], 1.0) for stage in stages),
+        tuple(max((stage["landscape_variance"] or {}).get("value", 0.0), 0.0) for stage in stages),
+    )
+    known = measured["variance"] and measured["forecast_variance"]
+    correction = measured["variance"] / measured["forecast_variance"] if known else 1.0
+
+    def advise(scheme: Scheme, interfaces: tuple[float, ...] | None, ground: Terrain) -> Advice:
+        trials, store_every = best_trials(scheme, ground)
+        found = ground.forecast(scheme, trials, store_every, points=1e6)
+        variance = correction * found.variance + ground.bunching / store_every
+        return Advice(scheme, interfaces, trials, store_every, found.cost * variance / error**2)
+
+    respaced = list(_respaced(terrain, stages)) if movable else []
+    best = []
+    for scheme in SCHEMES:
+        options = [advise(scheme, None, terrain), *(advise(scheme, *option) for option in respaced)]
+        best.append(min(options, key=lambda one: one.steps * (1 if one.interfaces else _WORTH_MOVING)))
+    return Outlook(
+        sorted(best, key=lambda one: one.steps * (_WORTH_THE_RISK if one.scheme == "ffs" else 1)), correction
+    )
+
+
+def _trial_steps(stage: Mapping[str, Any]) -> float:
+    share = stage["successes"] / stage["trials"]
+    return share * stage["success_steps"] + (1 - share) * (stage["failure_steps"] or 0.0)
+
+
+def _respaced(terrain: Terrain, stages: list[Mapping[str, Any]]) -> Iterator[tuple[tuple[float, ...], Terrain]]:
+    """Sets of interfaces with one crossing probability for all stages, from the pilot's first interface.
+
+    Everything is interpolated in the depth -ln P. No interface goes beyond the pilot's last, where nothing is known.
+    """
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    depths = np.concatenate(([0.0], -np.cumsum(np.log(np.minimum(terrain.probabilities, 1 - 1e-9)))))
+    orders = np.array([stage["interface"] for stage in stages])
+    if len(orders) < 2 or (np.diff(orders) <= 0).any():
+        return
+    grid = np.linspace(orders[0], orders[-1], 2001)
+    depth_on_grid = PchipInterpolator(orders, depths[:-1])(grid)
+    climb = np.cumsum([0.0, *(stage["success_steps"] for stage in stages)])
+    falls = np.array([stage["failure_steps"] or 0.0 for stage in stages])
+    roughness = np.array(terrain.variances) / np.square(terrain.probabilities)
+
+    for count in sorted({max(1, round(depths[-1] / -math.log(p))) for p in _STAGE_PROBABILITIES}):
+        marks: Array = np.unique(np.minimum(np.linspace(0, depths[-1], count + 1)[:-1], depths[-2]))
+        ends = np.append(marks, depths[-1])
+        p = np.exp(-np.diff(ends))
+        # A failure is the longer the higher it may climb, so it is timed by the middle of its stage.
+        fall = np.interp((ends[1:] + ends[:-1]) / 2, (depths[1:] + depths[:-1]) / 2, falls)
+        steps = p * np.diff(np.interp(ends, depths, climb)) + (1 - p) * fall
+        variances = np.minimum(np.interp(marks, depths[:-1], roughness) * p**2, p * (1 - p))
+        digits = 3 - math.floor(math.log10(np.diff(orders).min()))
+        interfaces = tuple(round(float(order), digits) for order in np.interp(marks, depth_on_grid, grid))
+        if len(set(interfaces)) == len(interfaces):
+            columns = (tuple(column.tolist()) for column in (steps, p, variances))
+            yield interfaces, Terrain(terrain.crossing_steps, terrain.bunching, *columns)

@@ -1,0 +1,39 @@
+"""The Rosenbluth method's choice of one success, and its Metropolis reweighting (the paper's section II C)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from openmm_rare._paths.tree import Level, Points
+
+
+class Vote(NamedTuple):
+    """What one tree added to an interface's accumulator."""
+
+    total: float
+    accepted: int
+
+
+@dataclass
+class Chain:
+    """The "old" values of one interface: those of the last path that was accepted there."""
+
+    weight: float = 0.0
+    probability: float = 0.0
+
+    def run(self, level: Level, random: np.random.Generator) -> Vote:
+        """Offer the paths that reached this level, one by one. A level's weights are their Rosenbluth factors."""
+        total, accepted, weight, probability = 0.0, 0, self.weight, self.probability
+        offers = (level.weights, level.successes / level.trials, random.random(len(level.weights)))
+        for new_weight, new_probability, luck in zip(*(column.tolist() for column in offers), strict=True):
+            if luck * weight < new_weight:
+                weight, probability, accepted = new_weight, new_probability, accepted + 1
+            total += probability
+        self.weight, self.probability = weight, probability
+        return Vote(total, accepted)
+
+
+def first_successes(points: Points) -> Points:
+    """One child of each parent. Its trials are independent and alike, so the first success is a random one."""
+    return points.take(np.flatnonzero(np.diff(points.parents, prepend=-1)))

@@ -1,0 +1,84 @@
+"""The numbers of trials that give the least error for the time, by the paper's theory.
+
+Two things that it leaves out are added. Crossings come in bunches, so the flux has an error of its own. And a trial
+or a stored state costs a little beside its dynamics.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from openmm_rare._analysis.efficiency import Forecast, Landscape, Scheme, forecast
+
+_OVERHEAD_STEPS = 10
+# A stage that nearly always succeeds adds no variance, but one that got no trials would thin out the paths.
+_SUREST = 0.9
+_MOST_TRIALS = 10_000  # from one state
+_FACTORS = (2.0, 1.4, 1.15)
+_MOST_SWEEPS = 20
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """A problem as measured, whatever the scheme."""
+
+    crossing_steps: float  # between two crossings of the first interface
+    bunching: float  # the variance of their count, over its mean
+    trial_steps: tuple[float, ...]
+    probabilities: tuple[float, ...]
+    variances: tuple[float, ...]
+
+    def landscape(self, store_every: int) -> Landscape:
+        costs = [steps + _OVERHEAD_STEPS for steps in self.trial_steps]
+        probabilities = [min(p, _SUREST) for p in self.probabilities]
+        return Landscape(self.crossing_steps * store_every + _OVERHEAD_STEPS, costs, probabilities, self.variances)
+
+    def forecast(self, scheme: Scheme, trials: Sequence[float], store_every: int, points: float = 1000) -> Forecast:
+        """With the cost in true MD steps, and the variance that of the crossing probability alone."""
+        landscape = Landscape(self.crossing_steps * store_every, self.trial_steps, self.probabilities, self.variances)
+        return forecast(scheme, landscape, trials, points)
+
+
+def best_trials(
+    scheme: Scheme, terrain: Terrain, trials: Sequence[float] | None = None, store_every: int | None = None
+) -> tuple[tuple[float, ...], int]:
+    """The trials and the thinning, as far as they are not given. It changes one number at a time while that helps."""
+
+    def waste(numbers: list[float]) -> float:
+        found = forecast(scheme, terrain.landscape(int(numbers[0])), numbers[1:], points=1e6)
+        return found.cost * (found.variance + terrain.bunching / numbers[0])
+
+    numbers = [float(store_every or 1), *(trials or _steady(scheme, terrain.probabilities))]
+    free = [0] * (store_every is None) + list(range(1, len(numbers))) * (trials is None)
+    least = waste(numbers)
+    for factor in _FACTORS:
+        for _ in range(_MOST_SWEEPS):
+            before = least
+            for index in free:
+                for step in (factor, 1 / factor):
+                    changed = [*numbers]
+                    changed[index] = _stepped(numbers[index], step, whole=scheme != "ffs" or index == 0)
+                    if (found := waste(changed)) < least:
+                        numbers, least = changed, found
+            if least > 0.999 * before:
+                break
+    chosen = trials or [float(f"{number:.3g}") for number in numbers[1:]]
+    return tuple(chosen), int(numbers[0])
+
+
+def _steady(scheme: Scheme, probabilities: Sequence[float]) -> list[float]:
+    """Trials that keep about as many states at every interface as at the first."""
+    if scheme == "ffs":
+        return [1 / p for p in probabilities]
+    found, branches = [], 1.0
+    for p in probabilities:
+        found.append(float(min(max(1, round((2 if scheme == "rosenbluth" else 1 / branches) / p)), _MOST_TRIALS)))
+        branches *= found[-1] * p
+    return found
+
+
+def _stepped(number: float, factor: float, whole: bool) -> float:
+    if not whole:
+        return number * factor
+    rounded = math.ceil(number * factor) if factor > 1 else math.floor(number * factor)
+    return float(min(max(rounded, 1), _MOST_TRIALS))
