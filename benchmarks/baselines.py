@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+import numba
 import numpy as np
 import openmm as mm
 from harness import WORK
@@ -88,6 +89,23 @@ def bare(case: Case, platform: str) -> float:
     """Nothing but `integrator.step`."""
     _context, integrator = case.context(platform)
     return _timed(lambda: integrator.step(1000), 1000)
+
+
+def maier_stein_loop() -> float:
+    """Nothing but Euler steps, compiled by Numba, with NumPy's fastest normal deviates."""
+
+    @numba.njit
+    def loop(steps: int, random: np.random.Generator) -> float:
+        x, y, dt, jiggle = -1.0, 0.0, 0.02, (0.1 * 0.02) ** 0.5
+        for _ in range(steps):
+            fx, fy = x - x**3 - 6.67 * x * y**2, -2 * y * (1 + x**2)
+            x += dt * fx + jiggle * random.standard_normal()
+            y += dt * fy + jiggle * random.standard_normal()
+        return x + y
+
+    random = np.random.default_rng(0)
+    loop(1, random)
+    return _timed(lambda: loop(10**6, random), 10**6)
 
 
 def open_path_sampling(case: Case, run_directory: Path) -> float:

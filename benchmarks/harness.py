@@ -14,6 +14,7 @@ from typing import Any
 import openmm
 
 WORK = Path(__file__).resolve().parent.parent / "runs"
+FIGURES = WORK.parent / "docs" / "figures"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Prints the tables of docs/speed.md. Run it on a quiet machine: python benchmarks/speed.py [PART ...]
 
-The parts are steps, workers, memory and start. All of them take about a quarter of an hour.
+The parts are steps, ffs, workers, memory and start. All of them take about a quarter of an hour.
 """
 
 import shutil
@@ -62,6 +62,20 @@ def steps() -> None:
     print(f"Alanine dipeptide costs {columns[-1]['openmm-rare, Reference'] / fastest:.2f} times bare OpenMM.\n")
 
 
+def ffs() -> None:
+    warm_cache("maier-stein-ffs")
+    rows = []
+    for scheme in ("ffs", "branched-growth", "rosenbluth"):
+        bare, cells = baselines.maier_stein_loop(), []
+        for stop in ({"relative_error": 0.01}, {"md_steps": 1e9}):
+            measured = product(f"maier-stein-{scheme}", "compiled", **stop)
+            cost = measured.cpu_seconds / measured.result["md_steps"]
+            cells.append(f"{cost * 1e9:.0f} ({cost / bare:.2f}x) in {measured.cpu_seconds:.1f} s")
+        rows.append([scheme, f"{bare * 1e9:.1f}", *cells])
+    print("CPU nanoseconds for one step of the Maier-Stein system, and the cost relative to the bare loop:\n")
+    print_table(["method", "bare compiled loop", "whole run to 1%", "whole run of 1e9 steps"], rows)
+
+
 def workers() -> None:
     warm_cache("dimer-high-tis")
     rows = []
@@ -90,7 +104,7 @@ def start() -> None:
     print(f"With the code cached, a run of dimer-high-tis that stops at once takes {seconds:.1f} s.\n")
 
 
-PARTS: dict[str, Callable[[], None]] = {part.__name__: part for part in (steps, workers, memory, start)}
+PARTS: dict[str, Callable[[], None]] = {part.__name__: part for part in (steps, ffs, workers, memory, start)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - PARTS.keys():

@@ -1,13 +1,15 @@
-"""Prints the table of docs/validation.md: python benchmarks/validate.py [CASE ...]
+"""Makes the tables and figures of docs/validation.md: python benchmarks/validate.py [CASE ...]
 
-All cases take about an hour on two cores. They run under runs/validation and resume from there, so delete that
-directory to start afresh. The exit status is 1 if a value misses its precision or disagrees with its reference.
+A name stands for all cases that begin with it. Some studies print a table or draw figures of their own. Everything runs
+under runs/validation and resumes from there, so delete that directory to start afresh. The exit status is 1 if a value
+misses its precision or disagrees with its reference.
 """
 
 import math
 import sys
 from dataclasses import dataclass, field
 
+import ffs_theory
 from harness import WORK, machine, print_table, run
 
 
@@ -42,6 +44,13 @@ def low(precision: float) -> list[Reference]:
     ]
 
 
+def maier_stein(precision: float) -> list[Reference]:
+    return [
+        Reference("rate", precision, 3.87e-3, 0.03e-3),
+        Reference("crossing_probability", precision, 4.501e-3, 0.007e-3),
+    ]
+
+
 HIGH_FLUX = Reference("flux", 0.02, 0.1196, 0.0005)
 CASES = {
     "dimer-high-compiled": Case("dimer-high-tis", "compiled", [*high(0.05), HIGH_FLUX]),
@@ -52,6 +61,13 @@ CASES = {
     "dimer-low-cpu": Case("dimer-low-tis", "CPU", low(0.15)),
     "alanine-700k": Case("alanine-tis", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
     "alanine-300k": Case("alanine-300k-tis", "auto", [Reference("rate", 0.3)]),
+    "alanine-ffs": Case("alanine-ffs", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
+    **{
+        f"maier-stein-{scheme}-{platform.lower()}": Case(f"maier-stein-{scheme}", platform, maier_stein(precision))
+        for platform, precision in (("compiled", 0.01), ("CPU", 0.03))
+        for scheme in ("ffs", "branched-growth", "rosenbluth")
+    },
+    "maier-stein-direct": Case("maier-stein-ffs", "compiled", maier_stein(0.01)[:1], {"sampling.method": "direct"}),
 }
 
 
@@ -63,7 +79,9 @@ def validate(name: str, case: Case) -> list[list[str]]:
         result = run(
             case.protocol, WORK / "validation" / name, options, case.overrides | {"stop.relative_error": target}
         ).result
-        errors = {key: result[key]["stderr"] / result[key]["value"] for key in ("rate", "flux", "crossing_probability")}
+        errors = {
+            key: result[key]["stderr"] / result[key]["value"] for key in ("rate", *(one.key for one in case.references))
+        }
         if (excess := max(errors[wanted.key] / wanted.precision for wanted in case.references)) <= 1:
             break
         target = errors["rate"] / (1.02 * excess)
@@ -83,10 +101,16 @@ def validate(name: str, case: Case) -> list[list[str]]:
     return rows
 
 
+STUDIES = {"ffs-table": ffs_theory.table, "ffs-figures": ffs_theory.figures}  # each returns whether it agrees
+
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - CASES.keys():
-        raise SystemExit(f"no case {', '.join(unknown)}; choose from {', '.join(CASES)}")
-    table = [row for name in sys.argv[1:] or CASES for row in validate(name, CASES[name])]
+    names = [*CASES, *STUDIES]
+    if unknown := [word for word in sys.argv[1:] if not any(name.startswith(word) for name in names)]:
+        raise SystemExit(f"no case {', '.join(unknown)}; choose from {', '.join(names)}")
+    chosen = [name for name in names if name.startswith(tuple(sys.argv[1:]) or "")]
     print(machine(), end="\n\n")
-    print_table(["case", "quantity", "openmm-rare", "reference", "standard errors apart", "", "cost (CPU time)"], table)
-    sys.exit(any("FAILS" in row for row in table))
+    if table := [row for name in chosen if name in CASES for row in validate(name, CASES[name])]:
+        head = ["case", "quantity", "openmm-rare", "reference", "standard errors apart", "", "cost (CPU time)"]
+        print_table(head, table)
+    agreed = [STUDIES[name]() for name in chosen if name in STUDIES]
+    sys.exit(any("FAILS" in row for row in table) or not all(agreed))

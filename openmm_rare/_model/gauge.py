@@ -53,7 +53,8 @@ class Gauge:
 
     def progress(self, order: Array, state: Array) -> Array:
         """The order parameter as interfaces see it: the reactant is before all of them and a product beyond all."""
-        progress = np.where(state == REACTANT, -np.inf, order)
+        progress, state = order.copy(), state.astype(np.int8)  # these are often columns, which are slow to go through
+        progress[state == REACTANT] = -np.inf
         progress[(state > REACTANT) & (state <= REACTANT + self.products)] = np.inf
         return progress
 

@@ -12,8 +12,11 @@ def effective_crossings(progress: Array, interface: float, crossed: bool = False
 
     `progress` is from `Gauge.progress`. `crossed` says that the excursion under way at the start has crossed already.
     """
-    events = np.flatnonzero((progress == -np.inf) | (progress >= interface))
-    beyond = progress[events] >= interface
+    side = (progress >= interface).view(np.int8) - (progress == -np.inf).view(np.int8)
+    changed = side != 0
+    changed[1:] &= side[1:] != side[:-1]
+    events = np.flatnonzero(changed)
+    beyond = side[events] > 0
     return events[beyond & ~np.concatenate(([crossed], beyond))[:-1]]
 
 

@@ -123,8 +123,9 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
 def _moved_on(roamer: Roamer, joined: Path, segment: Segment, keep: int) -> Roamer:
     if segment.end == REACTANT:
         return Roamer(Path((Piece(segment.frames[-1:], segment.dimensions, segment.lead),), 1, -math.inf))
-    if len(home := np.flatnonzero(segment.frames[:, STATE] == REACTANT)):
-        return Roamer(joined.cut(roamer.trail.length + int(home[-1]), joined.length))
+    for first in (max(0, segment.length - 256), 0):  # the last visit is usually recent
+        if len(home := np.flatnonzero(segment.frames[first:, STATE] == REACTANT)):
+            return Roamer(joined.cut(roamer.trail.length + first + int(home[-1]), joined.length))
     if roamer.whole and joined.length <= keep:
         return Roamer(joined)
     ends = joined.cut(0, 1) + joined.cut(joined.length - 1, joined.length)

@@ -60,11 +60,12 @@ def test_pair_forces_match_openmm(variant):
 def test_normal_deviates_are_normal_into_the_tails():
     @numba.njit
     def draw(streams, out):
-        for index in range(len(out)):
-            out[index] = noise.normal(streams, 0)
+        for row in range(len(out)):
+            noise.normals(streams, out, row)
 
-    values = np.empty(4_000_000)
-    draw(np.array([12345], dtype=np.uint64), values)
+    rows = np.empty((500_000, noise.WIDTH))
+    draw(np.random.default_rng(1).integers(2**63, size=noise.WIDTH, dtype=np.uint64), rows)
+    values = rows.T.ravel()
     edges = np.array([-np.inf, -4.2, *np.linspace(-3.8, 3.8, 77), 4.2, np.inf])
     assert stats.chisquare(np.histogram(values, edges)[0], len(values) * np.diff(stats.norm.cdf(edges))).pvalue > 1e-3
     assert abs(np.mean(values[1:] * values[:-1])) < 4 / np.sqrt(len(values))

@@ -23,7 +23,8 @@ _SIGNATURES = {
     "evaluate": (_FLOATS[::1], _FLOATS[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1]),
     "advance": (
         *(_INTEGERS[::1], _FLOATS[:, ::1], _FLOATS[:, :, ::1], numba.uint64[::1], _FLOATS[:, :, ::1], _INTEGERS[::1]),
-        *(_INTEGERS[:, ::1], _INTEGERS[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1], _FLOATS[:, ::1], _FLOATS[::1]),
+        *(_INTEGERS[:, ::1], _INTEGERS[::1], numba.uint64[::1], _FLOATS[:, :, ::1]),
+        *(_FLOATS[:, ::1], _FLOATS[:, ::1], _FLOATS[::1]),
     ),
 }
 

@@ -67,7 +67,8 @@ class CompiledEngine:
         self._reports = np.zeros((copies, 3), dtype=np.int64)
         points = np.zeros((copies, 3, freedom))
         self._starts = [tuple(point[:2].reshape(2, physics.atoms, -1)) for point in points]
-        self._shared = (np.zeros(WIDTH, dtype=np.int64), _work_arrays(physics), code.terms, *_coefficients(physics))
+        lanes = (np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH, dtype=np.uint64))
+        self._shared = (*lanes, _work_arrays(physics), code.terms, *_coefficients(physics))
         streams = np.zeros(copies, dtype=np.uint64)
         self._arrays = (self._orders, points, streams, self._buffers, self._filled, self._reports, *self._shared)
         self._volleys: deque[tuple[VolleyRun, object]] = deque()

@@ -8,6 +8,7 @@ import math
 import numpy as np
 from numba import njit
 
+from openmm_rare._engines.compiled.lanes import WIDTH
 from openmm_rare._model.arrays import Array
 
 _LAYERS = 256
@@ -24,7 +25,9 @@ def _edges() -> Array:
 
 
 _EDGES = _edges()
+_SCALED_EDGES = _EDGES * 2.0**-52
 _HEIGHTS = np.exp(-(_EDGES**2) / 2)
+_ONE = np.uint64(1)
 _GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 
 inlined = njit(forceinline=True, error_model="numpy", _nrt=False)  # no exceptions, and no reference counting
@@ -38,30 +41,42 @@ def mix(bits: np.uint64) -> np.uint64:
 
 
 @inlined
-def _bits(streams: Array, index: int) -> np.uint64:
-    streams[index] += _GAMMA
-    return mix(streams[index])
+def _bits(streams: Array, lane: int) -> np.uint64:
+    streams[lane] += _GAMMA
+    return mix(streams[lane])
 
 
 @inlined
-def _uniform(streams: Array, index: int) -> float:
+def _uniform(streams: Array, lane: int) -> float:
     """In (0, 1)."""
-    return (float(np.int64(_bits(streams, index) >> np.uint64(12))) + 0.5) * 2.0**-52
+    return (float(np.int64(_bits(streams, lane) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
 @inlined
-def normal(streams: Array, index: int) -> float:
-    """The next deviate of the stream `streams[index]`."""
-    while True:
-        bits = _bits(streams, index)
-        layer = np.int64(bits & np.uint64(_LAYERS - 1))
-        x = (float(np.int64(bits) >> 11) + 0.5) * 2.0**-52 * _EDGES[layer]
-        if abs(x) < _EDGES[layer + 1]:
-            return x
+def _candidate(bits: np.uint64) -> tuple[float, np.uint64]:
+    layer = bits & np.uint64(_LAYERS - 1)
+    return (float(np.int64(bits) >> 11) + 0.5) * _SCALED_EDGES[layer], layer
+
+
+@inlined
+def normals(streams: Array, out: Array, row: int) -> None:
+    """The next deviate of each lane's stream, into one row of `out`."""
+    for lane in range(WIDTH):
+        x, layer = _candidate(_bits(streams, lane))
+        out[row, lane] = x if abs(x) < _EDGES[layer + _ONE] else _from_the_rim(streams, lane, x, layer)
+
+
+@njit(error_model="numpy", _nrt=False)
+def _from_the_rim(streams: Array, lane: int, x: float, layer: np.uint64) -> float:
+    """For the one candidate in a hundred that is not sure to lie under the curve."""
+    while abs(x) >= _EDGES[layer + _ONE]:
         if layer == 0:
             while True:
-                beyond = -math.log(_uniform(streams, index)) / _TAIL
-                if -2 * math.log(_uniform(streams, index)) > beyond * beyond:
+                beyond = -math.log(_uniform(streams, lane)) / _TAIL
+                if -2 * math.log(_uniform(streams, lane)) > beyond * beyond:
                     return math.copysign(_TAIL + beyond, x)
-        if _HEIGHTS[layer] + _uniform(streams, index) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < math.exp(-x * x / 2):
-            return x
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + _ONE]
+        if low + _uniform(streams, lane) * (high - low) < math.exp(-x * x / 2):
+            break
+        x, layer = _candidate(_bits(streams, lane))
+    return x

@@ -12,7 +12,7 @@ from numba import njit
 
 from openmm_rare._engines.compiled import slots
 from openmm_rare._engines.compiled.lanes import WIDTH, load, store
-from openmm_rare._engines.compiled.noise import inlined, mix, normal
+from openmm_rare._engines.compiled.noise import inlined, mix, normals
 from openmm_rare._engines.frames import COORDINATES, ORDER, STATE
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, REACTANT
@@ -52,6 +52,7 @@ def advance(
     filled: Array,
     reports: Array,
     lanes: Array,
+    lane_streams: Array,
     work: Array,
     terms: Array,
     scales: Array,
@@ -71,14 +72,14 @@ def advance(
             if lanes[lane] < 0 and taken < len(queue):
                 lanes[lane] = slot = queue[taken]
                 taken += 1
-                scratch[_SIGN_ROW, lane] = orders[slot, slots.SIGN]
+                scratch[_SIGN_ROW, lane], lane_streams[lane] = orders[slot, slots.SIGN], streams[slot]
                 for k in range(FREEDOM):
                     x[k, lane], v[k, lane], f[k, lane] = points[slot, 0, k], points[slot, 1, k], points[slot, 2, k]
         before = reported
         while reported == before and frames_left:
             frames_left -= 1
             for _ in range(int(constants[slots.STEPS_PER_FRAME])):
-                _step(x, v, f, scratch, lanes, streams, terms, scales, constants)
+                _step(x, v, f, scratch, lane_streams, terms, scales, constants)
             order, state = gauge(x, v, load(scratch, _SIGN_ROW))
             store(scratch, _ORDER_ROW, order)
             store(scratch, _STATE_ROW, state)
@@ -86,17 +87,19 @@ def advance(
                 slot = lanes[lane]
                 if slot < 0:
                     continue
-                verdict = _record(slot, lane, x, v, scratch, orders, buffers, filled)
+                verdict = _record(np.uint64(slot), lane, x, v, scratch, orders, buffers, filled)
                 if verdict >= 0:
                     reports[reported, slots.SLOT], reports[reported, slots.VERDICT] = slot, verdict
                     reports[reported, slots.ROWS] = filled[slot]
                     reported += 1
                     filled[slot], lanes[lane] = 0, -1
                     _put_back(slot, lane, x, v, f, points)
+                    streams[slot] = lane_streams[lane]
         if taken + reported - before > len(queue) or not frames_left:
             for lane in range(WIDTH):
                 if lanes[lane] >= 0:
                     _put_back(lanes[lane], lane, x, v, f, points)
+                    streams[lanes[lane]] = lane_streams[lane]
             return reported
 
 
@@ -147,7 +150,6 @@ def _step(
     v: Array,
     f: Array,
     scratch: Array,
-    lanes: Array,
     streams: Array,
     terms: Array,
     scales: Array,
@@ -157,8 +159,7 @@ def _step(
     for k in range(FREEDOM):
         push = scales[slots.PUSH, k] * load(f, k)
         if NOISY:
-            for lane in range(WIDTH):
-                scratch[_NOISE_ROW, lane] = normal(streams, lanes[lane]) if lanes[lane] >= 0 else 0.0
+            normals(streams, scratch, _NOISE_ROW)
         jiggle = scales[slots.JIGGLE, k] * load(scratch, _NOISE_ROW)
         if not INERTIAL:
             store(x, k, load(x, k) + push + jiggle)
@@ -175,9 +176,12 @@ def _step(
 
 @inlined
 def _record(
-    slot: int, lane: int, x: Array, v: Array, scratch: Array, orders: Array, buffers: Array, filled: Array
+    slot: np.uint64, lane: int, x: Array, v: Array, scratch: Array, orders: Array, buffers: Array, filled: Array
 ) -> int:
-    """Add a lane's frame to its slot. Returns the verdict if the slot must leave the lane, or else -1."""
+    """Add a lane's frame to its slot. Returns the verdict if the slot must leave the lane, or else -1.
+
+    The slot is unsigned, so that indexing does not test for a negative one.
+    """
     order, state = scratch[_ORDER_ROW, lane], int(scratch[_STATE_ROW, lane])
     filled[slot] += 1
     orders[slot, slots.REMAINING] -= 1

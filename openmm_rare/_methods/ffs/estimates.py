@@ -16,6 +16,8 @@ from openmm_rare._methods.ffs.tuning import Terrain
 from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
 
 FEWEST_ANCESTORS = 50
+_ANCESTORS_FOR_EXCESS = 5
+_MEMORY = 10  # times the theory's variance
 
 
 def stage_factors(counts: Counts) -> list[Factor | None]:
@@ -88,22 +90,25 @@ def assess_counts(
         ):
             entry["forecast_acceptance"] = value
 
-    unsure = doubts(rate, {"the flux": flux, "the crossing probability": probability})
-    unsure += _few_ancestors(problem, entries)
+    unsure = _few_ancestors(problem, entries) or doubts(
+        rate, {"the flux": flux, "the crossing probability": probability}
+    )
     warnings = unsure + missed_products(entries["rate_by_product"])
     return Assessment("sampling", entries, warnings, estimate.relative_error, reliable=not unsure)
 
 
 def _few_ancestors(problem: Problem, entries: dict[str, Any]) -> list[str]:
-    if entries["effective_ancestors"] >= FEWEST_ANCESTORS:
+    """The further the variance is above the theory's, the heavier the tail of the weights, and the more it takes."""
+    theory = entries["efficiency"]
+    excess = theory["variance"] / theory["forecast_variance"] if theory["forecast_variance"] else 1.0
+    if entries["effective_ancestors"] >= max(FEWEST_ANCESTORS, _ANCESTORS_FOR_EXCESS * excess):
         return []
-    remedy = (
-        "Run longer, or find a better order parameter." if problem.physics.dynamics.drift else 'Use method = "tis".'
-    )
+    other = "find a better order parameter" if problem.physics.dynamics.drift else 'use method = "tis"'
     return [
-        f"Few ancestors: the {entries['transitions']} transition(s) descend from {entries['ancestors']} state(s) at the "
-        f"first interface, which weigh like {entries['effective_ancestors']:.0f}. The rare crossings that carry the rate "
-        f"may be missing, as happens with weak friction, and the rate is then far too low. {remedy}"
+        f"Few ancestors: {entries['transitions']} transition(s) descend from {entries['ancestors']} state(s) at the "
+        f"first interface, which weigh like {entries['effective_ancestors']:.0f}. The rare crossings that carry the "
+        "rate may be missing, as happens with weak friction, and it is then far too low. "
+        + (f"Running longer seldom helps: {other}." if excess > _MEMORY else f"Run longer, or {other}.")
     ]
 
 

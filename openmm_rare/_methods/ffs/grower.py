@@ -42,6 +42,7 @@ class Growth:
     flux_frames: int
     most_trials: float  # in a stage of branched growth, beyond which it stops branching
     traced_trees: int  # how many keep the frames between their states, for paths
+    traced_scale: float  # their size, relative to the others. Keeping frames is slow
     kept_trees: int
 
     def among(self, first: int, cycle: int, replica: int) -> bool:
@@ -103,17 +104,20 @@ class _Sitting:
         """One leg. All crossings count toward the flux, however few are stored."""
         grower, plan = self._grower, self._plan
         place = (Phase.PRODUCTION, grower.cycle, grower.index)
+        length = math.ceil(plan.flux_frames * self._scale)
         leg = yield from grower.wanderer.leg(
-            self._problem, self._bench, self._flux_stream, place, plan.flux_frames, plan.interfaces[0]
+            self._problem, self._bench, self._flux_stream, place, length, plan.interfaces[0]
         )
         for passage in leg.passages:
             stored = passage.crossings[(-1 - grower.skipped) % plan.store_every :: plan.store_every]
             grower.skipped = (grower.skipped + len(passage.crossings)) % plan.store_every
             if len(stored):
-                frames = self._bench.kit.momenta.leapfrog(passage.segment.frames[stored], passage.segment.lead)
+                frames = self._bench.kit.momenta.leapfrog(
+                    passage.segment.frames.take(stored, axis=0), passage.segment.lead
+                )
                 trails = _heads(passage, stored, frames) if grower.traced else None
                 grower.found.append(self._stored(tree, np.full(len(stored), -1), frames, trails))
-        if grower.wanderer.frames >= plan.flux_frames:
+        if grower.wanderer.frames >= length:
             points = Points.joined(grower.found)
             self._add_level(tree, points, np.full(len(points), float(plan.store_every)))
 
@@ -152,10 +156,10 @@ class _Sitting:
             places = np.cumsum(shots.lengths > 0) - 1
             trails = [shots.trails[place] for place in places[won[moved]]]
         if moved.all():
-            return self._stored(tree, parents[won], shots.frames[won], trails)
+            return self._stored(tree, parents[won], shots.frames.take(won, axis=0), trails)
         points = tree.levels[-1].points.take(parents[won])
         points.parents, points.trails[:] = parents[won], 0
-        new = self._stored(tree, parents[won[moved]], shots.frames[won[moved]], trails)
+        new = self._stored(tree, parents[won[moved]], shots.frames.take(won[moved], axis=0), trails)
         points.rows[moved], points.trails[moved] = new.rows, new.trails
         points.orders[moved], points.states[moved] = new.orders, new.states
         return points
@@ -166,8 +170,12 @@ class _Sitting:
         tree.frames.append(np.concatenate(trails) if trails else frames, self._bench.shelf)
         return Points(parents, rows, lengths, frames[:, ORDER].copy(), frames[:, STATE].astype(np.int8))
 
+    @property
+    def _scale(self) -> float:
+        return self._plan.traced_scale if self._grower.traced else 1.0
+
     def _direct_trials(self, number: int) -> int:
-        return max(1, round(self._plan.trials[number] * self._plan.points))
+        return max(1, round(self._plan.trials[number] * self._plan.points * self._scale))
 
     def _add_level(self, tree: Tree, points: Points, weights: Array) -> None:
         plan, number, size = self._plan, len(tree.levels), len(points)

@@ -26,7 +26,7 @@ _TUNED_CYCLES = 8  # after these the trials stay as they are
 _CYCLES_IN_A_RUN = 10  # trees grow with the run, so that a cycle is about this part of it
 _LARGEST_TREE = 2**17  # trials, unless the user asks for more
 _LARGEST_BRANCH = 2**24  # trials from one point at the first interface
-_COMPILED_WORK = 300_000  # steps times atoms^2 in a tree, which hides the cost of its bookkeeping
+_COMPILED_WORK = 200_000  # steps times atoms^2 in a tree, which hides the cost of its bookkeeping
 _CROWDED = 8  # times its planned size, a stage of branched growth stops branching
 _KEPT_TREES, _KEPT_BYTES = 16, 2**30
 
@@ -109,7 +109,8 @@ class Ffs:
             )
 
         states = [fired * p for fired, p in zip(expected.fired, terrain.probabilities, strict=True)]
-        points = self._points(pilot, tally, expected, states) if settings.points == "auto" else settings.points
+        fewest = (16 if problem.small else 8) / min(1.0, *states)  # points, for a tree to seldom die out
+        points = self._points(pilot, tally, expected, fewest) if settings.points == "auto" else settings.points
         cycle_steps = points * expected.cost * pilot.replicas
         cycles = goal.cycles(round(tally.steps / cycle_steps), error, cycle_steps, shortest=1)
         tree_bytes = points * (1 + sum(states)) * problem.physics.frame_bytes
@@ -119,15 +120,14 @@ class Ffs:
             math.ceil(points * store_every * terrain.crossing_steps / problem.physics.dynamics.steps_per_frame),
             _CROWDED * points * max(expected.fired) if self.scheme == "branched-growth" and not given else math.inf,
             math.ceil(problem.kept_paths / PATHS_OF_A_TREE),
+            min(1.0, 4 * fewest / points),
             kept_trees if problem.kept_trees is None else problem.kept_trees,
         )
 
-    def _points(self, pilot: Pilot, tally: FfsTally, expected: Forecast, states: list[float]) -> int:
-        """The size of a tree. `states` are those that each stage finds for one point at the first interface."""
+    def _points(self, pilot: Pilot, tally: FfsTally, expected: Forecast, fewest: float) -> int:
         steps = tally.steps / (_CYCLES_IN_A_RUN * pilot.replicas)
         if pilot.capacity.compiled:
             steps = max(steps, _COMPILED_WORK / self.problem.physics.atoms**2)
-        fewest = (16 if self.problem.small else 8) / min(1.0, *states)  # so that a tree seldom dies out
         return math.ceil(min(max(fewest, steps / expected.cost), _LARGEST_TREE / max(1.0, sum(expected.fired))))
 
     def assess(self, state: FfsState, tally: FfsTally, read: Reader | None = None) -> Assessment:

@@ -63,7 +63,7 @@ def try_from(
     gauge, physics = bench.kit.gauge, problem.physics
     running = (starts[:, STATE] == NO_STATE) & (starts[:, ORDER] < target)
     trails: list[Array] | None = [] if traced else None
-    moving = starts if running.all() else starts[running]
+    moving = starts if running.all() else starts.compress(running, axis=0)
     volley = Volley(moving, Until(gauge.any_state, above=target), problem.max_frames, random.random(len(moving)))
     frames, lengths, peaks = yield from fire(volley, physics, bench.kit, trails)
     if moving is not starts:

@@ -1,0 +1,167 @@
+"""The Maier-Stein system against Allen, Frenkel and ten Wolde, J. Chem. Phys. 124, 194111 (2006).
+
+`table` repeats their Table I. `figures` repeats their Figs. 7 to 12, and needs Matplotlib.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from harness import FIGURES, WORK, print_table, run
+
+from openmm_rare._analysis import efficiency
+from openmm_rare._methods.ffs.rosenbluth import Chain
+from openmm_rare._paths.tree import Level
+
+Result = dict[str, Any]
+
+PAPER = [  # p_i, its error, U_i, its error
+    (0.1144, 0.0001, 0.00350, 0.00003),
+    (0.2651, 0.0002, 0.00368, 0.00008),
+    (0.3834, 0.0002, 0.0031, 0.0003),
+    (0.5633, 0.0003, 0.0021, 0.0002),
+    (0.7702, 0.0003, 0.0008, 0.0001),
+    (0.9152, 0.0002, 0.0003, 0.0001),
+    (0.9747, 0.0002, 0.00005, 0.00002),
+]
+TRIALS = {"ffs": (1, 2, 3, 5, 8, 16), "branched-growth": (1, 2, 3, 4, 5), "rosenbluth": (1, 2, 3, 5, 8, 16)}
+STAGES = {"ffs": (2, 3, 5, 7, 10, 14), "branched-growth": (2, 3, 5, 7, 9), "rosenbluth": (2, 3, 5, 7, 10, 14)}
+STYLES = {"ffs": ("C0", "o"), "branched-growth": ("C1", "s"), "rosenbluth": ("C2", "^")}
+REPLICAS, POINTS = 128, 300
+
+
+def _run(name: str, scheme: str, settings: dict[str, object], **own: object) -> Result:
+    """Every tenth crossing is stored, as in the paper."""
+    settings |= {f"sampling.{scheme}.{key}": value for key, value in (own | {"store_every": 10}).items()}
+    options = ["--platform", "compiled", "--seed", "1"]
+    return run(f"maier-stein-{scheme}", WORK / "validation" / name, options, settings | {"output.paths": 0}).result
+
+
+def _table_run() -> Result:
+    """Many trials from each state, which the landscape variance needs."""
+    return _run("ffs-table", "rosenbluth", {"stop.relative_error": 0.005}, trials=30)
+
+
+def table() -> bool:
+    result, rows, deviations = _table_run(), [], []
+    for stage, paper in zip(result["stages"], PAPER, strict=True):
+        rows.append([f"{stage['interface']:g}"])
+        for ours, (value, error) in (
+            (stage["crossing_probability"], paper[:2]),
+            (stage["landscape_variance"], paper[2:]),
+        ):
+            deviations.append((ours["value"] - value) / math.hypot(ours["stderr"], error))
+            rows[-1] += [
+                f"{ours['value']:.5f} ± {ours['stderr']:.5f}",
+                f"{value:.5f} ± {error:.5f}",
+                f"{deviations[-1]:+.1f}",
+            ]
+    print_table(["interface", "p", "paper", "standard errors apart", "U", "paper", "standard errors apart"], rows)
+    theory = result["efficiency"]
+    print(f"R = {theory['steps_per_point']:.0f} (590 ± 50), S = {theory['steps_per_distance']:.0f} (131)\n")
+    return max(map(abs, deviations)) <= 3
+
+
+def _landscape(result: Result) -> efficiency.Landscape:
+    p = [stage["crossing_probability"]["value"] for stage in result["stages"]]
+    spans = efficiency.distances(-0.7, result["interfaces"], 0.7)
+    costs = efficiency.linear_costs(result["efficiency"]["steps_per_distance"], spans, p)
+    variances = [max((stage["landscape_variance"] or {}).get("value", 0), 0) for stage in result["stages"]]
+    return efficiency.Landscape(result["efficiency"]["steps_per_point"], costs, p, variances)
+
+
+def _sweep_run(scheme: str, k: int, n: int) -> Result:
+    """About 900 trees enter the variance, which gives it an error of 5% if their results are normal."""
+    interfaces = np.linspace(-0.7, 0.7, n + 1)[:-1].round(6).tolist()
+    points = POINTS if scheme != "branched-growth" or k**n < 10**4 else POINTS // 10
+    settings: dict[str, object] = {"sampling.interfaces": interfaces, "stop.relative_error": 0.5}
+    return _run(f"ffs-figures/{scheme}-k{k}-n{n}", scheme, settings, trials=k, points=points, replicas=REPLICAS)
+
+
+def figures() -> bool:
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    FIGURES.mkdir(exist_ok=True)
+    known = _landscape(_table_run())
+    figure, axes = plt.subplots(3, 2, figsize=(8, 8.5), sharex="col", layout="constrained")
+    rows = []
+    for scheme, (colour, marker) in STYLES.items():
+        for column, values in enumerate((TRIALS[scheme], STAGES[scheme])):
+            sizes = [(value, 7) if column == 0 else (3, value) for value in values]
+            results = [_sweep_run(scheme, *size) for size in sizes]
+            # With seven stages the forecast comes from another run. With other numbers, from the run's own p and U.
+            forecasts = [
+                efficiency.forecast(scheme, known if n == 7 else _landscape(result), [k] * n, POINTS)
+                for (k, n), result in zip(sizes, results, strict=True)
+            ]
+            for axis, key in zip(axes[:, column], ("cost", "variance", "efficiency"), strict=True):
+                measured = np.array([result["efficiency"][key] for result in results])
+                expected = np.array([getattr(found, key) for found in forecasts])
+                axis.plot(values, expected, color=colour)
+                axis.plot(values, measured, marker, color=colour, label=scheme)
+                if key != "efficiency":
+                    ratios = ", ".join(
+                        f"{x}: {ratio:.2f}" for x, ratio in zip(values, measured / expected, strict=True)
+                    )
+                    rows.append([scheme, key, ("trials", "stages")[column], ratios])
+    flat = replace(known, variances=[0.0] * 7)
+    binomial = [efficiency.forecast("ffs", flat, [k] * 7, POINTS).variance for k in TRIALS["ffs"]]
+    axes[1, 0].plot(TRIALS["ffs"], binomial, ":", color="C0", label="ffs, without landscape variance")
+    for row, label in zip(axes, ("cost C (steps)", "variance V", "efficiency 1/(C V)"), strict=True):
+        row[0].set(yscale="log", ylabel=label)
+        row[1].set(yscale="log")
+    axes[2, 0].set(xlabel="trials k, with 7 stages")
+    axes[2, 1].set(xlabel="stages n, with k = 3")
+    axes[1, 0].legend(frameon=False)
+    figure.suptitle(
+        "For one point at the first interface. Symbols are measured, and lines are forecast.", size="medium"
+    )
+    figure.savefig(FIGURES / "ffs-efficiency.png", dpi=90)
+    print_table(["method", "quantity", "against", "measured over forecast"], rows)
+
+    figure, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+    _draw_trial_lengths(axes[0])
+    _draw_acceptances(axes[1], axes[2], known)
+    figure.savefig(FIGURES / "ffs-trials.png", dpi=90)
+    return True
+
+
+def _draw_trial_lengths(axis: Any) -> None:
+    result = _table_run()
+    interfaces, slope = np.array(result["interfaces"]), result["efficiency"]["steps_per_distance"]
+    for key, distance, colour in (("success", 0.2 + 0 * interfaces, "C0"), ("failure", interfaces + 0.7, "C3")):
+        axis.plot(interfaces, [stage[f"{key}_steps"] for stage in result["stages"]], "o", color=colour, label=key)
+        axis.plot(interfaces, slope * distance, color=colour)
+    axis.set(xlabel="interface", ylabel="steps in a trial", title=f"Trial lengths, and Eq. 6 with S = {slope:.0f}")
+    axis.legend(frameon=False)
+
+
+def _draw_acceptances(coins: Any, dynamics: Any, known: efficiency.Landscape) -> None:
+    p, rows = 1e-6 ** (1 / 15), []
+    for k, colour in ((2, "C0"), (5, "C1"), (8, "C2")):
+        real = [stage["acceptance"] for stage in _sweep_run("rosenbluth", k, 7)["stages"]]
+        cases = ((coins, _coin_acceptances(p, k, 15), [p] * 15), (dynamics, real, known.probabilities))
+        rows.append([str(k)])
+        for axis, measured, probabilities in cases:
+            expected = efficiency.acceptances(probabilities, [k] * len(probabilities))
+            axis.plot(expected, color=colour)
+            axis.plot(measured, "o", color=colour, label=f"k = {k}")
+            rows[-1].append(f"{np.abs(np.array(measured) / expected - 1).max():.0%}")
+    coins.set(
+        xlabel="interface number", ylabel="acceptance", title="Rosenbluth, with coin tosses for trials", ylim=(0, 1.05)
+    )
+    dynamics.set(xlabel="interface number", title="Rosenbluth, Maier-Stein", ylim=(0, 1.05))
+    coins.legend(frameon=False)
+    print_table(["trials", "largest gap in acceptance, coin tosses", "Maier-Stein"], rows)
+
+
+def _coin_acceptances(p: float, k: int, stages: int) -> list[float]:
+    random, weights, found = np.random.default_rng(1), np.ones(2_000_000), []
+    for _ in range(stages):
+        successes = random.binomial(k, p, len(weights))
+        level = Level(None, weights, np.full(len(weights), k), successes)
+        found.append(Chain().run(level, random).accepted / len(weights))
+        weights = (weights * successes)[successes > 0]
+    return found
