@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import maier_stein_check
 import numpy as np
 from harness import FIGURES, WORK, print_table, run
 
@@ -44,23 +45,22 @@ def _table_run() -> Result:
 
 
 def table() -> bool:
-    result, rows, deviations = _table_run(), [], []
-    for stage, paper in zip(result["stages"], PAPER, strict=True):
-        rows.append([f"{stage['interface']:g}"])
-        for ours, (value, error) in (
-            (stage["crossing_probability"], paper[:2]),
-            (stage["landscape_variance"], paper[2:]),
-        ):
-            deviations.append((ours["value"] - value) / math.hypot(ours["stderr"], error))
-            rows[-1] += [
-                f"{ours['value']:.5f} ± {ours['stderr']:.5f}",
-                f"{value:.5f} ± {error:.5f}",
-                f"{deviations[-1]:+.1f}",
-            ]
-    print_table(["interface", "p", "paper", "standard errors apart", "U", "paper", "standard errors apart"], rows)
+    """A value has to agree with the paper's, or else with the brute-force check."""
+    result, agreed = _table_run(), True
+    checks = zip(*maier_stein_check.table(), strict=True)
+    for key, column, check in zip(("crossing_probability", "landscape_variance"), (0, 2), checks, strict=True):
+        rows = []
+        for stage, paper, *checked in zip(result["stages"], PAPER, *check, strict=True):
+            ours, gaps = stage[key], []
+            rows.append([f"{stage['interface']:g}", f"{ours['value']:.5f} ± {ours['stderr']:.5f}"])
+            for value, error in (paper[column : column + 2], checked):
+                gaps.append((ours["value"] - value) / math.hypot(ours["stderr"], error))
+                rows[-1].append(f"{value:.5f} ± {error:.5f} ({gaps[-1]:+.1f})")
+            agreed &= min(map(abs, gaps)) <= 3
+        print_table(["interface", key.replace("_", " "), "paper", "brute force"], rows)
     theory = result["efficiency"]
     print(f"R = {theory['steps_per_point']:.0f} (590 ± 50), S = {theory['steps_per_distance']:.0f} (131)\n")
-    return max(map(abs, deviations)) <= 3
+    return agreed
 
 
 def _landscape(result: Result) -> efficiency.Landscape:

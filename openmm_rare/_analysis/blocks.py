@@ -1,6 +1,8 @@
 """Running sums over blocks of time, in bounded memory."""
 
+import itertools
 from collections import Counter, defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -53,6 +55,26 @@ class BlockSums:
 
     def kept(self) -> Array:
         return self.since(self.first_kept_cycle)
+
+
+class NamedSums:
+    """Block sums of whole numbers, with columns in named groups. A group of width None is one plain column."""
+
+    def __init__(self, widths: Mapping[str, int | None]) -> None:
+        self._widths = widths
+        ends = list(itertools.accumulate(1 if width is None else width for width in widths.values()))
+        self._firsts = dict(zip(widths, [0, *ends], strict=False))
+        self.blocks = BlockSums(ends[-1])
+
+    def add(self, records: Array, name: str, index: Array | int, values: Array | int = 1) -> None:
+        self.blocks.add(records, self._firsts[name] + np.asarray(index, dtype=np.intp), values)
+
+    def since(self, cycle: int) -> dict[str, Array]:
+        sums, firsts = self.blocks.since(cycle), self._firsts
+        return {
+            name: sums[..., firsts[name] if width is None else slice(firsts[name], firsts[name] + width)]
+            for name, width in self._widths.items()
+        }
 
 
 class CycleSums:

@@ -2,9 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import reduce
+from operator import mul
 
 import numpy as np
 
+from openmm_rare._analysis.errors import Factor
 from openmm_rare._model.arrays import Array
 
 _POINTS_PER_STAGE = 10
@@ -21,10 +24,32 @@ class CrossingCurve:
         self._starts = _POINTS_PER_STAGE * np.arange(len(interfaces))
         # How many of an ensemble's paths get exactly so many grid points beyond its interface
         self._counts = np.zeros((replicas, len(interfaces), _POINTS_IN_LAST_STAGE), dtype=np.int64)
+        self._reactive = np.zeros(replicas, dtype=np.int64)
 
-    def add(self, replica: Array, ensemble: Array, reach: Array) -> None:
+    def add(self, replica: Array, ensemble: Array, reach: Array, weights: Array | int = 1) -> None:
         beyond = np.searchsorted(self.order, reach, side="right") - 1 - self._starts[ensemble]
-        np.add.at(self._counts, (replica, ensemble, np.clip(beyond, 0, _POINTS_IN_LAST_STAGE - 1)), 1)
+        np.add.at(self._counts, (replica, ensemble, np.clip(beyond, 0, _POINTS_IN_LAST_STAGE - 1)), weights)
+        last = ensemble == len(self._starts) - 1
+        np.add.at(self._reactive, replica[last], (weights * (reach == np.inf))[last])
+
+    def add_to_all_reached(self, replica: Array, ensemble: Array, reach: Array, weights: Array) -> None:
+        """WHAM: a path that runs on to a state is also a sample of every higher ensemble whose interface it crosses."""
+        interfaces, own = self.order[self._starts], True
+        while len(replica):
+            if not own:
+                kept = ensemble < len(interfaces)
+                kept[kept] = reach[kept] >= interfaces[ensemble[kept]]
+                replica, ensemble, reach, weights = replica[kept], ensemble[kept], reach[kept], weights[kept]
+            self.add(*(column[ensemble >= 0] for column in (replica, ensemble, reach, weights)))
+            ensemble, own = ensemble + 1, False
+
+    def to_the_end(self) -> Factor | None:
+        """The probability of reaching a product, with each replica as one block."""
+        tried = self._counts.sum(axis=2)
+        passed = np.column_stack((self._counts[:, :-1, _POINTS_PER_STAGE:].sum(axis=2), self._reactive))
+        if not passed.sum(axis=0).all():
+            return None
+        return reduce(mul, (Factor.ratio(passed[:, [n]], tried[:, [n]]) for n in range(tried.shape[1])))
 
     def probabilities(self) -> tuple[Array, Array]:
         """The values and their standard errors, from the scatter between replicas. They end with the last path."""

@@ -81,6 +81,9 @@ class Factor:
     def __mul__(self, other: "Factor") -> "Factor":
         return Factor(self.value * other.value, self.deviations + other.deviations)
 
+    def __truediv__(self, other: "Factor") -> "Factor":
+        return Factor(self.value / other.value, self.deviations - other.deviations)
+
     @property
     def scatter(self) -> Scatter:
         return scatter(self.deviations)
@@ -98,7 +101,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class Mean:
-    """An estimate of any sign, and how far each (replica, block) pulls it. Means add."""
+    """An estimate of any sign, and how far each (replica, block) pulls it. Arithmetic keeps track of that."""
 
     value: float
     deviations: Array
@@ -111,8 +114,22 @@ class Mean:
     def __sub__(self, other: "Mean") -> "Mean":
         return Mean(self.value - other.value, self.deviations - other.deviations)
 
-    def squared(self) -> "Mean":
-        return Mean(self.value**2, 2 * self.value * self.deviations)
+    def __add__(self, other: "Mean") -> "Mean":
+        return Mean(self.value + other.value, self.deviations + other.deviations)
+
+    def __mul__(self, other: "Mean") -> "Mean":
+        return Mean(self.value * other.value, self.deviations * other.value + other.deviations * self.value)
+
+    def __truediv__(self, other: "Mean") -> "Mean":
+        value = self.value / other.value
+        return Mean(value, (self.deviations - value * other.deviations) / other.value)
+
+    def complement(self) -> "Mean":
+        return Mean(1 - self.value, -self.deviations)
+
+    def factor(self) -> Factor:
+        """The value must be positive."""
+        return Factor(self.value, self.deviations / self.value)
 
     def estimate(self, unit: str = "") -> Estimate:
         from scipy.special import stdtrit  # slow to import

@@ -72,7 +72,7 @@ def summary(run: Run) -> str:
         rows += [(f"  to {name}", str(by_product.estimate(name) or "none seen")) for name in by_product]
     rows += [
         (key.replace("_", " "), str(result.estimate(key)))
-        for key in ("flux", "crossing_probability")
+        for key in ("flux", "crossing_probability", "reverse_rate", "equilibrium_constant", "activation_energy")
         if result.get(key)
     ]
     if "forecast_relative_error" in result and (probability := result.estimate("crossing_probability")):
@@ -104,7 +104,10 @@ def description(job: "Job") -> str:
             f"{physics.atoms} particle(s) in {physics.dimensions}D, {physics.system.getNumConstraints()} constraint(s)",
         ),
         ("dynamics", f"{physics.dynamics.kind}, a frame every {physics.dynamics.frame_time:g} {job.time_unit}"),
-        ("method", f"{job.sampling.section.method}, from {reactant} to {' or '.join(products)}"),
+        (
+            "method",
+            f"{job.sampling.section.method}, from {reactant} to {' or '.join(products) or 'wherever paths stay'}",
+        ),
         ("potential energy", f"{start.potential_energy:.6g}{energy_unit}"),
         *((f"variable {name}", f"{value:.6g}") for name, value in start.variables.items()),
         ("state", start.state or f"none: the run will first try to relax the structure into {reactant}"),

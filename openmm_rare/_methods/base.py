@@ -49,6 +49,8 @@ class Problem:
     max_path_length: int | None
     kept_paths: int = 0
     kept_trees: int | None = None
+    kept_frames: int | None = None
+    temperatures: tuple[float, ...] = ()  # as kT, to reweight the rate to
 
     @property
     def max_frames(self) -> int:
@@ -189,8 +191,10 @@ Reader = Callable[[str], Iterator[Array]]  # a table's records, a chunk at a tim
 
 
 class Method(Protocol):
-    tables: ClassVar[Mapping[str, Table]]
     state_type: ClassVar[type]
+
+    @property
+    def tables(self) -> Mapping[str, Table]: ...
 
     def begin(self, capacity: Capacity) -> Any:
         """The state at the start of the first epoch."""

@@ -8,53 +8,68 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from openmm_rare._analysis.efficiency import SCHEMES
+from openmm_rare._analysis.efficiency import Scheme
 from openmm_rare._errors import InputError
 from openmm_rare._methods.base import Method, Problem
 from openmm_rare._methods.direct import Direct, DirectSettings
 from openmm_rare._methods.ffs.method import Ffs
 from openmm_rare._methods.ffs.settings import BranchingSettings, FfsSettings, check_trials
+from openmm_rare._methods.pptis.method import Pptis, PptisSettings, check_pptis
+from openmm_rare._methods.retis.method import Retis
+from openmm_rare._methods.retis.settings import RetisSettings, check_retis
+from openmm_rare._methods.time_tis.method import TimeSettings, TimeTis, check_time
 from openmm_rare._methods.tis.method import Tis
-from openmm_rare._methods.tis.settings import TisSettings
-from openmm_rare._model.dynamics import Dynamics
+from openmm_rare._methods.tis.settings import TisSettings, check_tis
+from openmm_rare._model.physics import Physics
 
 
 @dataclass(frozen=True)
 class Entry:
     build: Callable[[Problem, Any], Method]
     settings: type[BaseModel]  # of its own table, [sampling.NAME]
-    needs_order: bool
+    # Of the settings, the interfaces and the physics together. Its errors name keys of the method's own table.
+    check: Callable[[Any, tuple[float, ...] | None, Physics], None] = lambda *_: None
+    needs_order: bool = True
+    needs_products: bool = True  # otherwise it sees no state but the reactant
     needs_detailed_balance: bool = False
     needs_noise: bool = False
+    most_states: float = math.inf
     paths_at_once: float = 10  # that are kept from one sitting, so that they come from all through the run
-    check: Callable[[Any, tuple[float, ...] | None], None] = lambda *_: None  # of its settings against the interfaces
 
-    def objection(self, dynamics: Dynamics) -> str | None:
-        if self.needs_detailed_balance and dynamics.drift:
+    def objection(self, physics: Physics) -> str | None:
+        if self.needs_detailed_balance and physics.dynamics.drift:
             return "integrates backward in time, which needs detailed balance, and a drift need not have it"
-        if self.needs_noise and dynamics.kind == "nve":
+        if self.needs_noise and physics.dynamics.kind == "nve":
             return "fires many trials from one state, and without noise they would all be the same trajectory"
+        if len(physics.gauge.states) > self.most_states:
+            return f"works between {self.most_states} states only"
         return None
 
 
-METHODS: dict[str, Entry] = {
+def _forward_flux(scheme: Scheme, settings: type[BaseModel]) -> Entry:
+    return Entry(partial(Ffs, scheme), settings, check_trials, needs_noise=True, paths_at_once=math.inf)
+
+
+METHODS = {
     "direct": Entry(Direct, DirectSettings, needs_order=False),
-    "tis": Entry(Tis, TisSettings, needs_order=True, needs_detailed_balance=True),
-    **{
-        str(scheme): Entry(
-            partial(Ffs, scheme),
-            FfsSettings if scheme == "ffs" else BranchingSettings,
-            needs_order=True,
-            needs_noise=True,
-            paths_at_once=math.inf,
-            check=check_trials,
-        )
-        for scheme in SCHEMES
-    },
+    "tis": Entry(Tis, TisSettings, check_tis, needs_detailed_balance=True),
+    "retis": Entry(Retis, RetisSettings, check_retis, needs_detailed_balance=True),
+    "pptis": Entry(Pptis, PptisSettings, check_pptis, needs_detailed_balance=True, most_states=2),
+    "time-tis": Entry(
+        TimeTis, TimeSettings, check_time, needs_order=False, needs_products=False, needs_detailed_balance=True
+    ),
+    "ffs": _forward_flux("ffs", FfsSettings),
+    "branched-growth": _forward_flux("branched-growth", BranchingSettings),
+    "rosenbluth": _forward_flux("rosenbluth", BranchingSettings),
 }
 
 
-def refuse_unsuitable(method: str, dynamics: Dynamics) -> None:
-    if objection := METHODS[method].objection(dynamics):
-        suitable = ", ".join(name for name, entry in METHODS.items() if not entry.objection(dynamics))
+def refuse_unsuitable(method: str, settings: BaseModel, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
+    if objection := METHODS[method].objection(physics):
+        suitable = ", ".join(name for name, entry in METHODS.items() if not entry.objection(physics))
         raise InputError(f"{method} {objection}. Use one of: {suitable}.", "sampling.method")
+    try:
+        METHODS[method].check(settings, interfaces, physics)
+    except InputError as error:
+        error.key = f"sampling.{method}.{error.key}"
+        raise

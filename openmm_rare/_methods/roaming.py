@@ -7,6 +7,7 @@ from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.roam import Course, Leg, Roamer, leg_frames, roam, settle
 from openmm_rare._paths.streams import Stream
+from openmm_rare._paths.toolkit import Toolkit
 
 # A row for each leg. `frames` were spent in the overall state A.
 FLUX = Table([("frames", "i4"), ("crossings", "i4"), ("not_finite", "i1")])
@@ -30,26 +31,31 @@ class Wanderer:
         place: tuple[Phase, int, int],
         frames: int,
         interface: float,
+        *,
+        patience: int | None = None,
+        kit: Toolkit | None = None,
+        table: str = "flux",
     ) -> Routine[Leg]:
         """Run and record the next leg of a cycle of `frames`. `place` is the phase, cycle and replica."""
-        physics, random = problem.physics, stream.at(self.legs)
+        physics, random, kit = problem.physics, stream.at(self.legs), kit or bench.kit
         roamer, settling = self.roamer, 0
         if roamer is None:
-            roamer, settling = yield from settle(problem.positions, bench.kit, random)
+            roamer, settling = yield from settle(problem.positions, kit, random)
         # A thermostat needs no help, except to forget the starting structure when the friction is weak.
-        warming = place[0] is not Phase.PRODUCTION and physics.dynamics.kind == "langevin"
+        warming = place[0] is not Phase.PRODUCTION and physics.dynamics.kind in ("langevin", "andersen")
         length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
         stir = warming or physics.dynamics.kind == "nve"
-        course = Course(interface, problem.max_frames, stir, problem.positions if physics.dynamics.drift else None)
-        leg = yield from roam(roamer, length, course, bench.kit, random)
+        home = problem.positions if physics.dynamics.drift else None
+        course = Course(interface, problem.max_frames, stir, home, patience)
+        leg = yield from roam(roamer, length, course, kit, random)
 
         steps = (leg.integrated + settling) * physics.dynamics.steps_per_frame
-        bench.record("flux", (*place, steps, leg.frames, leg.crossings, leg.broken))
+        bench.record(table, (*place, steps, leg.frames, leg.crossings, leg.broken))
         self.roamer, self.frames, self.legs = leg.roamer, self.frames + length, self.legs + 1
         self.failures = self.failures + 1 if leg.broken else 0
         if self.failures >= _MOST_FAILURES:
             raise RunError(
-                f"plain dynamics in state {physics.gauge.states[0]} ended in NaN {_MOST_FAILURES} times in a row. "
+                f"plain dynamics in state {kit.gauge.states[0]} ended in NaN {_MOST_FAILURES} times in a row. "
                 "Lower dynamics.timestep, minimize the structure, and check that the variables are defined everywhere."
             )
         return leg

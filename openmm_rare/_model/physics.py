@@ -91,5 +91,5 @@ def for_path_sampling(system: mm.System) -> mm.System:
                 "Equilibrate with it first, then remove it and start from that box."
             )
         elif name == "AndersenThermostat":
-            raise InputError('the system holds an AndersenThermostat. Remove it, and use kind = "langevin".')
+            raise InputError('the system holds an AndersenThermostat. Remove it, and use kind = "andersen".')
     return system

@@ -42,17 +42,32 @@ class Momenta:
         The sphere's radius comes from the run's energy, not from the old velocities. A path's energy wobbles by the
         integrator's error, and handing that on from shot to shot would let it wander without bound.
         """
-        dynamics, probe = self._physics.dynamics, self._engine.probe
-        if not dynamics.inertial:
-            return snapshot
+        return self.kicks(snapshot, size, random, 1)[0]
+
+    def kicks(self, snapshot: Snapshot, size: float, random: np.random.Generator, count: int) -> list[Snapshot | None]:
+        """Independent kicks from one snapshot, for a single evaluation of the forces."""
+        if not self._physics.dynamics.inertial:
+            return [snapshot] * count
         positions, velocities, lead, _ = snapshot
-        point, potential = probe.inspect(Snapshot(positions, velocities))
+        point, potential = self._engine.probe.inspect(Snapshot(positions, velocities))
         if not math.isfinite(potential):
-            return None
-        forces, noise = point.forces, random.standard_normal(velocities.shape)
-        assert forces is not None
+            return [None] * count
+        assert point.forces is not None
         if lead:  # on-step but for the projection, which can wait: it is linear
-            velocities = velocities - lead * self._physics.half_kick * forces
+            point = point._replace(velocities=velocities - lead * self._physics.half_kick * point.forces)
+        return [self._kicked(point, potential, size, random.standard_normal(velocities.shape)) for _ in range(count)]
+
+    def on_step(self, snapshot: Snapshot) -> Snapshot:
+        return self._engine.probe.inspect(snapshot)[0] if snapshot.lead else snapshot
+
+    def energy(self, snapshot: Snapshot) -> float:
+        """Potential and kinetic."""
+        point, potential = self._engine.probe.inspect(snapshot)
+        return potential + 0.5 * float(np.sum(self._physics.masses * point.velocities**2))
+
+    def _kicked(self, point: Snapshot, potential: float, size: float, noise: Array) -> Snapshot | None:
+        dynamics, probe = self._physics.dynamics, self._engine.probe
+        positions, velocities, _, forces = point
         if dynamics.kT is not None:
             noise *= self._thermal_speeds
             mixed = math.sqrt(1 - size * size) * velocities + size * noise

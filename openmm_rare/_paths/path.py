@@ -56,7 +56,18 @@ class Path:
     @property
     def end(self) -> int:
         """The state code of the last frame."""
-        return int(self.pieces[-1].frames[-1, STATE])
+        return int(self.pieces[-1].frames.item(-1, STATE))
+
+    @property
+    def first(self) -> tuple[float, int]:
+        """The order parameter and the state code of the first frame."""
+        frames = self.pieces[0].frames
+        return frames.item(0, ORDER), int(frames.item(0, STATE))
+
+    @property
+    def last(self) -> tuple[float, int]:
+        frames = self.pieces[-1].frames
+        return frames.item(-1, ORDER), int(frames.item(-1, STATE))
 
     def snapshot(self, frame: int) -> Snapshot:
         frame = frame + self.length if frame < 0 else frame

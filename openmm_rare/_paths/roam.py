@@ -21,6 +21,7 @@ from openmm_rare._paths.path import Path, Piece
 from openmm_rare._paths.toolkit import Toolkit
 
 _LEG_BYTES = 2**22
+_NONE = np.zeros(0, dtype=np.intp)
 _SETTLING_DRAWS = 50
 _SETTLING_RUNS = 5
 _SETTLING_FRAMES = 10_000
@@ -39,7 +40,7 @@ class Roamer:
 
 
 class Passage(NamedTuple):
-    """Where one segment crossed the interface."""
+    """One segment of a leg, and where it crossed the interface."""
 
     path: Path  # from the last frame in the reactant before the segment, to the segment's end
     segment: Segment
@@ -73,6 +74,7 @@ class Course:
     keep: int  # the longest trail
     stir: bool
     home: Array | None = None  # where to start again after a transition, if the dynamics cannot be reversed
+    patience: int | None = None  # frames outside the reactant after which a trajectory has left for good
 
 
 def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.random.Generator) -> Routine[Leg]:
@@ -96,20 +98,24 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
     stretches: list[Path] = []
     until = Until(gauge.other_states)
     while done < frames:
-        segment: Segment = yield Propagate(roamer.trail.snapshot(-1), until, frames - done, random.random())
+        length = frames - done
+        if course.patience is not None:
+            length = min(length, max(1, course.patience + 1 - roamer.trail.length))
+        segment: Segment = yield Propagate(roamer.trail.snapshot(-1), until, length, random.random())
         if segment.ending is Ending.BROKEN:
             roamer, settling = yield from settle(roamer.trail.snapshot(0).positions, kit, random)
             return Leg(roamer, done, done + extra + segment.length + settling, passages, transitions, stretches, True)
         done += segment.length
         joined = roamer.trail + Path.of(segment)
+        crossings = _NONE
         if segment.peak >= interface or segment.ending is Ending.STOPPED:
             progress = gauge.progress(segment.frames[:, ORDER], segment.frames[:, STATE])
             crossings = effective_crossings(progress, interface, roamer.trail.peak >= interface)
-            passages.append(Passage(joined, segment, crossings))
+        passages.append(Passage(joined, segment, crossings))
         if roamer.whole:
             stretches.append(joined)
         roamer = _moved_on(roamer, joined, segment, course.keep)
-        if segment.ending is Ending.STOPPED:
+        if segment.ending is Ending.STOPPED or (course.patience and roamer.trail.length > course.patience):
             transitions.append((segment.end, roamer.trail if roamer.whole else None))
             departure = roamer.trail.snapshot(0)
             roamer = Roamer(kit.frame(departure.reversed()))

@@ -21,6 +21,8 @@ class Outcome(IntEnum):
     BAD_KICK = 5  # the new momenta are impossible, or put the frame in the reactant
     NOT_FINITE = 6
     NOT_IN_ENSEMBLE = 7
+    WEIGHT = 8  # lost on its Rosenbluth weight
+    JUMPED = 9  # the old path has no frame between the interface and the cap
 
 
 class Trial(NamedTuple):

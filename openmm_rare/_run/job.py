@@ -57,13 +57,18 @@ class Job:
     start: Start
     stop: StopRule
     output: OutputSection
+    temperatures: tuple[float, ...]  # as kT
     identity: dict[str, Any]  # by key: what a run directory's samples depend on
 
     def problem(self, seed: int) -> Problem:
-        sampling = self.sampling
-        geometry = (sampling.interfaces, sampling.smooth_order, sampling.section.max_path_length)
+        sampling, output = self.sampling, self.output
         return Problem(
-            self.physics, self.start.positions, self.time_unit, seed, *geometry, self.output.paths, self.output.trees
+            *(self.physics, self.start.positions, self.time_unit, seed),
+            *(sampling.interfaces, sampling.smooth_order, sampling.section.max_path_length),
+            kept_paths=output.paths,
+            kept_trees=output.trees,
+            kept_frames=output.frames,
+            temperatures=self.temperatures,
         )
 
     def method(self, problem: Problem) -> Method:
@@ -95,8 +100,12 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         raise InputError(
             'Brownian motion has no velocities for ddt(). Remove that, or use "langevin".', "dynamics.kind"
         )
-    refuse_unsuitable(sampling.section.method, dynamics)
     physics = Physics(model.system, model.dimensions, dynamics, sampling.gauge)
+    refuse_unsuitable(sampling.section.method, sampling.method_settings, sampling.interfaces, physics)
+    with blame("output.temperatures"):
+        temperatures = tuple(units.quantity(one, "temperature", reduced=source.reduced) for one in output.temperatures)
+        if min(temperatures, default=1) <= 0:
+            raise InputError("these must be above zero.")
     start = _examine(physics, variables, starting_positions(model), sampling)
 
     section = sampling.section
@@ -110,7 +119,19 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         | {section.method: sampling.method_settings.model_dump(exclude_defaults=True)},
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
-    return Job(file, top.seed, model, physics, "tau" if source.reduced else "ps", sampling, start, stop, output, flat)
+    return Job(
+        file,
+        top.seed,
+        model,
+        physics,
+        "tau" if source.reduced else "ps",
+        sampling,
+        start,
+        stop,
+        output,
+        temperatures,
+        flat,
+    )
 
 
 def _plain(value: Any) -> Any:

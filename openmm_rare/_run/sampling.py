@@ -31,7 +31,14 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
             f"there is no method '{section.method}'. {suggest(section.method, METHODS)}", "sampling.method"
         )
     own = {name: checked(entry.settings, table.get(name, {}), f"sampling.{name}") for name, entry in METHODS.items()}
-    ordered, products = _ordered_states(section, states)
+    if METHODS[section.method].needs_products:
+        ordered, products = _ordered_states(section, states)
+    elif section.reactant in states:
+        ordered, products = {section.reactant: states[section.reactant]}, 0
+    else:
+        raise InputError(
+            f"there is no state '{section.reactant}'. {suggest(section.reactant, states)}", "sampling.reactant"
+        )
 
     with blame("sampling.order"):
         order = None if section.order is None else variables.number(section.order)
@@ -49,8 +56,6 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
         with blame("sampling.interfaces"):
             order = interface_index(variables, listed, order)
         interfaces = tuple(map(float, range(len(listed))))
-    with blame(f"sampling.{section.method}.trials"):
-        METHODS[section.method].check(own[section.method], interfaces)
     return Sampling(section, own[section.method], build_gauge(variables, ordered, products, order), interfaces, smooth)
 
 

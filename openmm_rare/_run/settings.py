@@ -99,6 +99,8 @@ class StopSection(Section):
 class OutputSection(Section):
     paths: Annotated[int, Field(ge=0)] = 100
     trees: Annotated[int, Field(ge=0)] | None = None
+    frames: Annotated[int, BeforeValidator(_whole), Field(ge=0)] | None = None
+    temperatures: Annotated[list[Quantity], Field(max_length=100)] = []
 
 
 class TopLevel(Section):

@@ -127,7 +127,7 @@ def build_dynamics(section: DynamicsSection, source: Source) -> Dynamics:
     values |= source.integrator
 
     if "kind" not in values:
-        raise InputError('this is required: "nve", "langevin" or "brownian".', "dynamics.kind")
+        raise InputError('this is required: "nve", "langevin", "brownian" or "andersen".', "dynamics.kind")
     kind = values["kind"]
     if kind == "nve" and source.drift:
         raise InputError('a drift conserves no energy. Use "brownian" or "langevin".', "dynamics.kind")

@@ -34,6 +34,7 @@ class Manifest(BaseModel):
     seed: int
     settings: dict[str, Any]  # the run file, merged, as last run
     identity: dict[str, Any]  # what may not change, by key
+    box: list[list[float]] | None = None
     commits: int = 0
     checkpoint: Stored | None = None
     records: dict[str, list[Stored]] = {}

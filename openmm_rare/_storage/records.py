@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -10,6 +11,12 @@ import numpy as np
 from openmm_rare._model.arrays import Array
 
 _CHUNK = 2**15  # records
+_CHUNK_BYTES = 2**22
+_AXES = ("record", "atom", "spatial")  # of a column that holds coordinates
+
+
+def _chunk(kind: np.dtype[Any]) -> int:
+    return max(1, min(_CHUNK, _CHUNK_BYTES // kind.itemsize))
 
 
 def write_records(path: Path, chunks: Iterable[Array], count: int, codes: Mapping[str, type[IntEnum]]) -> None:
@@ -19,15 +26,17 @@ def write_records(path: Path, chunks: Iterable[Array], count: int, codes: Mappin
         for records in chunks:
             for name in records.dtype.names or ():
                 if name not in file.variables:
-                    _define(file, name, records[name], min(count, _CHUNK), codes.get(name))
+                    _define(file, name, records[name], min(count, _chunk(records.dtype)), codes.get(name))
                 file[name][start : start + len(records)] = records[name]
             start += len(records)
 
 
 def _define(file: netCDF4.Dataset, name: str, like: Array, chunk: int, codes: type[IntEnum] | None) -> None:
-    variable = file.createVariable(
-        name, like.dtype, ("record",), compression="zlib", complevel=1, chunksizes=(chunk,), fill_value=False
-    )
+    for axis, size in zip(_AXES[1:], like.shape[1:], strict=False):
+        if axis not in file.dimensions:
+            file.createDimension(axis, size)
+    packing: dict[str, Any] = {"compression": "zlib", "complevel": 1, "chunksizes": (chunk,)} if like.ndim == 1 else {}
+    variable = file.createVariable(name, like.dtype, _AXES[: like.ndim], fill_value=False, **packing)
     variable.set_var_chunk_cache(size=16 * _CHUNK)  # the default would hold the whole column
     if codes is not None:  # the CF convention for coded values
         variable.flag_values = np.array(list(codes), dtype=like.dtype)
@@ -40,8 +49,9 @@ def read_records(path: Path) -> Iterator[Array]:
         count, columns = len(file.dimensions["record"]), file.variables
         for variable in columns.values():
             variable.set_var_chunk_cache(size=16 * _CHUNK)
-        for start in range(0, count, _CHUNK):
-            records = np.empty(min(_CHUNK, count - start), [(name, column.dtype) for name, column in columns.items()])
+        kind = np.dtype([(name, column.dtype, column.shape[1:]) for name, column in columns.items()])
+        for start in range(0, count, _chunk(kind)):
+            records = np.empty(min(_chunk(kind), count - start), kind)
             for name, variable in columns.items():
-                records[name] = variable[start : start + _CHUNK]
+                records[name] = variable[start : start + len(records)]
             yield records

@@ -20,7 +20,7 @@ from openmm_rare._storage.records import read_records, write_records
 from openmm_rare._storage.trajectories import write_paths, write_topology
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
-_FULL_FILE = 2_000_000  # records
+_FULL_RECORDS, _FULL_BYTES = 2_000_000, 2**26  # of a file that is merged no more
 _OURS = re.compile(rf"(checkpoint|records/\w+|paths/paths|states/frames|states/tree)(-\d+)+\.nc({re.escape(PARTIAL)})?")
 
 
@@ -104,6 +104,7 @@ class Store:
         """Make `state` and everything added so far durable, all or nothing."""
         manifest = self.manifest
         manifest.commits += 1
+        manifest.box = None if box is None else box.tolist()
         shelved: list[Shelved] = []
         manifest.checkpoint = self._write("checkpoint", 0, write_checkpoint, state, shelved)
         manifest.shelved = [Stored(**vars(frames)) for frames in shelved]
@@ -128,11 +129,14 @@ class Store:
     def _write_table(self, table: str, codes: Mapping[str, type[IntEnum]]) -> None:
         files = self.manifest.records.setdefault(table, [])
         merged = files[-_MERGED_FILES:]
-        if len(merged) < _MERGED_FILES or any(stored.count >= _FULL_FILE for stored in merged):
+        if len(merged) < _MERGED_FILES or any(map(self._is_full, merged)):
             merged = []
         count = sum(stored.count for stored in merged) + sum(map(len, self._records[table]))
         written = self._write(f"records/{table}", count, write_records, self._chunks(table, merged), count, codes)
         files[len(files) - len(merged) :] = [written]
+
+    def _is_full(self, stored: Stored) -> bool:
+        return stored.count >= _FULL_RECORDS or (self.directory / stored.name).stat().st_size >= _FULL_BYTES
 
     def _write(self, stem: str, count: int, write: Callable[..., None], *content: Any) -> Stored:
         name = f"{stem}-{self.manifest.commits:06}.nc"

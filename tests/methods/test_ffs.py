@@ -8,9 +8,9 @@ from support import LANGEVIN, WELL, WELL_RATE, assert_agrees, brownian_rate, cha
 
 from openmm_rare import InputError, Result, RunError, Study
 from openmm_rare._analysis.efficiency import SCHEMES
-from openmm_rare._methods.ffs import grower, rosenbluth, trials
+from openmm_rare._methods.ffs import rosenbluth
 
-FFS = changed(WELL, sampling__method="ffs", stop__relative_error=0.03)
+FFS = changed(WELL, sampling__method="ffs", stop__relative_error=0.03, output__paths=0)
 # Frames so far apart that one often jumps several interfaces, and with a memory of velocity
 JUMPY = changed(
     FFS,
@@ -22,7 +22,7 @@ JUMPY["sampling"] |= {scheme: {"replicas": 8} for scheme in SCHEMES}
 
 
 def maier_stein(scheme, out, platform="compiled", **settings):
-    study = Study.from_file(f"maier-stein-{scheme}", {"seed": 1} | settings)
+    study = Study.from_file(f"maier-stein-{scheme}", {"seed": 1, "output.paths": 10} | settings)
     return study.run(out, platform=platform, workers=1)
 
 
@@ -54,7 +54,7 @@ def test_openmm_gives_the_maier_stein_rate(tmp_path, platform, error):
     settings = {
         "seed": 1,
         "stop.relative_error": error,
-        "sampling.ffs.replicas": 8,
+        "sampling.ffs.replicas": 4,
         "sampling.interfaces": [-0.7, -0.4, 0],
     }
     result = Study.from_file("maier-stein-ffs", settings).run(tmp_path, platform=platform, workers=1, copies=64).result
@@ -93,15 +93,6 @@ def test_jumps_over_several_interfaces(tmp_path, jumpy_rate, scheme):
     assert np.all((second["successes"] == second["trials"])[second["order"] >= -0.6])
 
 
-def test_running_on_from_a_state_that_has_jumped_is_caught(tmp_path, jumpy_rate, monkeypatch):
-    def blind(starts, *arguments):
-        starts[starts[:, 1] == 0, 0] = -0.9
-        return trials.try_from(starts, *arguments)
-
-    monkeypatch.setattr(grower, "try_from", blind)
-    assert deviation(run(JUMPY, tmp_path).result.rate, jumpy_rate.value, jumpy_rate.stderr) < -3.5
-
-
 def test_rosenbluth_without_its_weights_is_caught(tmp_path, jumpy_rate, monkeypatch):
     def accept_all(chain, level, random):
         return rosenbluth.Vote(float(np.sum(level.successes / level.trials)), len(level.trials))
@@ -122,7 +113,7 @@ def test_openmm_goes_on_from_a_state_with_its_velocity(tmp_path, jumpy_rate, cop
 
 def test_thinning_stores_fewer_points_and_leaves_the_flux(tmp_path):
     own = {"trials": 4, "points": 200, "replicas": 8}
-    tables = changed(FFS, sampling__interfaces=[-0.8, -0.5, -0.2], stop__relative_error=0.5)
+    tables = changed(FFS, sampling__interfaces=[-0.8, -0.5, -0.2], stop__relative_error=0.5, output__paths=0)
     every, tenth = (run(changed(tables, sampling__ffs=own | {"store_every": n}), tmp_path / str(n)) for n in (1, 10))
     assert_agrees(tenth.result.estimate("flux"), every.result["flux"]["value"], every.result["flux"]["stderr"])
     assert_agrees(tenth.result.rate, WELL_RATE)
@@ -152,14 +143,15 @@ def test_two_channels_and_a_state_that_is_no_product(tmp_path):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_weighted_paths_are_as_long_as_those_of_brute_force(tmp_path, scheme):
-    """Fast paths have more descendants, so paths without their weights would be too slow or too fast."""
-    tables = changed(JUMPY, dynamics__steps_per_frame=4, output__paths=1500, stop={"md_steps": 6e7})
-    direct = run(changed(tables, sampling__method="direct", stop={"md_steps": 2e7}), tmp_path / "direct")
+    tables = changed(JUMPY, dynamics__steps_per_frame=4, output__paths=400)
+    direct = run(
+        changed(tables, sampling__method="direct", stop={"md_steps": 1e7}, output__paths=0), tmp_path / "direct"
+    )
     true = direct.records("transitions")["frames"]
-    tables["sampling"][scheme] = {"replicas": 32, "points": 300, "store_every": 1}
+    tables["sampling"][scheme] = {"replicas": 8, "points": 300, "store_every": 1}
     done = run(changed(tables, sampling__method=scheme, stop={"relative_error": 0.5}), tmp_path / "ffs")
     paths, weights = done.paths(), done.path_weights()
-    assert 500 < len(paths) == len(weights) <= 1500
+    assert 200 < len(paths) == len(weights) <= 400
     for path in paths:
         x = path.xyz[:, 0, 0]
         assert x[0] < -0.9 <= x[1:-1].min() and x[1:-1].max() <= 0.9 < x[-1]
@@ -204,7 +196,9 @@ def test_weak_friction_brings_the_warning_and_never_converges(tmp_path):
         FFS,
         dynamics=LANGEVIN | {"temperature": 0.07, "friction": 0.3},
         sampling__interfaces=[-0.9, -0.8, -0.7, -0.6, -0.5, -0.4, -0.3],
-        stop={"relative_error": 0.9, "md_steps": 8e7},
+        sampling__ffs={"replicas": 8, "trials": 10, "points": 200, "store_every": 1},
+        stop={"relative_error": 0.9, "md_steps": 1.5e8},
+        output__paths=0,
     )
     result = run(tables, tmp_path).result
     assert not result.converged

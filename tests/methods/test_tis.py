@@ -69,7 +69,9 @@ def test_effort_follows_variance_over_cost():
     successes = random.binomial(shots, [0.5, 0.5, 0.1])
     frames = np.full((16, 60), 10**5)
     steps = shots * [1000, 16_000, 1000]
-    counts = Counts(frames, random.poisson(frames / 100), shots, successes, shots, steps, steps, successes[..., 2:])
+    counts = Counts(
+        frames, random.poisson(frames / 100), shots, successes, shots, steps, steps, successes[..., 2:], shots
+    )
     cheap, dear, noisy = best_effort(counts, 1, True).shots
     assert dear < cheap < noisy
 

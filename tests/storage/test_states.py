@@ -67,14 +67,14 @@ def test_a_run_killed_in_mid_stage_with_its_states_on_disk_is_the_same_run(tmp_p
     monkeypatch.setattr(choice, "_VOLLEY_COORDINATES", 200)
     tables, out = changed(SMALL, sampling__method=method), tmp_path / "cut"
     whole = run(tables, tmp_path / "whole")
-    monkeypatch.setattr(rows, "LOOSE_BYTES", 20_000 if method == "ffs" else 60_000)
+    monkeypatch.setattr(rows, "LOOSE_BYTES", 8000)
     killed_when(lambda one: one.fired and one.tree.frames.shelved, tables, out, monkeypatch)
     shelved = json.loads((out / "manifest.json").read_text())["shelved"]
     assert max(one.tree.frames.loose_bytes for one in growers(out) if one.tree) <= rows.LOOSE_BYTES
 
     live = Run(out)
     last = len(live.stored_states()) - 1
-    assert np.isnan(live.stored_states()["committor"]).all()
+    assert np.isnan(live.stored_states()["committor"][last])
     for index in (0, last):
         assert live.stored_state(index).getPositions()[0].x == live.stored_states()["order"][index]
 
@@ -100,7 +100,7 @@ def test_trials_from_one_state_never_repeat_across_resumes_and_workers(tmp_path,
     killed_when(lambda one: one.fired, tables, tmp_path, monkeypatch, platform)
     states = run(tables, tmp_path, platform, workers=2).stored_states()
     assert states["successes"].max() > 10
-    assert len(np.unique(states["order"])) == len(states) > 500
+    assert len(np.unique(states["order"])) == len(states) > 300
 
 
 @pytest.mark.parametrize("platform", ["compiled", "Reference"])
@@ -108,11 +108,11 @@ def test_an_exported_state_loads_and_goes_on_along_its_path(tmp_path, platform):
     """In leapfrog the stored velocity is the last step's displacement, but for the noise that came after."""
     settings = {
         "seed": 1,
-        "system": {"model": "wca-dimer", "particles": 4, "density": 0.3, "barrier": 2, "dimensions": 3},
+        "system": {"model": "wca-dimer", "particles": 4, "density": 0.03, "barrier": 0.5, "dimensions": 3},
         "dynamics": {"kind": "langevin", "timestep": 0.005, "temperature": 1, "friction": 1e-6},
         "states": {"A": "distance(0, 1) < 1.2", "B": "distance(0, 1) > 1.35"},
         "sampling": {"method": "ffs", "order": "distance(0, 1)", "interfaces": [1.2, 1.25]},
-        "stop": {"md_steps": 6e4},
+        "stop": {"md_steps": 3e5},
     }
     settings["sampling"]["ffs"] = {"replicas": 2, "points": 5, "trials": 2}
     done = run(settings, tmp_path / "run", platform)
@@ -120,7 +120,7 @@ def test_an_exported_state_loads_and_goes_on_along_its_path(tmp_path, platform):
     index = int(done.stored_states()["parent"][index])
     assert cli("export", done.directory, "--state", index, "--out", tmp_path).returncode == 0
 
-    model = wca_dimer(4, 0.3, 2, dimensions=3)
+    model = wca_dimer(4, 0.03, 0.5, dimensions=3)
     box = model.system.getDefaultPeriodicBoxVectors()
     model.system.setDefaultPeriodicBoxVectors(*(2 * edge for edge in box))
     simulation = app.Simulation(

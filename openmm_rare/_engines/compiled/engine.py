@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,7 @@ class CompiledEngine:
 
 def _work_arrays(physics: Physics) -> Array:
     """Positions, velocities, forces and scratch, with each row on a cache line of its own."""
-    size = 4 * max(4, physics.atoms * physics.dimensions) * WIDTH
+    size = 4 * max(5, physics.atoms * physics.dimensions) * WIDTH
     memory = np.zeros(size + WIDTH)
     first = -memory.ctypes.data % (8 * WIDTH) // 8
     return memory[first : first + size].reshape(4, -1, WIDTH)
@@ -147,10 +148,13 @@ def _coefficients(physics: Physics) -> tuple[Array, Array]:
     dynamics, dt = physics.dynamics, physics.dynamics.timestep
     inverse_mass = np.repeat(physics.half_kick * 2 / dt, physics.dimensions)
     damping, kT = math.exp(-dynamics.friction * dt), dynamics.kT or 0.0
+    collision = 0.0
+    if dynamics.kind == "andersen":
+        damping, collision = 0.0, NormalDist().inv_cdf(min(dynamics.collision_chance, 1 - 1e-16))
     if dynamics.inertial:
         push, variance = inverse_mass * dt / 2, inverse_mass * kT * (1 - damping**2)
     else:
         push = inverse_mass * dt / dynamics.friction
         variance = 2 * kT * push
     turn = max(1, _TURN_STEPS // dynamics.steps_per_frame)
-    return np.array([push, np.sqrt(variance)]), np.array([dt, dynamics.steps_per_frame, damping, turn])
+    return np.array([push, np.sqrt(variance)]), np.array([dt, dynamics.steps_per_frame, damping, turn, collision])

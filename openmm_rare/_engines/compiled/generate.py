@@ -51,7 +51,8 @@ def generate(physics: Physics) -> tuple[str, Array]:
     parts = [
         Path(__file__).with_name("template.py").read_text(encoding="utf-8"),
         "from openmm_rare._engines.compiled.lanes import FUNCTIONS, spread\nglobals().update(FUNCTIONS)",
-        f"FREEDOM, INERTIAL, NOISY = {physics.atoms * dimensions}, {kind != 'brownian'}, {kind != 'nve'}",
+        f"FREEDOM, DIMENSIONS = {physics.atoms * dimensions}, {dimensions}",
+        f"INERTIAL, NOISY, COLLIDING = {kind != 'brownian'}, {kind != 'nve'}, {kind == 'andersen'}",
         *(f"@inlined\n{function}" for function in functions),
         "\n    ".join(["@inlined\ndef forces(x, f, terms):", *_CLEAR, *loops, "return energy"]),
     ]

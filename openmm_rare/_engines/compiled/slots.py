@@ -9,8 +9,8 @@ ORDER_COLUMNS = 10
 SLOT, ROWS, VERDICT = range(3)
 STOPPED, LIMIT, NOT_FINITE, BUFFER_FULL = range(4)
 
-# Entries of `constants`
-TIMESTEP, STEPS_PER_FRAME, DAMPING, TURN_FRAMES = range(4)
+# Entries of `constants`. A particle collides if a normal deviate is below COLLISION.
+TIMESTEP, STEPS_PER_FRAME, DAMPING, TURN_FRAMES, COLLISION = range(5)
 
 # Rows of `scales`, each with an entry for every degree of freedom
 PUSH, JIGGLE = range(2)  # what multiplies a force, and a normal deviate

@@ -18,7 +18,7 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, REACTANT
 
 if TYPE_CHECKING:  # generated for each system
-    FREEDOM, INERTIAL, NOISY = 0, True, True
+    FREEDOM, DIMENSIONS, INERTIAL, NOISY, COLLIDING = 0, 1, True, True, True
 
     def forces(x: Array, f: Array, terms: Array) -> Any:
         """Fill `f`, and return the potential energy."""
@@ -27,7 +27,7 @@ if TYPE_CHECKING:  # generated for each system
 
 
 exported = njit(cache=True, error_model="numpy", _nrt=False)
-_ORDER_ROW, _STATE_ROW, _SIGN_ROW, _NOISE_ROW = range(4)  # of the scratch array
+_ORDER_ROW, _STATE_ROW, _SIGN_ROW, _NOISE_ROW, _LOT_ROW = range(5)  # of the scratch array
 
 
 @exported
@@ -166,6 +166,11 @@ def _step(
             continue
         early = load(v, k) + push
         late = constants[slots.DAMPING] * early + jiggle if NOISY else early
+        if COLLIDING:
+            if k % DIMENSIONS == 0:
+                normals(streams, scratch, _LOT_ROW)
+            hit = load(scratch, _LOT_ROW) < constants[slots.COLLISION]
+            late = hit * jiggle + (1.0 - hit) * early
         store(x, k, load(x, k) + (0.5 * dt * (early + late) if NOISY else dt * early))
         store(v, k, late)
     forces(x, f, terms)

@@ -28,7 +28,7 @@ class Pack:
     def __init__(self, physics: Physics, system: mm.System, spacing: float, device: Device, seed: int) -> None:
         self._physics = physics
         particles = system.getNumParticles()
-        self._integrator = physics.dynamics.integrator(particles, physics.dimensions, seed)
+        self._integrator = physics.dynamics.integrator(system, physics.dimensions, seed)
         self._context = device.context(system, self._integrator)
         self._start = np.zeros((2, particles // physics.atoms, physics.atoms, 3))
         self._start[0, :, :, 2] = spacing * np.arange(particles // physics.atoms)[:, None]

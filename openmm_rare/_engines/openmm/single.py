@@ -45,7 +45,7 @@ class SingleEngine:
 
     def _open(self) -> None:
         physics = self._physics
-        self._integrator = physics.dynamics.integrator(physics.atoms, physics.dimensions, next_seed(self._random))
+        self._integrator = physics.dynamics.integrator(physics.system, physics.dimensions, next_seed(self._random))
         self._context = self._device.context(physics.system, self._integrator)
         self.probe = ContextProbe(physics, self._context)
 

@@ -30,7 +30,10 @@ def stage_factors(counts: Counts) -> list[Factor | None]:
 def landscape_variance(counts: Counts, number: int) -> Mean | None:
     """U_i. Where every state has k trials, this is Eq. 56. It needs some states with two or more."""
     weight, singles, doubles = (counts.stages[f"pair_{name}"][..., number] for name in ("weight", "singles", "doubles"))
-    return Mean.ratio(doubles, weight) - Mean.ratio(singles, weight).squared() if weight.any() else None
+    if not weight.any():
+        return None
+    mean = Mean.ratio(singles, weight)
+    return Mean.ratio(doubles, weight) - mean * mean
 
 
 def measured_terrain(counts: Counts, steps_per_frame: int) -> Terrain | None:

@@ -158,6 +158,7 @@ class Ffs:
         if pilot.fruitless > 2:
             warning = (
                 f"No success beyond order {height:.6g}, so there is only a rough upper bound on the rate. Check that "
-                "the order parameter rises all the way to the product in small steps, and that interfaces are close."
+                "the order parameter rises all the way to the product in small steps, and that interfaces are close. "
+                'With weak friction, use method = "tis".'
             )
         return Assessment(f"pilot: at order {height:.6g}", entries, [warning], hopeless=pilot.hopeless)

@@ -54,7 +54,7 @@ class Scout:
             leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, plan.interface)
             self.frames, self.crossings = self.frames + leg.frames, self.crossings + leg.crossings
             random = lots.at(self.wanderer.legs)
-            for _, segment, crossings in leg.passages:
+            for _, segment, crossings in (passage for passage in leg.passages if len(passage.crossings)):
                 frames = bench.kit.momenta.leapfrog(segment.frames[crossings], segment.lead)
                 drawn = np.column_stack((random.random(len(frames)), frames))
                 self.samples = _lowest([drawn] if self.samples is None else [self.samples, drawn], plan.samples)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from openmm_rare._errors import InputError
+from openmm_rare._model.physics import Physics
 
 _Whole = Annotated[int, Field(ge=1, le=1_000_000)]
 _Share = Annotated[float, Field(gt=0, le=1_000_000)]
@@ -30,6 +31,8 @@ class BranchingSettings(FfsSettings):
     trials: Literal["auto"] | _Whole | list[_Whole] = "auto"  # type: ignore[assignment]
 
 
-def check_trials(settings: FfsSettings, interfaces: tuple[float, ...] | None) -> None:
+def check_trials(settings: FfsSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
     if isinstance(settings.trials, list) and (interfaces is None or len(interfaces) != len(settings.trials)):
-        raise InputError("a list needs one entry for each of sampling.interfaces. List both, or give one number.")
+        raise InputError(
+            "a list needs one entry for each of sampling.interfaces. List both, or give one number.", "trials"
+        )

@@ -58,7 +58,7 @@ def try_from(
     """Fire and record one trial from each frame. `place` is the phase, cycle, replica and interface.
 
     A frame can be past the target already, having jumped several interfaces at once. Its trial is a success on the
-    spot. Running on from it would let it fail a stage that it has passed.
+    spot, with no dynamics.
     """
     gauge, physics = bench.kit.gauge, problem.physics
     running = (starts[:, STATE] == NO_STATE) & (starts[:, ORDER] < target)

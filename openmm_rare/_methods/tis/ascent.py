@@ -5,8 +5,10 @@ them reach, and those paths are copied to refill the population. Each level's po
 equilibrium ensemble. Given interfaces become levels too, with as many others between them as the climb needs.
 """
 
+import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from openmm_rare._methods.tis.climbers import SHOTS, Climber, Pitch, Scout, Surv
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._methods.tis.tuning import tuned_kick
 from openmm_rare._model.arrays import Array
-from openmm_rare._paths.ensemble import EDGE, reach
+from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 
@@ -26,6 +28,8 @@ from openmm_rare._paths.streams import Stream
 @dataclass
 class Ascent:
     """What the climb has found so far."""
+
+    pitch_type: ClassVar[type[Pitch]] = Pitch
 
     capacity: Capacity
     replicas: int | None  # if the user has set them
@@ -38,6 +42,22 @@ class Ascent:
     log_flux: float | None = None  # of the paths that reach the present level; a rough figure
     log_variance: float = 0.0
     fruitless: int = 0  # rounds at the present level in which no path got further
+    shots: int = SHOTS
+
+    @property
+    def flux_bound(self) -> float:
+        """Roughly, the most that reaches the present level."""
+        assert self.log_flux is not None
+        return math.exp(self.log_flux + 2 * math.sqrt(self.log_variance))
+
+    def mean_frames(self) -> list[float]:
+        return [float(np.mean([path.length for path in seeds])) for seeds in self.seeds]
+
+    def paths_for(self, replica: int) -> list[Path]:
+        return [seeds[replica % len(seeds)] for seeds in self.seeds]
+
+    def wanderer_for(self, replica: int) -> Wanderer:
+        return copy.copy(self.wanderers[replica % len(self.wanderers)])
 
     @property
     def hopeless(self) -> bool:
@@ -69,16 +89,16 @@ class Ascent:
         time = sum(scout.frames for scout in scouts) * problem.physics.dynamics.frame_time
         self.log_flux, self.log_variance = math.log(sum(counts) / time), 1 / len(found)
         self.wanderers = [scout.wanderer for scout in scouts]
-        pitch = Pitch(survey.round + 1, EDGE, kick=0.5)
+        pitch = self.pitch_type(survey.round + 1, EDGE, 0.5, self.shots)
         return pitch, _refill(problem, pitch, list(paths), np.array(counts), len(scouts))
 
     def after_pitch(
         self, problem: Problem, pitch: Pitch, climbers: list[Climber]
     ) -> tuple[Pitch, list[Climber]] | None:
         """The next round, or None when every ensemble has its paths."""
-        gauge, given = problem.physics.gauge, problem.interfaces
+        given = problem.interfaces
         paths = [climber.path for climber in climbers]
-        acceptance = sum(climber.accepted for climber in climbers) / (SHOTS * len(climbers))
+        acceptance = sum(climber.accepted for climber in climbers) / (pitch.shots * len(climbers))
         kick = tuned_kick(pitch.kick, acceptance, problem.physics.dynamics)
         if pitch.level == EDGE:
             self.edge = min(self.edge, *(float(path.order()[1]) for path in paths))
@@ -90,13 +110,15 @@ class Ascent:
             return None
 
         goal = math.inf if given is None else given[len(self.interfaces)]
-        reaches = np.array([climber.reaches[SHOTS // 4 :] for climber in climbers]).ravel()
-        level = next_level(reaches, pitch.level, goal)
+        reaches = np.array([climber.reaches[pitch.shots // 4 :] for climber in climbers]).ravel()
+        level = self._next_level(problem, pitch, reaches, goal)
         if level == math.inf:
             return None
         if level is None or (has_stalled(self.levels) and level != goal):
             self.fruitless += 1
-            return Pitch(pitch.round + 1, pitch.level, kick), [Climber(n, path, path) for n, path in enumerate(paths)]
+            return replace(pitch, round=pitch.round + 1, kick=kick), [
+                Climber(n, path, path) for n, path in enumerate(paths)
+            ]
 
         share = float(np.mean(reaches >= level))
         assert self.log_flux is not None
@@ -104,11 +126,14 @@ class Ascent:
         self.log_variance += (1 - share) / max(share * len(climbers), 1)
         self.levels.append(level)
         self.fruitless = 0
-        parents = [path for path in paths if reach(path, gauge) >= level]
+        parents = [path for path in paths if pitch.reach(problem, path) >= level]
         if len(parents) < 2:
-            parents = [climber.best for climber in climbers if reach(climber.best, gauge) >= level]
-        pitch = Pitch(pitch.round + 1, level, kick)
+            parents = [climber.best for climber in climbers if pitch.reach(problem, climber.best) >= level]
+        pitch = replace(pitch, round=pitch.round + 1, level=level, kick=kick)
         return pitch, _refill(problem, pitch, parents, np.ones(len(parents)), len(climbers))
+
+    def _next_level(self, problem: Problem, pitch: Pitch, reaches: Array, goal: float) -> float | None:
+        return next_level(reaches, pitch.level, goal)
 
 
 def _refill(problem: Problem, pitch: Pitch, parents: list[Path], weights: Array, size: int) -> list[Climber]:

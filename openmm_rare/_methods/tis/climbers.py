@@ -1,17 +1,22 @@
 """The walkers that grow the first paths: scouts run plain dynamics, and climbers shoot at one level."""
 
+import math
 from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
 
 from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import EDGE, Ensemble, reach
+from openmm_rare._paths.ensemble import EDGE, Ensemble
 from openmm_rare._paths.excursions import crossing_excursions
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
+from openmm_rare._paths.toolkit import Toolkit, Trial
 
 # By each climber in a round. With far fewer, a solvent lags behind the climb and short runs come out too low.
 SHOTS = 48
@@ -56,9 +61,24 @@ class Scout:
 class Pitch:
     """A round of shooting in the ensemble of one level."""
 
+    REMEDY: ClassVar[str] = (
+        "Check that the order parameter rises all the way to the product in small steps, and that the energy allows "
+        "the transition."
+    )
+
     round: int
     level: float
     kick: float
+    shots: int = SHOTS
+
+    def reach(self, problem: Problem, path: Path) -> float:
+        return math.inf if problem.physics.gauge.is_product(path.end) else path.peak
+
+    def move(self, problem: Problem, path: Path, kit: Toolkit, random: np.random.Generator) -> Routine[Trial]:
+        return shoot(path, Ensemble(kit.gauge, self.level, problem.max_frames), self.kick, kit, random)
+
+    def height(self, problem: Problem) -> str:
+        return f"the edge of {problem.physics.gauge.states[0]}" if self.level == EDGE else f"order {self.level:.6g}"
 
 
 @dataclass
@@ -70,20 +90,17 @@ class Climber:
     accepted: int = 0
 
     def finished(self, plan: Pitch) -> bool:
-        return len(self.reaches) >= SHOTS
+        return len(self.reaches) >= plan.shots
 
     def advance(self, problem: Problem, plan: Pitch, bench: Bench) -> Routine[None]:
-        gauge, steps_per_frame = bench.kit.gauge, problem.physics.dynamics.steps_per_frame
-        ensemble = Ensemble(gauge, plan.level, problem.max_frames)
+        steps_per_frame = problem.physics.dynamics.steps_per_frame
         stream = Stream(problem.seed, Owner.CLIMBER, self.index)
         while not (self.finished(plan) or bench.pause()):
-            trial = yield from shoot(
-                self.path, ensemble, plan.kick, bench.kit, stream.at(plan.round, len(self.reaches))
-            )
+            trial = yield from plan.move(problem, self.path, bench.kit, stream.at(plan.round, len(self.reaches)))
             if trial.path is not None:
                 self.path, self.accepted = trial.path, self.accepted + 1
-                self.best = max(self.best, self.path, key=lambda path: reach(path, gauge))
-            self.reaches.append(reach(self.path, gauge))
+                self.best = max(self.best, self.path, key=lambda path: plan.reach(problem, path))
+            self.reaches.append(plan.reach(problem, self.path))
             place = (Phase.PREPARATION, plan.round, self.index, trial.frames * steps_per_frame)
             facts = (self.path.length, self.path.peak, self.path.end)
             bench.record("moves", (*place, -1, Move.SHOOT, trial.outcome, *facts))

@@ -1,52 +1,70 @@
-"""What takes a pass over every record: the continuous crossing probability and the path length histograms."""
+"""What takes a pass over every record: the continuous crossing probability, WHAM and the path length histograms."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from openmm_rare._analysis.crossing import CrossingCurve, final_drop
-from openmm_rare._methods.base import Assessment, Phase, Problem, Reader
-from openmm_rare._methods.tis.records import Move, reaches
+from openmm_rare._analysis.errors import as_entry
+from openmm_rare._methods.base import Assessment, Problem
+from openmm_rare._methods.tis.records import reaches
 from openmm_rare._model.arrays import Array
 
 _LENGTH_BINS = 40
 _PLATEAU_DROP = 0.15
 
 
+class Sample(NamedTuple):
+    """Paths that count. `ensemble` may be negative for those below the first interface."""
+
+    rows: Array  # with the columns replica, ensemble, frames, peak and end
+    weights: Array  # whole numbers
+
+
 def add_curves(
-    found: Assessment, problem: Problem, read: Reader, first_cycle: int, interfaces: list[float], replicas: int
+    found: Assessment,
+    problem: Problem,
+    samples: Callable[[], Iterator[Sample]],
+    interfaces: list[float],
+    replicas: int,
+    wham: bool,
+    unit: int = 1,
 ) -> None:
-    def shots() -> Iterator[tuple[Array, Array]]:
-        for moves in read("moves"):
-            kept = (
-                (moves["phase"] == Phase.PRODUCTION) & (moves["cycle"] >= first_cycle) & (moves["move"] == Move.SHOOT)
-            )
-            yield moves[kept], reaches(moves[kept], len(problem.products))
-
-    longest = np.zeros(len(interfaces), dtype=np.int64)
+    """`wham` needs paths that run on to a state. With a `unit` of weight above 1, only WHAM makes the curve."""
+    products, longest = len(problem.products), np.zeros(len(interfaces), dtype=np.int64)
     arrival, highest = math.inf, -math.inf  # the order parameter that every reactive path reaches, and any path
-    for moves, reach in shots():
-        np.maximum.at(longest, moves["ensemble"], moves["frames"])
-        arrival = min(arrival, float(moves["peak"][reach == math.inf].min(initial=math.inf)))
-        highest = max(highest, float(moves["peak"].max(initial=-math.inf)))
+    for rows, _ in samples():
+        np.maximum.at(longest, rows["ensemble"][rows["ensemble"] >= 0], rows["frames"][rows["ensemble"] >= 0])
+        arrival = min(arrival, float(rows["peak"][reaches(rows, products) == math.inf].min(initial=math.inf)))
+        highest = max(highest, float(rows["peak"].max(initial=-math.inf)))
 
-    curve = CrossingCurve(interfaces, min(arrival, highest), replicas)
+    plain, pooled = (CrossingCurve(interfaces, min(arrival, highest), replicas) for _ in range(2))
     widths = longest // _LENGTH_BINS + 1
     lengths = np.zeros((len(interfaces), _LENGTH_BINS), dtype=np.int64)
-    for moves, reach in shots():
-        curve.add(moves["replica"], moves["ensemble"], reach)
-        np.add.at(lengths, (moves["ensemble"], moves["frames"] // widths[moves["ensemble"]]), 1)
+    for rows, weights in samples():
+        if wham:
+            pooled.add_to_all_reached(rows["replica"], rows["ensemble"], reaches(rows, products), weights)
+        rows, weights = rows[rows["ensemble"] >= 0], weights[rows["ensemble"] >= 0]
+        plain.add(rows["replica"], rows["ensemble"], reaches(rows, products), weights)
+        np.add.at(lengths, (rows["ensemble"], rows["frames"] // widths[rows["ensemble"]]), weights)
 
-    for entry, width, counts in zip(found.entries["ensembles"], widths.tolist(), lengths.tolist(), strict=True):
-        entry["path_length_histogram"] = {"bin_frames": width, "counts": counts}
+    for entry, width, counts in zip(found.entries["ensembles"], widths.tolist(), lengths, strict=True):
+        entry["path_length_histogram"] = {
+            "bin_frames": width,
+            "counts": (counts / unit if unit > 1 else counts).tolist(),
+        }
+    curve = pooled if unit > 1 else plain
     values, errors = curve.probabilities()
     order = curve.order[: len(values)]
     found.entries["crossing_curve"] = {"order": order.tolist(), "value": values.tolist(), "stderr": errors.tolist()}
+    if wham and unit == 1 and (whole := pooled.to_the_end()):
+        found.entries["wham_crossing_probability"] = as_entry(whole.estimate())
     if found.error is not None and problem.smooth_order and (drop := final_drop(order, values)) > _PLATEAU_DROP:
-        products = " or ".join(problem.products)
+        names = " or ".join(problem.products)
         found.warnings.append(
-            f"The crossing probability has no plateau before {products}: it falls by {drop:.0%} over the last tenth of "
-            f"the way. Paths that enter {products} may fall back, which makes the rate too high. Move {products} "
+            f"The crossing probability has no plateau before {names}: it falls by {drop:.0%} over the last tenth of "
+            f"the way. Paths that enter {names} may fall back, which makes the rate too high. Move {names} "
             "deeper into its basin, or add a condition on the kinetic energy, and start a new run."
         )

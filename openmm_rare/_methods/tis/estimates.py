@@ -13,30 +13,41 @@ from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
 _SHOTS_TO_FORGET = 20  # accepted shots that count as one independent path, where no success tells the true number
 
 
-def assess_counts(problem: Problem, counts: Counts, interfaces: list[float]) -> Assessment:
-    """`interfaces` are as the user sees them. Every ensemble must have a shot, and the flux some time."""
-    frame_time, unit = problem.physics.dynamics.frame_time, problem.rate_unit
-    labels = [f"{level:.6g}" for level in interfaces] + [" or ".join(problem.products)]
+def counted_flux(problem: Problem, counts: Counts) -> Factor | None:
+    scale = 1 / problem.physics.dynamics.frame_time
+    return Factor.ratio(counts.crossings, counts.flux_frames, scale) if counts.crossings.any() else None
+
+
+def assess_counts(
+    problem: Problem, counts: Counts, interfaces: list[float], flux: Factor | None, goal: str = ""
+) -> tuple[Assessment, Factor | None]:
+    """Also returns the rate. Every ensemble must have a sample, and the flux some time.
+
+    `interfaces` are as the user sees them. An ensemble that comes before them all is counted into the flux.
+    """
+    unit, hidden = problem.rate_unit, counts.shots.shape[2] - len(interfaces)
+    labels = [f"{level:.6g}" for level in interfaces] + [goal or " or ".join(problem.products)]
     names = [f"the stage from {labels[n]} to {labels[n + 1]}" for n in range(len(interfaces))]
+    stages = [_stage(counts, number) for number in range(counts.shots.shape[2])]
     factors: dict[str, Factor] = {}
     bounds: dict[str, float] = {}  # 95% upper bounds, in place of the factors that have no success
-    if counts.crossings.any():
-        factors["the flux"] = Factor.ratio(counts.crossings, counts.flux_frames, 1 / frame_time)
+    if hidden:
+        flux = flux and stages[0] and flux * stages[0]
+    if flux is not None:
+        factors["the flux"] = flux
     else:
-        bounds["the flux"] = 3 / (counts.flux_frames.sum() * frame_time)
-    stages = [_stage(counts, number) for number in range(len(interfaces))]
-    for number, (name, stage) in enumerate(zip(names, stages, strict=True)):
-        name += f" (number {number})" * (names.count(name) > 1)
+        bounds["the flux"] = 3 / (counts.flux_frames.sum() * problem.physics.dynamics.frame_time)
+    for number, (name, stage) in enumerate(zip(names, stages[hidden:], strict=True), start=hidden):
+        name += f" (number {number - hidden})" * (names.count(name) > 1)
         if stage is not None:
             factors[name] = stage
         else:
             bounds[name] = min(1.0, 3 / max(len(counts.shots), counts.accepted[..., number].sum() / _SHOTS_TO_FORGET))
 
-    flux = factors.get("the flux")
     entries: dict[str, Any] = {"rate": None, "flux": _entry(flux, unit), "crossing_probability": None}
-    entries["ensembles"] = [_ensemble(counts, number, interfaces[number], stage) for number, stage in enumerate(stages)]
-    if all(stages):
-        entries["crossing_probability"] = _entry(reduce(mul, filter(None, stages)))
+    entries["ensembles"] = [_ensemble(counts, n, level, stages[n]) for n, level in enumerate(interfaces, start=hidden)]
+    if all(stages[hidden:]):
+        entries["crossing_probability"] = _entry(reduce(mul, filter(None, stages[hidden:])))
     if bounds:
         known = reduce(mul, factors.values()).estimate().ci95[1] if factors else 1.0
         entries["rate_upper_bound"] = float(known * math.prod(bounds.values()))
@@ -44,25 +55,25 @@ def assess_counts(problem: Problem, counts: Counts, interfaces: list[float]) -> 
             f"No success in {' and '.join(bounds)}, so there is only an upper bound on the rate. Start a new run with "
             f'interfaces = "auto" or with more interfaces, or give this one more time. {RUN_LONGER}'
         )
-        return Assessment("sampling, with no success in a stage", entries, [warning])
+        return Assessment("sampling, with no success in a stage", entries, [warning]), None
 
     rate = reduce(mul, factors.values())
-    estimate = rate.estimate(unit)
+    estimate, arrivals = rate.estimate(unit), counts.arrivals
     entries["rate"] = as_entry(estimate)
     entries["rate_by_product"] = {
-        name: _entry(rate * Factor.ratio(arrivals, counts.successes[..., -1]), unit)
-        if (arrivals := counts.arrivals[..., number]).any()
+        name: _entry(rate * Factor.ratio(arrivals[..., n], arrivals.sum(axis=2)), unit)
+        if arrivals[..., n].any()
         else None
-        for number, name in enumerate(problem.products)
+        for n, name in enumerate(problem.products)
     }
     unsure = doubts(rate, factors)
-    missed = missed_products(entries["rate_by_product"])
-    return Assessment("sampling", entries, unsure + missed, estimate.relative_error, reliable=not unsure)
+    warnings = unsure + missed_products(entries["rate_by_product"])
+    return Assessment("sampling", entries, warnings, estimate.relative_error, reliable=not unsure), rate
 
 
 def _stage(counts: Counts, number: int) -> Factor | None:
     successes = counts.successes[..., number]
-    return Factor.ratio(successes, counts.shots[..., number]) if successes.any() else None
+    return Factor.ratio(successes, counts.tried[..., number]) if successes.any() else None
 
 
 def _entry(factor: Factor | None, unit: str = "") -> dict[str, Any] | None:

@@ -1,12 +1,14 @@
 """The record of every move, and the running sums that the estimates need."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.blocks import BlockSums
+from openmm_rare._analysis.blocks import NamedSums
 from openmm_rare._methods.base import Phase, Table
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
@@ -20,6 +22,10 @@ class Move(IntEnum):
     REVERSE = 1
     SWAP = 2
     HOP = 3
+    ONE_WAY = 4
+    CBMC = 5
+    JETS = 6
+    WIRE_FENCING = 7
 
 
 # The last three columns describe the ensemble's path after the move: its length, its highest order parameter, and
@@ -28,76 +34,111 @@ MOVES = Table(
     [("ensemble", "i2"), ("move", "i1"), ("outcome", "i1"), ("frames", "i4"), ("peak", "f8"), ("end", "i1")],
     {"move": Move, "outcome": Outcome},
 )
+INSIDE = -2  # in the column `ensemble`: within the reactant, or within the overall state A
+UNIT = 2**20  # weights are summed as whole multiples of 1 / UNIT, so that their order does not matter
 
 
-def reaches(moves: Array, products: int) -> Array:
+def is_shot(moves: Array) -> Array:
+    return (moves["move"] == Move.SHOOT) | (moves["move"] >= Move.ONE_WAY)
+
+
+def is_reactive(rows: Array, products: int) -> Array:
+    return (rows["end"] > REACTANT) & (rows["end"] <= REACTANT + products)
+
+
+def reaches(rows: Array, products: int) -> Array:
     """The highest interface that each row's path has crossed: all of them if it ends in a product."""
-    return np.where((moves["end"] > REACTANT) & (moves["end"] <= REACTANT + products), np.inf, moves["peak"])
+    return np.where(is_reactive(rows, products), np.inf, rows["peak"])
 
 
 @dataclass(frozen=True)
 class Counts:
-    """Sums with axes (replica, block). Those over shots have a third axis, the ensemble."""
+    """Sums with axes (replica, block). Those over paths have a third axis, the ensemble."""
 
     flux_frames: Array
     crossings: Array
     shots: Array
-    successes: Array  # paths that reach the next interface
+    successes: Array  # of the paths in `tried`, those that reach the next interface
     accepted: Array
     steps: Array
     frames: Array
-    arrivals: Array  # the last ensemble's reactive paths; the third axis is the product
+    arrivals: Array  # reactive paths; the third axis is the product
+    tried: Array  # the paths that reach the interface
+    others: Mapping[str, Array] = field(default_factory=dict)
 
 
 class PhaseSums:
-    _PER_ENSEMBLE = 5
+    """`targets` are what a path of each ensemble has to reach."""
 
-    def __init__(self, interfaces: tuple[float, ...], products: int) -> None:
-        self._targets = np.array([*interfaces[1:], np.inf])
-        self._products = products
-        self.blocks = BlockSums(2 + self._PER_ENSEMBLE * len(interfaces) + products)
+    _SINGLE = ("flux_frames", "crossings")
+    _PER_ENSEMBLE = ("shots", "successes", "accepted", "steps", "frames", "tried")
+
+    def __init__(self, targets: tuple[float, ...], products: int) -> None:
+        self._targets, self._products = np.array(targets), products
+        widths: dict[str, int | None] = dict.fromkeys(self._SINGLE) | dict.fromkeys(self._PER_ENSEMBLE, len(targets))
+        self.sums = NamedSums(widths | {"arrivals": products} | self._other_widths())
         self.steps = 0
-        self.capped = 0
+        self.outcomes = np.zeros(len(Outcome), dtype=np.int64)
+        self.highest_inside, self.lowest_outside = -math.inf, math.inf  # order parameters at the reactant's boundary
+
+    def _other_widths(self) -> dict[str, int | None]:
+        return dict.fromkeys(("exits", "corrected", "improved"))
 
     def add(self, table: str, records: Array) -> None:
         self.steps += int(records["steps"].sum())
         if table == "flux":
-            self.blocks.add(records, 0, records["frames"])
-            self.blocks.add(records, 1, records["crossings"])
-            return
-        self.capped += int(np.count_nonzero(records["outcome"] == Outcome.CAPPED))
-        shots, ensembles = records[records["move"] == Move.SHOOT], len(self._targets)
-        ensemble = shots["ensemble"].astype(np.intp)
-        success = reaches(shots, self._products) >= self._targets[ensemble]
-        summed = (1, success, shots["outcome"] == Outcome.ACCEPTED, shots["steps"], shots["frames"])
-        for kind, values in enumerate(summed):
-            self.blocks.add(shots, 2 + kind * ensembles + ensemble, values)
-        reactive = shots[success & (ensemble == ensembles - 1)]
-        self.blocks.add(reactive, 2 + self._PER_ENSEMBLE * ensembles + reactive["end"].astype(np.intp) - REACTANT - 1)
+            self.sums.add(records, "flux_frames", 0, records["frames"])
+            self.sums.add(records, "crossings", 0, records["crossings"])
+        elif table == "surface":
+            for name, scale in (("exits", 1), ("corrected", 1), ("improved", UNIT)):
+                self.sums.add(records, name, 0, np.rint(scale * records[name]))
+            self.highest_inside = max(self.highest_inside, float(records["inside"].max()))
+            self.lowest_outside = min(self.lowest_outside, float(records["outside"].min()))
+        elif table == "moves":
+            self._add_paths(self._add_moves(records))
+
+    def _add_moves(self, moves: Array) -> Array:
+        """Returns the shots."""
+        self.outcomes += np.bincount(moves["outcome"], minlength=len(Outcome))
+        shots = moves[is_shot(moves) & (moves["ensemble"] >= 0)]
+        summed = {"shots": 1, "accepted": shots["outcome"] == Outcome.ACCEPTED, "steps": shots["steps"]}
+        for name, values in (summed | {"frames": shots["frames"]}).items():
+            self.sums.add(shots, name, shots["ensemble"], values)
+        return shots
+
+    def _add_paths(self, shots: Array) -> None:
+        self.sums.add(shots, "tried", shots["ensemble"])
+        success = reaches(shots, self._products) >= self._targets[shots["ensemble"]]
+        self.sums.add(shots, "successes", shots["ensemble"], success)
+        reactive = shots[is_reactive(shots, self._products) & (shots["ensemble"] == len(self._targets) - 1)]
+        self.sums.add(reactive, "arrivals", reactive["end"] - REACTANT - 1)
 
     def since(self, cycle: int) -> Counts:
-        sums = self.blocks.since(cycle)
-        edges = len(self._targets) * np.arange(1, self._PER_ENSEMBLE + 1)
-        return Counts(sums[..., 0], sums[..., 1], *np.split(sums[..., 2:], edges, axis=2))
+        sums = self.sums.since(cycle)
+        return Counts(
+            **{name: sums.pop(name) for name in (*self._SINGLE, *self._PER_ENSEMBLE, "arrivals")}, others=sums
+        )
 
     def kept(self) -> Counts:
-        return self.since(self.blocks.first_kept_cycle)
+        return self.since(self.sums.blocks.first_kept_cycle)
 
 
 class TisTally:
-    def __init__(self, products: int) -> None:
-        self._products = products
+    def __init__(self, products: int, kind: type[PhaseSums] = PhaseSums) -> None:
+        self._products, self._kind = products, kind
         self._phases: dict[Phase, PhaseSums] = {}
         self.not_finite = 0
 
     def add(self, plan: Any, table: str, records: Array) -> None:
-        failed = records["not_finite"] if table == "flux" else records["outcome"] == Outcome.NOT_FINITE
-        self.not_finite += int(np.count_nonzero(failed))
+        if "not_finite" in (columns := records.dtype.names or ()):
+            self.not_finite += int(np.count_nonzero(records["not_finite"]))
+        elif "outcome" in columns:
+            self.not_finite += int(np.count_nonzero(records["outcome"] == Outcome.NOT_FINITE))
         for phase in (Phase.BURN_IN, Phase.PRODUCTION):
-            if len(rows := records[records["phase"] == phase]):
-                self.sums(phase, plan.interfaces).add(table, rows)
+            if table != "frames" and len(rows := records[records["phase"] == phase]):
+                self.sums(phase, plan).add(table, rows)
 
-    def sums(self, phase: Phase, interfaces: tuple[float, ...]) -> PhaseSums:
+    def sums(self, phase: Phase, plan: Any) -> PhaseSums:
         if phase not in self._phases:
-            self._phases[phase] = PhaseSums(interfaces, self._products)
+            self._phases[phase] = self._kind(plan.targets, self._products)
         return self._phases[phase]

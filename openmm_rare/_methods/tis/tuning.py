@@ -13,7 +13,7 @@ from openmm_rare._model.dynamics import Dynamics
 ACCEPTANCE = 0.4
 MEAN_SHOTS = 3  # in an ensemble between swaps
 _MOST_SHOTS = 30
-_SHOT_STEPS = 20  # what a shot costs beside its dynamics, in MD steps
+SHOT_STEPS = 20  # what a shot costs beside its dynamics, in MD steps
 _FLUX_SHARES = (0.12, 10.0)  # relative to the shooting. The floor is cheap, and the flux is a result of its own
 _HOP_SHARE = 0.1
 _HOP_CHANCES = (0.3, 0.9)  # in a cycle. With few ensembles a hop is dear, but channels mix no other way
@@ -28,13 +28,13 @@ def tuned_kick(size: float, acceptance: float, dynamics: Dynamics) -> float:
 def even_effort(mean_frames: list[float], exchange: bool) -> Effort:
     """For burn-in, from the paths' lengths alone."""
     shooting = MEAN_SHOTS * sum(mean_frames)
-    return _with_hops((MEAN_SHOTS,) * len(mean_frames), 0.1 * shooting, shooting, mean_frames[0], 0.0, exchange)
+    return with_hops((MEAN_SHOTS,) * len(mean_frames), 0.1 * shooting, shooting, mean_frames[0], 0.0, exchange)
 
 
 def best_effort(counts: Counts, steps_per_frame: int, exchange: bool) -> Effort:
     """Samples in proportion to sqrt(variance / cost), both for one sample, give the least error for the time."""
     shots, flux_frames = counts.shots.sum(axis=(0, 1)), counts.flux_frames.sum()
-    cost = (counts.steps.sum(axis=(0, 1)) / shots + _SHOT_STEPS) / steps_per_frame  # in frames
+    cost = (counts.steps.sum(axis=(0, 1)) / shots + SHOT_STEPS) / steps_per_frame  # in frames
     variances = [_variance(counts.successes[..., n], counts.shots[..., n]) for n in range(len(shots))]
     wanted = np.sqrt(np.array(variances) * shots / cost)
     scale = MEAN_SHOTS / wanted.mean()
@@ -42,7 +42,7 @@ def best_effort(counts: Counts, steps_per_frame: int, exchange: bool) -> Effort:
     flux = scale * math.sqrt(_variance(counts.crossings, counts.flux_frames) * flux_frames)
     lowest_frames = counts.frames[..., 0].sum() / shots[0]
     crossing_chance = counts.crossings.sum() / max(flux_frames, 1)
-    return _with_hops(tuple(planned.tolist()), flux, float(planned @ cost), lowest_frames, crossing_chance, exchange)
+    return with_hops(tuple(planned.tolist()), flux, float(planned @ cost), lowest_frames, crossing_chance, exchange)
 
 
 def _variance(counts: Array, totals: Array) -> float:
@@ -54,7 +54,7 @@ def _variance(counts: Array, totals: Array) -> float:
     return min(1.0, max(Factor.ratio(counts, totals).scatter.variance, 0.5 * independent))
 
 
-def _with_hops(
+def with_hops(
     shots: tuple[int, ...], flux: float, shooting: float, lowest_frames: float, crossing_chance: float, exchange: bool
 ) -> Effort:
     flux_frames = math.ceil(np.clip(flux, _FLUX_SHARES[0] * shooting, _FLUX_SHARES[1] * shooting))

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 
-from openmm_rare._engines.base import Ending, Propagate, Segment
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensemble import Ensemble
+from openmm_rare._paths.extension import extend
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Outcome, Trial, unfinished
+from openmm_rare._paths.toolkit import Outcome, Trial
 
 
 def swap(
     low_path: Path, low: Ensemble, high_path: Path, high: Ensemble, noises: Sequence[float]
 ) -> Routine[tuple[Trial, Path]]:
     """Exchange the paths if the lower one has crossed the upper interface. Returns the lower trial and upper path."""
-    if not high.crossed(low_path.peak, low_path.end):
+    if not high.admits(low_path):
         return Trial(Outcome.NO_CROSSING, 0), high_path
     if low.ceiling == high.ceiling:
         return Trial(Outcome.ACCEPTED, 0, high_path), low_path
@@ -29,9 +29,4 @@ def _refit(path: Path, ensemble: Ensemble, noise: float) -> Routine[Trial]:
     """Cut the path, or continue it, so that it ends where the ensemble's paths end."""
     if (end := ensemble.first_end(path)) is not None:
         return Trial(Outcome.ACCEPTED, 0, path.cut(0, end + 1))
-    if path.length >= ensemble.max_frames:
-        return Trial(Outcome.CAPPED, 0)
-    rest: Segment = yield Propagate(path.snapshot(-1), ensemble.until, ensemble.max_frames - path.length, noise)
-    if rest.ending is not Ending.STOPPED:
-        return Trial(unfinished(rest, Outcome.CAPPED), rest.length)
-    return Trial(Outcome.ACCEPTED, rest.length, path + Path.of(rest))
+    return (yield from extend(path, ensemble.until, ensemble.max_frames, noise))

@@ -1,0 +1,148 @@
+"""Both rates and the equilibrium constant from the local probabilities, and the test of memory loss."""
+
+import itertools
+import math
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._analysis.errors import Factor, Mean, as_entry
+from openmm_rare._analysis.hopping import long_distance
+from openmm_rare._methods.base import Assessment, Problem
+from openmm_rare._methods.pptis.replica import PartialSchedule, Sides
+from openmm_rare._methods.pptis.spacing import MEMORY_LENGTHS
+from openmm_rare._methods.tis.estimates import counted_flux
+from openmm_rare._methods.tis.records import Counts, PhaseSums
+from openmm_rare._methods.verdict import RUN_LONGER, doubts
+from openmm_rare._model.arrays import Array
+from openmm_rare._paths.ensemble import EDGE
+from openmm_rare._paths.partial import FAR_EDGE
+
+_SIGNIFICANT = 3.0  # standard errors
+_HARMLESS = 0.03  # of the memory factor's logarithm
+_REMEDY = 'PPTIS is then biased. Use method = "retis", or interfaces that lie further apart.'
+
+
+class PartialSums(PhaseSums):
+    """A success is a path that goes through, either way."""
+
+    def _other_widths(self) -> dict[str, int | None]:
+        return {"reverse_frames": None, "reverse_crossings": None} | dict.fromkeys(
+            ("partials", "joins"), len(Sides) * len(self._targets)
+        )
+
+    def add(self, table: str, records: Array) -> None:
+        super().add(table, records)
+        if table == "reverse_flux":
+            self.sums.add(records, "reverse_frames", 0, records["frames"])
+            self.sums.add(records, "reverse_crossings", 0, records["crossings"])
+        elif table in ("partials", "joins"):
+            rows = self._add_moves(records) if table == "partials" else records
+            self.sums.add(rows, table, len(Sides) * rows["ensemble"].astype(np.intp) + rows["sides"])
+            if table == "partials":
+                self.sums.add(rows, "tried", rows["ensemble"])
+                self.sums.add(
+                    rows, "successes", rows["ensemble"], np.isin(rows["sides"], (Sides.LEFT_RIGHT, Sides.RIGHT_LEFT))
+                )
+
+
+def assess_partials(problem: Problem, plan: PartialSchedule, counts: Counts, bound: float) -> Assessment:
+    """`bound` is a rough upper bound on the rate."""
+    unit, frame_time, others = problem.rate_unit, problem.physics.dynamics.frame_time, counts.others
+    local = [_local(sums, problem.physics.gauge.reversible) for sums in _by_ensemble(others["partials"])]
+    memories = [_memory(sums) for sums in _by_ensemble(others["joins"])]
+    entries: dict[str, Any] = dict.fromkeys(("reverse_rate", "equilibrium_constant", "reverse_flux", "memory_factor"))
+    entries["ensembles"] = [_ensemble(counts, n, plan.shown[n], *local[n], memories[n]) for n in range(len(local))]
+    entries["memory_length"] = plan.memory_length
+    flux = counted_flux(problem, counts)
+    if flux is None or not all(up and up.value and down and down.value for up, down in local):
+        warning = (
+            "No success in the flux or in an ensemble, so there is only a rough upper bound on the rate. "
+            f'If the crossing is not diffusive, use method = "retis". {RUN_LONGER}'
+        )
+        return Assessment("sampling, with no success in a stage", entries | {"rate_upper_bound": bound}, [warning])
+
+    ups, downs = ([mean for mean in column if mean] for column in zip(*local, strict=True))
+    forward, backward = (mean.factor() for mean in long_distance(ups, downs))
+    factors = {
+        "flux": flux,
+        "crossing_probability": forward,
+        "rate": flux * forward,
+        "reverse_crossing_probability": backward,
+    }
+    if others["reverse_crossings"].any():
+        factors["reverse_flux"] = Factor.ratio(others["reverse_crossings"], others["reverse_frames"], 1 / frame_time)
+        factors["reverse_rate"] = factors["reverse_flux"] * backward
+        factors["equilibrium_constant"] = factors["rate"] / factors["reverse_rate"]
+    if any(memories):
+        factors["memory_factor"] = reduce(mul, filter(None, memories))
+    entries |= {
+        key: as_entry(one.estimate(unit if key.endswith(("rate", "flux")) else "")) for key, one in factors.items()
+    }
+    entries["rate_by_product"] = {problem.products[0]: entries["rate"]}
+
+    unsure = doubts(factors["rate"], {"the flux": flux, "the crossing probability": forward})
+    warnings = unsure + _memory_warnings(problem, plan, factors.get("memory_factor"))
+    if "reverse_rate" not in factors:
+        warnings.append(f"No reverse rate: the dynamics has not yet left {problem.products[0]}. {RUN_LONGER}")
+    return Assessment("sampling", entries, warnings, factors["rate"].estimate().relative_error, reliable=not unsure)
+
+
+def _by_ensemble(sums: Array) -> Array:
+    """With axes (ensemble, sides, replica, block)."""
+    return sums.reshape(*sums.shape[:2], -1, len(Sides)).transpose(2, 3, 0, 1)
+
+
+def _local(sums: Array, reversible: bool) -> tuple[Mean | None, Mean | None]:
+    """Up and down. By time reversal, as many paths go through one way as the other."""
+    back_left, up, down, back_right = sums
+    if reversible:
+        up = down = (up + down) / 2
+    found = [
+        Mean.ratio(through, through + back) if (through + back).any() else None
+        for through, back in ((up, back_left), (down, back_right))
+    ]
+    return found[0], found[1]
+
+
+def _memory(sums: Array) -> Factor | None:
+    """How much likelier a path is to go on if it has come straight through the ensemble before. Without memory, 1."""
+    left_left, left_right, _, right_right = sums
+    if not left_right.any():
+        return None
+    return Factor.ratio(left_right, left_left + left_right) / Factor.ratio(left_right + right_right, sums.sum(axis=0))
+
+
+def _memory_warnings(problem: Problem, plan: PartialSchedule, factor: Factor | None) -> list[str]:
+    if factor is not None:
+        estimate = factor.estimate()
+        if abs(math.log(estimate.value)) > max(_SIGNIFICANT * estimate.relative_error, _HARMLESS):
+            return [
+                "Memory is not lost between interfaces: over the whole way, paths keep their direction "
+                f"{estimate.value:.2f} +- {estimate.stderr:.2f} times as often as they would without it. {_REMEDY}"
+            ]
+    inner = [level for level in plan.interfaces if level not in (EDGE, FAR_EDGE)]
+    gap = min((high - low for low, high in itertools.pairwise(inner)), default=math.inf)
+    if problem.smooth_order and problem.physics.dynamics.inertial and gap < MEMORY_LENGTHS / 2 * plan.memory_length:
+        return [
+            f"Memory may not be lost between interfaces: two lie {gap:.3g} apart, and the order parameter remembers "
+            f"its speed over {plan.memory_length:.3g}. {_REMEDY}"
+        ]
+    return []
+
+
+def _ensemble(
+    counts: Counts, number: int, interface: float, up: Mean | None, down: Mean | None, memory: Factor | None
+) -> dict[str, Any]:
+    shots = int(counts.shots[..., number].sum())
+    chances = {"up": up, "back_down": up and up.complement(), "down": down, "back_up": down and down.complement()}
+    return {
+        "interface": interface,
+        **{name: mean and as_entry(mean.estimate()) for name, mean in chances.items()},
+        "memory_factor": memory and as_entry(memory.estimate()),
+        "shots": shots,
+        "acceptance": float(counts.accepted[..., number].sum() / shots),
+        "mean_path_frames": float(counts.frames[..., number].sum() / shots),
+    }

@@ -1,0 +1,20 @@
+"""The table [sampling.retis]."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from openmm_rare._methods.tis.settings import BiasSettings, check_move
+from openmm_rare._model.physics import Physics
+
+
+class RetisSettings(BiasSettings):
+    move: Literal["auto", "wire-fencing", "shoot", "one-way", "cbmc", "jets"] = "auto"
+    swapping: Literal["infinite", "neighbours", "none"] = "infinite"
+    subpaths: int = Field(4, ge=1, le=1000)  # in a wire fencing move
+    cap: float | None = None
+    burn_in: int = Field(24, ge=1, le=1_000_000)
+
+
+def check_retis(settings: RetisSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
+    check_move(settings.move, physics)

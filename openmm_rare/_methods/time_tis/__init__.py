@@ -1,0 +1,1 @@
+"""TIS with time as the transition parameter."""

@@ -1,0 +1,130 @@
+"""Configurational bias at the shooting point: van Erp and Bolhuis, J. Comput. Phys. 205, 157 (2005), section 4.2."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.ensemble import PathEnsemble
+from openmm_rare._paths.extension import complete
+from openmm_rare._paths.moves.shoot import most_choices
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
+
+_LARGEST_EXPONENT = 30.0
+
+
+@dataclass(frozen=True)
+class Bias:
+    trials: int  # in a set
+    frames: int  # of a trial segment, in each direction
+    steepness: float  # gamma
+
+    def weight(self, piece: Path) -> float:
+        """exp(gamma times the gain in the order parameter), in the direction of true time."""
+        exponent = self.steepness * (piece.last[0] - piece.first[0])
+        return math.exp(max(-_LARGEST_EXPONENT, min(exponent, _LARGEST_EXPONENT)))
+
+
+class Option(NamedTuple):
+    """One member of a set. It has no piece, and no weight, if it cannot become a path."""
+
+    piece: Path | None
+    weight: float
+    frames: int
+    before: int = 0  # frames of the piece that precede the shooting point
+    broken: bool = False
+
+
+class Choice(NamedTuple):
+    """A member of a set, and the logarithm of the set's mean weight over the member's own."""
+
+    option: Option
+    log_factor: float
+    frames: int
+
+
+def choose(options: Sequence[Option], luck: float) -> Choice:
+    weights = np.cumsum([option.weight for option in options])
+    if not weights[-1]:
+        return Choice(max(options, key=lambda option: option.broken), 0.0, sum(option.frames for option in options))
+    return among(options[int(np.searchsorted(weights, luck * weights[-1], side="right"))], options)
+
+
+def among(option: Option, options: Sequence[Option]) -> Choice:
+    mean = sum(other.weight for other in options) / len(options)
+    return Choice(option, math.log(mean / option.weight), sum(other.frames for other in options))
+
+
+def failure(choice: Choice, frames: int) -> Trial:
+    return Trial(Outcome.NOT_FINITE if choice.option.broken else Outcome.BAD_KICK, frames)
+
+
+def shoot_cbmc(
+    path: Path, ensemble: PathEnsemble, size: float, bias: Bias, kit: Toolkit, random: np.random.Generator
+) -> Routine[Trial]:
+    """Try several kicks for a few frames, pick a promising one, and finish only that."""
+    place, bias_luck, length_luck, *noises = random.random(5).tolist()
+    choices = ensemble.choices(path.length, path.end)
+    new, old = yield from both_sets(path, 1 + int(place * choices), ensemble, size, bias, kit, random)
+    if new.option.piece is None or old is None:
+        return failure(new, new.frames)
+    frames = new.frames + old.frames
+    if not accepts(new.log_factor, old.log_factor, bias_luck):
+        return Trial(Outcome.WEIGHT, frames)
+    trial = yield from complete(new.option.piece, ensemble, most_choices(choices, length_luck), noises)
+    return trial._replace(frames=frames + trial.frames)
+
+
+def accepts(new_log_factor: float, old_log_factor: float, luck: float) -> bool:
+    """min(1, W_new w_old / (W_old w_new)). The bias is no part of a path's weight, so it has to cancel."""
+    return math.log1p(-luck) <= new_log_factor - old_log_factor
+
+
+def both_sets(
+    path: Path, frame: int, ensemble: PathEnsemble, size: float, bias: Bias, kit: Toolkit, random: np.random.Generator
+) -> Routine[tuple[Choice, Choice | None]]:
+    """The chosen new segment around a frame, and the old one. The old set is kicked from the chosen new momenta."""
+    options = yield from _kicked(path.snapshot(frame), bias.trials, ensemble, size, bias, kit, random)
+    new = choose(options, random.random())
+    if new.option.piece is None:
+        return new, None
+    chosen = new.option.piece.snapshot(new.option.before)
+    rivals = yield from _kicked(chosen, bias.trials - 1, ensemble, size, bias, kit, random)
+    piece = path.cut(max(0, frame - bias.frames), frame + bias.frames + 1)
+    own = Option(piece, bias.weight(piece), 0, min(frame, bias.frames))
+    return new, among(own, [own, *rivals])
+
+
+def _kicked(
+    point: Snapshot,
+    count: int,
+    ensemble: PathEnsemble,
+    size: float,
+    bias: Bias,
+    kit: Toolkit,
+    random: np.random.Generator,
+) -> Routine[list[Option]]:
+    options = [Option(None, 0.0, 0)] * count
+
+    def grow(number: int, kicked: Snapshot, noises: list[float]) -> Routine[None]:
+        order, state = kit.gauge.read(kicked.positions, kicked.velocities)
+        if state < 0 or not ensemble.shootable(state):
+            return
+        past: Segment = yield Propagate(kicked, ensemble.until, bias.frames, noises[0], backward=True)
+        piece, broken = Path.of(past, backward=True) + Path.at(kicked, order, state), past.ending is Ending.BROKEN
+        hopeless = broken or (past.ending is Ending.STOPPED and not ensemble.starts_in(past.end))
+        if not (hopeless or ensemble.until.holds(order, state)):
+            future: Segment = yield Propagate(kicked, ensemble.until, bias.frames, noises[1])
+            piece += Path.of(future)
+            hopeless = broken = future.ending is Ending.BROKEN
+        weight = 0.0 if hopeless else bias.weight(piece)
+        options[number] = Option(piece if weight else None, weight, piece.length - 1, past.length, broken)
+
+    kicks = kit.momenta.kicks(point, size, random, count)
+    yield [grow(number, kick, random.random(2).tolist()) for number, kick in enumerate(kicks) if kick is not None]
+    return options
