@@ -94,6 +94,34 @@ def export(
 
 
 @app.command()
+def profile(
+    directory: Directory,
+    along: Annotated[list[str], typer.Option(metavar="VARIABLE", help="A variable or an expression. Repeatable.")],
+    reverse: Annotated[Path | None, typer.Option(metavar="DIR", help="A run from the product back.")] = None,
+    bins: int = 40,
+) -> None:
+    """Print the free energy from the paths of a RETIS run, as CSV."""
+    with _reported():
+        from openmm_rare._cli.tables import print_profile
+        from openmm_rare._run.results import Run
+
+        print_profile(along, Run(directory).free_energy(*along, bins=bins, reverse=Run(reverse) if reverse else None))
+
+
+@app.command()
+def compare(
+    directory: Directory,
+    variable: Annotated[str, typer.Option("--variable", metavar="VARIABLE", help="A variable or an expression.")],
+) -> None:
+    """Print a variable's mean where reactive and unreactive paths cross each interface, as CSV."""
+    with _reported():
+        from openmm_rare._cli.tables import print_comparison
+        from openmm_rare._run.results import Run
+
+        print_comparison(Run(directory).compare_paths(variable))
+
+
+@app.command()
 def plan(
     source: Annotated[str, typer.Argument(metavar="DIR|FILE", help="A pilot run, or a run file to make one from.")],
     error: Annotated[float, typer.Option(help="The relative error to plan for.")] = 0.05,

@@ -127,6 +127,10 @@ class Engine(Protocol):
     def takes_volleys(self) -> bool:
         """Whether `submit` also takes a `Volley`. That pays where a segment costs less than a call in Python."""
 
+    @property
+    def needs_forces(self) -> bool:
+        """Whether it needs the forces at a start with on-step velocities, and finds them itself if they are missing."""
+
     def submit(self, request: Any, ticket: object) -> None: ...
 
     def advance(self) -> list[tuple[object, Any]]:

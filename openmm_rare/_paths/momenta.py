@@ -27,6 +27,8 @@ class Momenta:
         self._thermal_speeds = math.sqrt(physics.dynamics.kT or 0.0) * self._inverse_root_mass
         self._freedom = int(np.count_nonzero(masses)) - physics.system.getNumConstraints()
         self._free = not physics.constrained and bool(masses.all())
+        thermal = physics.dynamics.inertial and physics.dynamics.kT is not None
+        self._plain = thermal and not (physics.constrained or engine.needs_forces)
         self._shares = physics.masses / physics.masses.sum()
         along_axes = np.sqrt(self._shares) * np.eye(physics.dimensions)[:, None, :]
         self._translations = along_axes.reshape(physics.dimensions, -1)[: None if physics.conserves_momentum else 0]
@@ -42,6 +44,12 @@ class Momenta:
         The sphere's radius comes from the run's energy, not from the old velocities. A path's energy wobbles by the
         integrator's error, and handing that on from shot to shot would let it wander without bound.
         """
+        if self._plain and not snapshot.lead:  # the common case, in the fewest calls to NumPy
+            velocities = random.standard_normal(snapshot.velocities.shape)
+            velocities *= self._thermal_speeds
+            if size < 1:
+                velocities = math.sqrt(1 - size * size) * snapshot.velocities + size * velocities
+            return Snapshot(snapshot.positions, velocities)
         return self.kicks(snapshot, size, random, 1)[0]
 
     def kicks(self, snapshot: Snapshot, size: float, random: np.random.Generator, count: int) -> list[Snapshot | None]:

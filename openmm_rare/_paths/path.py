@@ -36,8 +36,10 @@ class Path:
     @classmethod
     def at(cls, snapshot: Snapshot, order: float, state: int) -> "Path":
         positions = snapshot.positions
-        frame = np.concatenate(((order, state), positions.ravel(), snapshot.velocities.ravel()))
-        piece = Piece(frame[None], positions.shape[1], snapshot.lead)
+        frames, middle = np.empty((1, COORDINATES + 2 * positions.size)), COORDINATES + positions.size
+        frames[0, ORDER], frames[0, STATE] = order, state
+        frames[0, COORDINATES:middle], frames[0, middle:] = positions.ravel(), snapshot.velocities.ravel()
+        piece = Piece(frames, positions.shape[1], snapshot.lead)
         return cls((piece,), 1, -math.inf if state == REACTANT else order)
 
     @classmethod

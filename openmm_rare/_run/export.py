@@ -45,6 +45,7 @@ def _everything(run: Run) -> dict[str, Callable[[Path], object]]:
         writers = {name: partial(_save, path) for name, path in zip(names, paths, strict=True)}
         rows = zip(names, map(len, paths), run.path_weights().tolist(), strict=False)  # a live run may have gone on
         writers["paths.csv"] = partial(_table, ("file", "frames", "weight"), rows)
+        writers["ends.pdb"] = partial(_save_ends, paths)
         writers[TOPOLOGY] = partial(Path.write_bytes, data=(run.directory / TOPOLOGY).read_bytes())
     if len(table := run.stored_states()):
         numbered = ((index, *row) for index, row in enumerate(table.tolist()))
@@ -54,6 +55,10 @@ def _everything(run: Run) -> dict[str, Callable[[Path], object]]:
 
 def _save(trajectory: Any, file: Path) -> None:
     trajectory.save_netcdf(str(file))
+
+
+def _save_ends(paths: Sequence[Any], file: Path) -> None:
+    paths[0][-1].join([path[-1] for path in paths[1:]]).save_pdb(str(file))
 
 
 def _table(head: Sequence[str], rows: Iterable[Sequence[object]], file: Path) -> None:

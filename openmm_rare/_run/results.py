@@ -1,7 +1,7 @@
 """Reading a run directory, finished or live. None of the user's code runs here."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,6 +16,8 @@ from openmm_rare._storage.manifest import RESULT, TOPOLOGY, Manifest, read_manif
 if TYPE_CHECKING:
     import mdtraj
     import openmm
+
+    from openmm_rare._run.analysis import Variable
 
 _T = TypeVar("_T")
 
@@ -123,6 +125,31 @@ class Run:
         from openmm_rare._run.stored import openmm_state
 
         return self._consistently(lambda manifest: openmm_state(self.directory, manifest, index))
+
+    def free_energy(
+        self, *variables: "Variable", bins: int | Sequence[Any] = 40, reverse: "Run | None" = None
+    ) -> dict[str, Any]:
+        """From the reweighted paths of a RETIS run: arrays `edges`, `value` and `stderr` in kT, and `probability`.
+
+        A variable is an expression, or a function from an `mdtraj.Trajectory` to a number for each frame. `bins` is as
+        for `numpy.histogramdd`. Without `reverse`, a run from the product back, it is the free energy given that the
+        reactant was visited last.
+        """
+        from openmm_rare._run.analysis import free_energy
+
+        if not variables:
+            raise InputError("name at least one variable.")
+        return free_energy(self, variables, bins, reverse)
+
+    def compare_paths(self, variable: "Variable") -> list[dict[str, Any]]:
+        """A variable where reactive and unreactive paths first cross each interface, in a TIS or RETIS run.
+
+        An entry has the `interface`; the estimates `reactive`, `unreactive` and `difference`; and `edges` with
+        `reactive_histogram` and `unreactive_histogram`.
+        """
+        from openmm_rare._run.analysis import compare_paths
+
+        return compare_paths(self, variable)
 
     def _consistently(self, read: Callable[[Manifest], _T]) -> _T:
         """A live run may merge files between our reading its manifest and reading them."""

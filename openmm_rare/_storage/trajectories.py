@@ -77,3 +77,12 @@ def read_weights(file: File) -> Array:
         stored.set_auto_mask(False)
         firsts = np.unique(stored["path"][:], return_index=True)[1]
         return stored["weight"][:][firsts] if "weight" in stored.variables else np.ones(len(firsts))
+
+
+def as_trajectory(positions: Array, box: Array | None, topology_file: File) -> "mdtraj.Trajectory":
+    import mdtraj  # slow to import
+
+    frames = mdtraj.Trajectory(positions, mdtraj.load_pdb(str(topology_file), no_boxchk=True).topology)
+    if box is not None:
+        frames.unitcell_vectors = np.tile(box, (len(positions), 1, 1))
+    return frames

@@ -1,6 +1,7 @@
 """The Python side of the compiled engine: slots for requests, and segments out of their buffers."""
 
 import math
+import struct
 from collections import deque
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -21,6 +22,7 @@ from openmm_rare._model.physics import Physics
 _BUFFER_BYTES = 2**20  # for each slot
 _BUFFER_STEPS = 2**14
 _TURN_STEPS = 2**16  # the loop returns after at most so many, so that a stop request is not kept waiting
+_ORDER = struct.Struct(f"{slots.ORDER_COLUMNS}d")
 _ENDINGS = {slots.STOPPED: Ending.STOPPED, slots.LIMIT: Ending.LIMIT, slots.NOT_FINITE: Ending.BROKEN}
 
 
@@ -53,7 +55,7 @@ class CompiledProbe:
 class CompiledEngine:
     """Holds `copies` requests, and runs `WIDTH` of them at a time. The rest keep the lanes filled between calls."""
 
-    takes_volleys = True
+    takes_volleys, needs_forces = True, False
 
     def __init__(self, physics: Physics, code: Code, copies: int) -> None:
         self._physics, self._dimensions = physics, physics.dimensions
@@ -63,6 +65,7 @@ class CompiledEngine:
         row = COORDINATES + 2 * freedom
         rows = max(1, min(_BUFFER_BYTES // (8 * row), _BUFFER_STEPS // physics.dynamics.steps_per_frame))
         self._orders = np.zeros((copies, slots.ORDER_COLUMNS))
+        self._order_bytes = self._orders.data.cast("B")
         self._buffers = np.empty((copies, rows, row))
         self._filled = np.zeros(copies, dtype=np.int64)
         self._reports = np.zeros((copies, 3), dtype=np.int64)
@@ -101,7 +104,8 @@ class CompiledEngine:
         slot = self._free.pop()
         positions, velocities = self._starts[slot]
         positions[...], velocities[...] = start.positions, start.velocities
-        self._orders[slot] = (*until, -1.0 if backward else 1.0, keep_all, noise, 0.0, 1.0, max_frames, -math.inf)
+        row = (*until, -1.0 if backward else 1.0, keep_all, noise, 0.0, 1.0, max_frames, -math.inf)
+        _ORDER.pack_into(self._order_bytes, slot * _ORDER.size, *row)  # several times faster than NumPy
         self._busy[slot] = request, ticket
 
     def advance(self) -> list[tuple[object, Any]]:

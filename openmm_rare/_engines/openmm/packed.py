@@ -37,7 +37,7 @@ class _Lane:
 
 
 class PackedEngine:
-    takes_volleys = False
+    takes_volleys, needs_forces = False, True
 
     def __init__(self, physics: Physics, device: Device, seed: int, layout: Layout, copies: int) -> None:
         self._physics = physics

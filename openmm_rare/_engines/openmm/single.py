@@ -29,7 +29,7 @@ class _Job:
 
 
 class SingleEngine:
-    takes_volleys = False
+    takes_volleys, needs_forces = False, True
 
     def __init__(self, physics: Physics, device: Device, seed: int) -> None:
         self._physics = physics

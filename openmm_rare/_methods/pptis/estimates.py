@@ -20,7 +20,7 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.partial import FAR_EDGE
 
-_SIGNIFICANT = 3.0  # standard errors
+_SIGNIFICANT = 3.5  # standard errors
 _HARMLESS = 0.03  # of the memory factor's logarithm
 _REMEDY = 'PPTIS is then biased. Use method = "retis", or interfaces that lie further apart.'
 
@@ -29,9 +29,8 @@ class PartialSums(PhaseSums):
     """A success is a path that goes through, either way."""
 
     def _other_widths(self) -> dict[str, int | None]:
-        return {"reverse_frames": None, "reverse_crossings": None} | dict.fromkeys(
-            ("partials", "joins"), len(Sides) * len(self._targets)
-        )
+        width = len(Sides) * len(self._targets)
+        return {"reverse_frames": None, "reverse_crossings": None, "partials": width, "joins": 2 * width}
 
     def add(self, table: str, records: Array) -> None:
         super().add(table, records)
@@ -40,7 +39,9 @@ class PartialSums(PhaseSums):
             self.sums.add(records, "reverse_crossings", 0, records["crossings"])
         elif table in ("partials", "joins"):
             rows = self._add_moves(records) if table == "partials" else records
-            self.sums.add(rows, table, len(Sides) * rows["ensemble"].astype(np.intp) + rows["sides"])
+            group = rows["ensemble"].astype(np.intp)
+            group = 2 * group + rows["backward"] if table == "joins" else group
+            self.sums.add(rows, table, len(Sides) * group + rows["sides"])
             if table == "partials":
                 self.sums.add(rows, "tried", rows["ensemble"])
                 self.sums.add(
@@ -52,7 +53,8 @@ def assess_partials(problem: Problem, plan: PartialSchedule, counts: Counts, bou
     """`bound` is a rough upper bound on the rate."""
     unit, frame_time, others = problem.rate_unit, problem.physics.dynamics.frame_time, counts.others
     local = [_local(sums, problem.physics.gauge.reversible) for sums in _by_ensemble(others["partials"])]
-    memories = [_memory(sums) for sums in _by_ensemble(others["joins"])]
+    joins = _by_ensemble(others["joins"])
+    memories = [_memory(joins[2 * number], joins[2 * number + 1]) for number in range(len(local))]
     entries: dict[str, Any] = dict.fromkeys(("reverse_rate", "equilibrium_constant", "reverse_flux", "memory_factor"))
     entries["ensembles"] = [_ensemble(counts, n, plan.shown[n], *local[n], memories[n]) for n in range(len(local))]
     entries["memory_length"] = plan.memory_length
@@ -107,12 +109,21 @@ def _local(sums: Array, reversible: bool) -> tuple[Mean | None, Mean | None]:
     return found[0], found[1]
 
 
-def _memory(sums: Array) -> Factor | None:
-    """How much likelier a path is to go on if it has come straight through the ensemble before. Without memory, 1."""
-    left_left, left_right, _, right_right = sums
-    if not left_right.any():
-        return None
-    return Factor.ratio(left_right, left_left + left_right) / Factor.ratio(left_right + right_right, sums.sum(axis=0))
+def _memory(*tables: Array) -> Factor | None:
+    """How much likelier a path is to go on if it has come straight through the ensemble before. Without memory, 1.
+
+    It is the count of such paths over the count that chance would give. Paths that were continued forward and backward
+    are set against chance apart, so that an excess of either kind of start or end does not pass for memory.
+    """
+    seen = expected = None
+    for sums in tables:
+        if sums[Sides.LEFT_RIGHT].any() or (sums[Sides.LEFT_LEFT].any() and sums[Sides.RIGHT_RIGHT].any()):
+            through, left, right = (
+                Mean.ratio(sums[Sides.LEFT_RIGHT] + more, sums.sum(axis=0))
+                for more in (0, sums[Sides.LEFT_LEFT], sums[Sides.RIGHT_RIGHT])
+            )
+            seen, expected = (through + seen, left * right + expected) if seen and expected else (through, left * right)
+    return (seen / expected).factor() if seen and expected and seen.value else None
 
 
 def _memory_warnings(problem: Problem, plan: PartialSchedule, factor: Factor | None) -> list[str]:

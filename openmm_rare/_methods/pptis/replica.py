@@ -30,11 +30,12 @@ class Sides(IntEnum):
 
 # Like `MOVES`, with the sides of the ensemble's path after the move
 PARTIALS = Table(
-    [("ensemble", "i2"), ("move", "i1"), ("outcome", "i1"), ("frames", "i4"), ("sides", "i1")],
+    [("ensemble", "i2"), ("move", "i1"), ("outcome", "i1"), ("frames", "i4"), ("peak", "f8"), ("sides", "i1")],
     {"move": Move, "outcome": Outcome, "sides": Sides},
 )
-# Two rows for each swap, whose paths span two ensembles: where each starts in the lower, and ends in the upper
-JOINS = Table([("ensemble", "i2"), ("sides", "i1")], {"sides": Sides})
+# Two rows for each swap, whose paths span two ensembles: where each starts in the lower, and ends in the upper.
+# `backward` says that its start is the part that is new, and not its end.
+JOINS = Table([("ensemble", "i2"), ("backward", "i1"), ("sides", "i1")], {"sides": Sides})
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,11 @@ class _Sitting(Sitting):
         low_path, high_path = replica.paths[low : low + 2]
         trial, raised = yield from swap_partial(low_path, lower, high_path, upper, noises)
         if trial.path is not None:
-            for past, future in ((low_path, raised), (trial.path, high_path)):
+            for backward, (past, future) in enumerate(((low_path, raised), (trial.path, high_path))):
                 sides = 2 * lower.sides(past)[0] + upper.sides(future)[1]
-                self._bench.record("joins", (self._plan.phase, replica.cycle, replica.index, 0, low, sides))
+                self._bench.record("joins", (self._plan.phase, replica.cycle, replica.index, 0, low, backward, sides))
         return trial, raised
 
     def _record(self, number: int, path: Path, row: tuple[Any, ...]) -> None:
         start, end = self._ensembles[number].sides(path)
-        self._bench.record("partials", (*row, 2 * start + end))
+        self._bench.record("partials", (*row, path.peak, 2 * start + end))

@@ -13,10 +13,10 @@ from openmm_rare._paths.path import Path
 _ROOM = 2.0  # between an interface and the cap, in the largest jumps from one frame to the next
 
 
-def caps(
+def place_fence(
     problem: Problem, settings: RetisSettings, interfaces: Sequence[float], last_paths: Sequence[Path]
-) -> tuple[float | None, ...]:
-    """For each ensemble, or None where it is to shoot: in [0+], and wherever a path might jump the fence.
+) -> tuple[float, int]:
+    """The cap, and how many ensembles above [0+] get wire fencing. Those whose paths might jump the fence do not.
 
     Shots from beyond the barrier only go from cap to cap. So the cap goes just above where the paths of the last
     ensemble, `last_paths`, have been seen to turn back.
@@ -25,12 +25,12 @@ def caps(
         message = f"this must lie above the last interface, which is {interfaces[-1]:.6g}. Raise it, or leave it out."
         raise InputError(message, "sampling.retis.cap")
     if settings.move not in ("auto", "wire-fencing") or len(interfaces) == 1:
-        return (None,) * len(interfaces)
+        return math.inf, 0
     gauge = problem.physics.gauge
     room = _ROOM * max(float(np.abs(np.diff(path.order())).max()) for path in last_paths)
     arrival = min((path.last[0] for path in last_paths if gauge.is_product(path.end)), default=math.inf)
     turns = [path.peak for path in last_paths if not gauge.is_product(path.end)]
     cap = max([interfaces[-1] + room, *turns]) if settings.cap is None else settings.cap
     if settings.move == "wire-fencing":
-        return (None, *(cap,) * (len(interfaces) - 1))
-    return (None, *(cap if level + room <= min(cap, arrival) else None for level in interfaces[1:]))
+        return cap, len(interfaces) - 1
+    return cap, sum(level + room <= min(cap, arrival) for level in interfaces[1:])

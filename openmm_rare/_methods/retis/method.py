@@ -9,7 +9,7 @@ import numpy as np
 
 from openmm_rare._analysis.errors import Factor
 from openmm_rare._methods.base import Assessment, Phase, Problem, Reader, Table
-from openmm_rare._methods.retis.fencing import caps
+from openmm_rare._methods.retis.fencing import place_fence
 from openmm_rare._methods.retis.replica import SAMPLES, RetisReplica, RetisSchedule
 from openmm_rare._methods.retis.settings import RetisSettings
 from openmm_rare._methods.roaming import FLUX
@@ -94,8 +94,8 @@ class Retis(InterfaceMethod):
 
     def _first_replicas(self, ascent: Ascent, climbers: list[Climber]) -> tuple[Schedule, list[RetisReplica]]:
         problem, settings, interfaces = self.problem, self.settings, tuple(ascent.interfaces)
-        tops = caps(problem, settings, interfaces, [climber.path for climber in climbers])
-        fences, lengths = Fences(problem.physics.gauge, interfaces, tops), ascent.mean_frames()
+        cap, wired = place_fence(problem, settings, interfaces, [climber.path for climber in climbers])
+        fences, lengths = Fences(problem.physics.gauge, interfaces, cap, wired), ascent.mean_frames()
         scales = [np.mean([fences.weights(path, n + 1)[n] for path in seeds]) for n, seeds in enumerate(ascent.seeds)]
         effort = with_hops((_ZERO_ROUNDS[0], *(1,) * len(lengths[1:])), 0, sum(lengths), lengths[0], 0.0, exchange=True)
         plan = RetisSchedule(
@@ -103,7 +103,8 @@ class Retis(InterfaceMethod):
             *(effort, settings.swapping != "none", Shooting.suited(settings.move, settings, ascent.seeds)),
             replicas=ascent.replica_count(problem),
             swapping=settings.swapping,
-            caps=tops,
+            cap=cap,
+            wired=wired,
             subpaths=settings.subpaths,
             scales=tuple(map(float, scales)),
         )
@@ -114,9 +115,7 @@ class Retis(InterfaceMethod):
         others, steps = counts.others, counts.steps.sum(axis=(0, 1))
         shots, cycles = counts.shots.sum(axis=(0, 1)), others["samples"][..., 0].sum()
         zero_cost = others["stay_steps"].sum() + steps[0] + SHOT_STEPS * (others["stays"].sum() + shots[0])
-        rest_cost = steps[1:].sum() + SHOT_STEPS * sum(
-            n * (plan.subpaths + 1 if cap else 1) for n, cap in zip(shots[1:], plan.caps[1:], strict=True)
-        )
+        rest_cost = steps[1:].sum() + SHOT_STEPS * (shots[1:].sum() + plan.subpaths * shots[1 : plan.wired + 1].sum())
         rounds = _ZERO_ROUNDS[0]
         if rest_cost and counts.successes.sum(axis=(0, 1)).all():
             stages = counts.successes / counts.successes.sum(axis=(0, 1)) - counts.tried / counts.tried.sum(axis=(0, 1))
@@ -132,10 +131,10 @@ class Retis(InterfaceMethod):
         problem, plan, shown, hidden, others = self.problem, state.plan, self._shown(state), self._hidden, counts.others
         found, rate = assess_counts(problem, counts, shown, counted_flux(problem, counts))
         mean_frames = others["weighted_frames"].sum(axis=(0, 1)) / np.maximum(others["weight"].sum(axis=(0, 1)), 1)
-        for entry, cap, frames in zip(
-            found.entries["ensembles"], plan.caps[hidden:], mean_frames[hidden:], strict=True
-        ):
-            entry |= {"mean_path_frames": float(frames), "cap": cap} | ({} if cap is None else {"kick": None})
+        for number, entry in enumerate(found.entries["ensembles"], start=hidden):
+            entry |= {"mean_path_frames": float(mean_frames[number]), "wire_fencing": 0 < number <= plan.wired}
+            entry |= {"kick": None} if entry["wire_fencing"] else {}
+        found.entries["cap"] = plan.cap if plan.wired else None
         found.entries["mean_stay_frames"] = float(others["stay_frames"].sum() / others["stays"].sum())
         if jumped := int(sums.outcomes[Outcome.JUMPED]):
             found.warnings.append(

@@ -1,6 +1,7 @@
 """A replica of RETIS: a stay in the reactant, and a path in every ensemble from [0+] up."""
 
 import bisect
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,7 +43,8 @@ class RetisSchedule(Schedule):
     """The first of `effort.shots` counts the rounds of [0-] and [0+]. Every other ensemble makes one move a cycle."""
 
     swapping: str = "infinite"
-    caps: tuple[float | None, ...] = ()  # None where there is no wire fencing
+    cap: float = math.inf
+    wired: int = 0  # so many ensembles above [0+] have wire fencing
     subpaths: int = 1
     scales: tuple[float, ...] = ()  # typical weights, which put the ensembles on one footing
 
@@ -67,7 +69,7 @@ class _Sitting:
         self._replica, self._problem, self._plan, self._bench = replica, problem, plan, bench
         gauge, seed, index = problem.physics.gauge, problem.seed, replica.index
         self._ensembles, self._stays = plan.ensembles(problem), Stays(gauge, problem.max_frames)
-        self._fences = Fences(gauge, plan.interfaces, plan.caps)
+        self._fences = Fences(gauge, plan.interfaces, plan.cap, plan.wired)
         self._streams = [Stream(seed, Owner.CHAIN, plan.phase, index, n) for n in range(len(plan.interfaces))]
         self._swap_stream = Stream(seed, Owner.SWAP, plan.phase, index)
         self._observer = Observer(
@@ -115,8 +117,11 @@ class _Sitting:
             return
         replica, plan, ensemble, kit = self._replica, self._plan, self._ensembles[number], self._bench.kit
         path, random = replica.paths[number], self._streams[number].at(replica.cycle)
-        if (cap := plan.caps[number]) is not None:
-            move, trial = Move.WIRE_FENCING, (yield from wire_fence(path, ensemble, cap, plan.subpaths, kit, random))
+        if number <= plan.wired:
+            move, trial = (
+                Move.WIRE_FENCING,
+                (yield from wire_fence(path, ensemble, plan.cap, plan.subpaths, kit, random)),
+            )
         else:
             path = (reverse(path, ensemble).path if random.random() < 0.5 else None) or path
             move, trial = (

@@ -3,8 +3,8 @@
 It samples an ensemble's paths with an extra weight, which `Fences` gives. A path therefore counts as 1 over that.
 """
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -20,17 +20,12 @@ from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial, unfinished
 
 @dataclass(frozen=True)
 class Fences:
-    """The weights of a path in a row of ensembles."""
+    """The weights of a path in a row of ensembles. Those from 1 to `wired` have wire fencing."""
 
     gauge: Gauge
     interfaces: tuple[float, ...]
-    caps: tuple[float | None, ...]  # None for an ensemble without wire fencing
-
-    @cached_property
-    def _groups(self) -> list[tuple[float, list[int]]]:
-        """Ensembles that share a cap are counted together."""
-        caps = sorted({cap for cap in self.caps if cap is not None})
-        return [(cap, [number for number, own in enumerate(self.caps) if own == cap]) for cap in caps]
+    cap: float
+    wired: int
 
     def weights(self, path: Path, held: int) -> list[float]:
         """In the first `held` ensembles, which are those that hold it.
@@ -38,28 +33,30 @@ class Fences:
         The weight is the number of frames to shoot from, doubled if the path is also made by reversing another. A path
         that jumps the fence has no such frame. It gets 1, and comes and goes by swaps alone.
         """
-        weights = [1.0] * held
-        twice = 2 if self.gauge.reversible and path.end != REACTANT else 1
-        order, state = path.order(), path.state()
-        for cap, numbers in self._groups:
-            if numbers := [number for number in numbers if number < held]:
-                levels = np.array([self.interfaces[number] for number in numbers])
-                for number, count in zip(
-                    numbers, _open_frames(order, state, levels, cap).sum(axis=1).tolist(), strict=True
-                ):
-                    weights[number] = float(twice * count or 1)
-        return weights
+        if not (levels := self.interfaces[1 : min(held, self.wired + 1)]):
+            return [1.0] * held
+        twice, heights = 2.0 if self.gauge.reversible and path.end != REACTANT else 1.0, _heights(path)
+        counts = (np.count_nonzero(_open_frames(heights, path, level, self.cap)) for level in levels)
+        return [1.0, *(twice * count or 1.0 for count in counts), *(1.0,) * (held - 1 - len(levels))]
 
 
-def _open_frames(order: Array, state: Array, interfaces: Array, cap: float) -> Array:
-    """For each interface, whether each frame lies between it and the cap, on a piece that is not from cap to cap."""
-    height = np.where(state == NO_STATE, order, np.where(state == REACTANT, -np.inf, np.inf))
-    high = height >= cap
-    found = (height >= interfaces[:, None]) & ~high
-    if len(tops := np.flatnonzero(high)) > 1:
-        for gap in np.flatnonzero(tops[1:] - tops[:-1] > 1).tolist():
-            between = slice(tops[gap] + 1, tops[gap + 1])
-            found[interfaces <= height[between].min(), between] = False
+def _heights(path: Path) -> Array:
+    """The order parameter, with the reactant below every interface and any other state above the cap."""
+    heights = path.order()
+    heights[0], heights[-1] = -math.inf, -math.inf if path.end == REACTANT else math.inf
+    return heights
+
+
+def _open_frames(heights: Array, path: Path, interface: float, cap: float) -> Array:
+    """Whether each frame lies between the interface and the cap, on a piece that is not from cap to cap."""
+    found = heights >= interface
+    if path.peak >= cap or path.end != REACTANT:
+        tops = np.flatnonzero(heights >= cap)
+        found[tops] = False
+        if tops[-1] - tops[0] >= len(tops):
+            for gap in np.flatnonzero(tops[1:] - tops[:-1] > 1).tolist():
+                between = found[tops[gap] + 1 : tops[gap + 1]]
+                between &= not between.all()
     return found
 
 
@@ -69,30 +66,35 @@ def wire_fence(
     """Shoot several times between the interface and the cap, with fresh velocities, and extend the last piece."""
     gauge, longest = ensemble.gauge, ensemble.max_frames
     until = Until(gauge.any_state, ensemble.interface, cap)
-    (inside,) = _open_frames(path.order(), path.state(), np.array([ensemble.interface]), cap)
-    if not len(frames := np.flatnonzero(inside)):
+    (frames,) = _open_frames(_heights(path), path, ensemble.interface, cap).nonzero()
+    if not len(frames):
         return Trial(Outcome.JUMPED, 0)
-    frame, outside = frames[int(random.random() * len(frames))], np.flatnonzero(~inside)
-    after = int(np.searchsorted(outside, frame))
-    piece = old = path.cut(int(outside[after - 1]), int(outside[after]) + 1)
 
     def is_high(order: float, state: int) -> bool:
         return state > REACTANT or (state == NO_STATE and order >= cap)
 
-    integrated = 0
+    # The first frame also picks its piece, in proportion to its length. Shots stay on that until one is kept.
+    piece, first, integrated = None, -1, 0
     for place, past_noise, future_noise in random.random((subpaths, 3)).tolist():
-        point = kit.momenta.kick(piece.snapshot(1 + int(place * (piece.length - 2))), 1.0, random)
+        if piece is not None:
+            start = piece.snapshot(1 + int(place * (piece.length - 2)))
+        else:
+            if first >= 0:
+                frames = frames[frames - np.arange(len(frames)) == frames[first] - first]
+            start, first = path.snapshot(frames.item(chosen := int(place * len(frames)))), chosen
+        point = kit.momenta.kick(start, 1.0, random)
         if point is None or (reading := gauge.read(point.positions, point.velocities))[1] < 0 or until.holds(*reading):
             continue
         past: Segment = yield Propagate(point, until, longest, past_noise, backward=True)
         future: Segment = yield Propagate(point, until, longest, future_noise)
         integrated += past.length + future.length
-        if unended := [segment for segment in (past, future) if segment.ending is not Ending.STOPPED]:
-            return Trial(unfinished(unended[0], Outcome.CAPPED), integrated)
+        for segment in (past, future):
+            if segment.ending is not Ending.STOPPED:
+                return Trial(unfinished(segment, Outcome.CAPPED), integrated)
         new = Path.of(past, backward=True) + Path.at(point, *reading) + Path.of(future)
         if not (is_high(*new.first) and is_high(*new.last)):
             piece = new
-    if piece is old:
+    if piece is None:
         return Trial(Outcome.NO_CROSSING, integrated)
 
     for backward, noise in zip((True, False), random.random(2).tolist(), strict=True):

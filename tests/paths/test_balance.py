@@ -1,0 +1,244 @@
+"""Every move, alone and mixed, through the statistical harness. Moves with wrong weights must fail it."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+import pytest
+from harness import LIMIT, drawn, evolved, world, worst_shift
+
+from openmm_rare._paths.ensemble import EDGE, Ensemble, Stays
+from openmm_rare._paths.lasting import Lasting
+from openmm_rare._paths.moves import cbmc, jets
+from openmm_rare._paths.moves import shoot as shooting
+from openmm_rare._paths.moves.hop import hop
+from openmm_rare._paths.moves.infinite_swap import swap_infinitely, swap_neighbours
+from openmm_rare._paths.moves.one_way import shoot_one_way
+from openmm_rare._paths.moves.partial_swap import swap_partial
+from openmm_rare._paths.moves.reverse import reverse
+from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
+from openmm_rare._paths.moves.swap import swap
+from openmm_rare._paths.moves.wire_fence import Fences, wire_fence
+from openmm_rare._paths.moves.zero_swap import zero_swap
+from openmm_rare._paths.partial import Partial
+
+LEVELS, CAP, LONGEST = (EDGE, -0.6, -0.2), 0.3, 10**5
+PARTIAL_LEVELS = (-0.8, -0.5, -0.2, 0.1)
+BIAS = cbmc.Bias(trials=3, frames=3, steepness=3.0)
+
+
+@functools.cache
+def excursions(kind, level):
+    return world(kind).cut(
+        lambda x, state: state > 0, lambda x, state: state[0] == 1 and x[state != 1].max(initial=-9) >= max(level, -1)
+    )
+
+
+@functools.cache
+def stays(kind):
+    return world(kind).cut(lambda x, state: state != 1, lambda x, state: len(x) > 2)
+
+
+@functools.cache
+def partials(kind, number):
+    left, middle, right = (-0.9, *PARTIAL_LEVELS, 0.9)[number : number + 3]
+    return world(kind).cut(lambda x, state: (x < left) | (x >= right), lambda x, state: x.min() < middle <= x.max())
+
+
+def fence_weight(x, state, level):
+    """By the rule's plain words: frames between the interface and the cap, on pieces that are not from cap to cap."""
+    count, start = 0, 0
+    for inside, run in itertools.groupby((x >= level) & (x < CAP) & (state == 0)):
+        size = len(list(run))
+        count += size * (inside and not (x[start - 1] >= CAP and x[start + size] >= CAP))
+        start += size
+    return max(count * (2 if state[-1] == 2 else 1), 1)
+
+
+def shift(kind, pools, move, chains=1000, rounds=4, weighs=None):
+    random = np.random.default_rng(0)
+    columns = [
+        drawn(pool, chains, random, weigh) for pool, weigh in zip(pools, weighs or [None] * len(pools), strict=True)
+    ]
+    before = list(zip(*columns, strict=True))
+    return worst_shift(before, evolved(world(kind), before, move, rounds))
+
+
+def alone(routine):
+    def move(paths, random):
+        paths[0] = (yield from routine(paths[0], random)).path or paths[0]
+
+    return move
+
+
+def shooter(name, ensemble, kit):
+    return {
+        "shoot": lambda path, random: shooting.shoot(path, ensemble, 0.7, kit, random),
+        "one-way": lambda path, random: shoot_one_way(path, ensemble, random),
+        "cbmc": lambda path, random: cbmc.shoot_cbmc(path, ensemble, 0.7, BIAS, kit, random),
+        "jets": lambda path, random: jets.shoot_jets(path, ensemble, 0.7, BIAS, kit, random),
+        "hop": lambda path, random: hop(path, ensemble, 200, 2, random),
+    }[name]
+
+
+def tis_shift(kind, name, **options):
+    ensemble = Ensemble(world(kind).gauge, LEVELS[1], LONGEST)
+    return shift(kind, [excursions(kind, LEVELS[1])], alone(shooter(name, ensemble, world(kind).kit)), **options)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"),
+    [
+        *itertools.product(["langevin"], ["shoot", "one-way", "cbmc", "jets", "hop"]),
+        ("brownian", "one-way"),
+        ("andersen", "shoot"),
+        ("andersen", "one-way"),
+    ],
+)
+def test_a_move_in_a_tis_ensemble(kind, name):
+    assert tis_shift(kind, name) < LIMIT
+
+
+@pytest.mark.parametrize("name", ["cbmc", "jets"])
+def test_a_bias_that_is_not_cancelled_is_caught(name, monkeypatch):
+    monkeypatch.setattr(cbmc if name == "cbmc" else jets, "accepts", lambda new, old, luck: True)
+    assert tis_shift("langevin", name) > LIMIT
+
+
+def test_jets_that_multiply_sums_and_not_means_are_caught(monkeypatch):
+    def summed(option, options):
+        return cbmc.Choice(option, math.log(sum(other.weight for other in options) / option.weight), 0)
+
+    monkeypatch.setattr(cbmc, "among", summed)
+    monkeypatch.setattr(jets, "among", summed)
+    assert tis_shift("langevin", "jets") > LIMIT
+
+
+def test_shooting_without_the_length_factor_is_caught(monkeypatch):
+    monkeypatch.setattr(shooting, "most_choices", lambda choices, luck: 10**4)
+    assert tis_shift("langevin", "shoot") > LIMIT
+
+
+@pytest.mark.parametrize(
+    ("kind", "weigh", "right"),
+    [
+        ("langevin", fence_weight, True),
+        ("brownian", fence_weight, True),
+        ("langevin", lambda x, state, level: 1, False),
+        ("langevin", lambda x, state, level: fence_weight(x, state, level) / (2 if state[-1] == 2 else 1), False),
+    ],
+    ids=["langevin", "brownian", "without weights", "without the factor of 2"],
+)
+def test_wire_fencing(kind, weigh, right):
+    ensemble, kit = Ensemble(world(kind).gauge, LEVELS[2], LONGEST), world(kind).kit
+    move = alone(lambda path, random: wire_fence(path, ensemble, CAP, 2, kit, random))
+    found = shift(kind, [excursions(kind, LEVELS[2])], move, 1500, 2, [functools.partial(weigh, level=LEVELS[2])])
+    assert (found < LIMIT) == right
+
+
+def test_the_fence_weights_are_those_of_the_rule():
+    fences = Fences(world("brownian").gauge, LEVELS, CAP, wired=2)
+    for path in drawn(excursions("brownian", LEVELS[2]), 300, np.random.default_rng(0)):
+        assert fences.weights(path, 3) == [
+            1,
+            *(fence_weight(path.order(), path.state(), level) for level in LEVELS[1:]),
+        ]
+
+
+@pytest.mark.parametrize(
+    ("seat", "weighted"), [(swap_infinitely, True), (swap_neighbours, True), (swap_infinitely, False)]
+)
+def test_all_of_retis_together(seat, weighted):
+    kind = "langevin"
+    gauge, kit = world(kind).gauge, world(kind).kit
+    inside, row = Stays(gauge, LONGEST), [Ensemble(gauge, level, LONGEST) for level in LEVELS]
+    fences = Fences(gauge, LEVELS, CAP, wired=2 if weighted else 0)
+
+    def cycle(paths, random):
+        paths[0] = (yield from shooting.shoot(paths[0], inside, 1.0, kit, random)).path or paths[0]
+        for number, ensemble in ((0, inside), (1, row[0])):
+            paths[number] = (reverse(paths[number], ensemble).path if random.random() < 0.5 else None) or paths[number]
+        trial, paths[1] = yield from zero_swap(paths[0], inside, paths[1], row[0], random.random(2))
+        paths[0] = trial.path or paths[0]
+        for number in (2, 3):
+            paths[number] = (yield from wire_fence(paths[number], row[number - 1], CAP, 1, kit, random)).path or paths[
+                number
+            ]
+        weights = [fences.weights(path, sum(one.admits(path) for one in row)) for path in paths[1:]]
+        paths[1:] = [paths[1 + seated] for seated in seat(weights, random).paths]
+
+    pools = [stays(kind), *(excursions(kind, level) for level in LEVELS)]
+    weighs = [None, None, *(functools.partial(fence_weight, level=level) for level in LEVELS[1:])]
+    assert (shift(kind, pools, cycle, 1200, 2, weighs) < LIMIT) == weighted
+
+
+def test_swaps_of_paths_that_stop_at_the_next_interface():
+    gauge, kit = world("langevin").gauge, world("langevin").kit
+    row = [Ensemble(gauge, -0.8, LONGEST, -0.5), Ensemble(gauge, -0.5, LONGEST, 0.0)]
+    pools = [
+        world("langevin").cut(
+            lambda x, state, one=one: (state > 0) | (x >= one.ceiling),
+            lambda x, state, one=one: state[0] == 1 and x.max() >= one.interface,
+        )
+        for one in row
+    ]
+
+    def cycle(paths, random):
+        trial, paths[1] = yield from swap(paths[0], row[0], paths[1], row[1], random.random(2))
+        paths[0] = (
+            (yield from shooting.shoot(trial.path or paths[0], row[0], 1.0, kit, random)).path or trial.path or paths[0]
+        )
+
+    assert shift("langevin", pools, cycle) < LIMIT
+
+
+@pytest.mark.parametrize(("name", "fair"), [("shoot", True), ("one-way", True), (None, True), (None, False)])
+def test_partial_paths(name, fair):
+    """An unfair swap turns each path to the direction in time that lets it swap."""
+    row = Partial.row(world("langevin").gauge, PARTIAL_LEVELS, LONGEST)[1:3]
+
+    def cycle(paths, random):
+        for number, ensemble in enumerate(row):
+            if name:
+                paths[number] = (
+                    yield from shooter(name, ensemble, world("langevin").kit)(paths[number], random)
+                ).path or paths[number]
+            if random.random() < 0.5 if fair else ensemble.sides(paths[number]) == (True, False):
+                paths[number] = reverse(paths[number], ensemble).path
+        trial, paths[1] = yield from swap_partial(paths[0], row[0], paths[1], row[1], random.random(2))
+        paths[0] = trial.path or paths[0]
+
+    assert (shift("langevin", [partials("langevin", 1), partials("langevin", 2)], cycle, rounds=3) < LIMIT) == fair
+
+
+def test_shooting_in_time():
+    ensemble, kit = Lasting(8, 20), world("langevin").kit
+    whole = world("langevin").cut(lambda x, state: state == 1, lambda x, state: len(x) - 2 >= ensemble.shortest)
+    pool = [(path, first, min(last, first + ensemble.longest + 1)) for path, first, last in whole]
+    assert (
+        shift("langevin", [pool], alone(lambda path, random: shoot_in_time(path, ensemble, 0.7, kit, random))) < LIMIT
+    )
+
+
+@pytest.mark.parametrize("most_sets", [256, 1])
+def test_infinite_swapping_gives_the_permanents(most_sets, monkeypatch):
+    """With room for one set only, the sum is given up for many single swaps, which must come to the same."""
+    monkeypatch.setattr("openmm_rare._paths.moves.infinite_swap._MOST_SETS", most_sets)
+    random, size, draws = np.random.default_rng(0), 6, 1500
+    weights = [random.uniform(0.2, 3, held).tolist() for held in (1, 4, 5, 5, 5, 6)]
+    exact = np.zeros((size, size))
+    for seats in itertools.permutations(range(size)):
+        exact[range(size), seats] += math.prod(
+            own[seat] if seat < len(own) else 0 for own, seat in zip(weights, seats, strict=True)
+        )
+    exact /= exact[0].sum()
+
+    seen, shares = np.zeros((2, size, size))
+    for _ in range(draws):
+        seating = swap_infinitely(weights, random)
+        seen[seating.paths, range(size)] += 1 / draws
+        for path, ensemble, share in seating.shares:
+            shares[path, ensemble] += share / draws
+    assert np.all(np.abs(seen - exact) <= 4 * np.sqrt(np.abs(exact * (1 - exact)) / draws) + 1e-9)
+    assert shares == pytest.approx(exact if most_sets > 1 else seen)
