@@ -1,4 +1,4 @@
-"""The reweighted path ensemble of RETIS: Rogal, Lechner, Juraszek, Ensing and Bolhuis, J. Chem. Phys. 133, 174109 (2010).
+"""The reweighted path ensemble of RETIS: Rogal and others, J. Chem. Phys. 133, 174109 (2010).
 
 Paths fall into classes by the highest interface that they cross. Within a class, the samples of all ensembles have
 one distribution, and the crossing probabilities give each class its share of all excursions.

@@ -111,7 +111,7 @@ def _evaluate(run: "Run", variable: Variable, rows: Array) -> Array:
     box = None if manifest.box is None else np.array(manifest.box)
     if isinstance(variable, str):
         texts = {name: str(text) for name, text in manifest.settings.get("variables", {}).items()}
-        known = Variables(texts, *positions.shape[1:], box)
+        known = Variables(texts, positions.shape[1], positions.shape[2], box)
         (values,) = known.kernel([known.number(variable)]).many(positions, rows["velocities"].astype(float))
     else:
         values = np.asarray(

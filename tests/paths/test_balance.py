@@ -10,7 +10,7 @@ from harness import LIMIT, drawn, evolved, world, worst_shift
 
 from openmm_rare._paths.ensemble import EDGE, Ensemble, Stays
 from openmm_rare._paths.lasting import Lasting
-from openmm_rare._paths.moves import cbmc, jets
+from openmm_rare._paths.moves import cbmc, infinite_swap, jets
 from openmm_rare._paths.moves import shoot as shooting
 from openmm_rare._paths.moves.hop import hop
 from openmm_rare._paths.moves.infinite_swap import swap_infinitely, swap_neighbours
@@ -223,8 +223,7 @@ def test_shooting_in_time():
 
 @pytest.mark.parametrize("most_sets", [256, 1])
 def test_infinite_swapping_gives_the_permanents(most_sets, monkeypatch):
-    """With room for one set only, the sum is given up for many single swaps, which must come to the same."""
-    monkeypatch.setattr("openmm_rare._paths.moves.infinite_swap._MOST_SETS", most_sets)
+    """With room for one set only, the sum is given up for many single swaps, which must keep an exact draw exact."""
     random, size, draws = np.random.default_rng(0), 6, 1500
     weights = [random.uniform(0.2, 3, held).tolist() for held in (1, 4, 5, 5, 5, 6)]
     exact = np.zeros((size, size))
@@ -236,9 +235,12 @@ def test_infinite_swapping_gives_the_permanents(most_sets, monkeypatch):
 
     seen, shares = np.zeros((2, size, size))
     for _ in range(draws):
-        seating = swap_infinitely(weights, random)
-        seen[seating.paths, range(size)] += 1 / draws
+        first = np.array(swap_infinitely(weights, random).paths)
+        with monkeypatch.context() as patch:
+            patch.setattr(infinite_swap, "_MOST_SETS", most_sets)
+            seating = swap_infinitely([weights[path] for path in first], random)
+        seen[first[seating.paths], range(size)] += 1 / draws
         for path, ensemble, share in seating.shares:
-            shares[path, ensemble] += share / draws
+            shares[first[path], ensemble] += share / draws
     assert np.all(np.abs(seen - exact) <= 4 * np.sqrt(np.abs(exact * (1 - exact)) / draws) + 1e-9)
     assert shares == pytest.approx(exact if most_sets > 1 else seen)
