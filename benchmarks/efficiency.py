@@ -1,6 +1,6 @@
 """Prints the tables of docs/efficiency.md: python benchmarks/efficiency.py [PART ...]
 
-The parts are langevin, brownian, dimer, flux and infretis. All of them take about three quarters of an hour on one core.
+The parts are langevin, brownian, dimer, flux and infretis. Together they take most of an hour on one core.
 """
 
 import math

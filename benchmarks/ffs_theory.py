@@ -106,13 +106,14 @@ def figures() -> bool:
                         f"{x}: {ratio:.2f}" for x, ratio in zip(values, measured / expected, strict=True)
                     )
                     rows.append([scheme, key, ("trials", "stages")[column], ratios])
+    rows += _coin_variances()
     flat = replace(known, variances=[0.0] * 7)
     binomial = [efficiency.forecast("ffs", flat, [k] * 7, POINTS).variance for k in TRIALS["ffs"]]
     axes[1, 0].plot(TRIALS["ffs"], binomial, ":", color="C0", label="ffs, without landscape variance")
     for row, label in zip(axes, ("cost C (steps)", "variance V", "efficiency 1/(C V)"), strict=True):
         row[0].set(yscale="log", ylabel=label)
         row[1].set(yscale="log")
-    axes[2, 0].set(xlabel="trials k, with 7 stages")
+    axes[2, 0].set(xlabel="trials k, with 7 stages", xticks=TRIALS["ffs"])
     axes[2, 1].set(xlabel="stages n, with k = 3")
     axes[1, 0].legend(frameon=False)
     figure.suptitle(
@@ -152,16 +153,43 @@ def _draw_acceptances(coins: Any, dynamics: Any, known: efficiency.Landscape) ->
     coins.set(
         xlabel="interface number", ylabel="acceptance", title="Rosenbluth, with coin tosses for trials", ylim=(0, 1.05)
     )
+    coins.set(xticks=range(0, 15, 2))
     dynamics.set(xlabel="interface number", title="Rosenbluth, Maier-Stein", ylim=(0, 1.05))
     coins.legend(frameon=False)
     print_table(["trials", "largest gap in acceptance, coin tosses", "Maier-Stein"], rows)
 
 
-def _coin_acceptances(p: float, k: int, stages: int) -> list[float]:
-    random, weights, found = np.random.default_rng(1), np.ones(2_000_000), []
-    for _ in range(stages):
+def _coin_block(
+    probabilities: list[float], k: int, points: int, chains: list[Chain], random: np.random.Generator
+) -> np.ndarray:
+    """The Rosenbluth method with coin tosses for trials. For each interface: the paths, their votes, and those accepted."""
+    weights, found = np.ones(points), []
+    for p, chain in zip(probabilities, chains, strict=True):
         successes = random.binomial(k, p, len(weights))
-        level = Level(None, weights, np.full(len(weights), k), successes)
-        found.append(Chain().run(level, random).accepted / len(weights))
+        found.append((len(weights), *chain.run(Level(None, weights, np.full(len(weights), k), successes), random)))
         weights = (weights * successes)[successes > 0]
-    return found
+    return np.array(found).T
+
+
+def _coin_acceptances(p: float, k: int, stages: int) -> np.ndarray:
+    chains = [Chain() for _ in range(stages)]
+    paths, _, accepted = _coin_block([p] * stages, k, 2_000_000, chains, np.random.default_rng(1))
+    return accepted / paths
+
+
+def _coin_variances() -> list[list[str]]:
+    """Coin tosses have neither landscape variance nor memory, so what gap they show is the formula's own."""
+    rows, random, points = [], np.random.default_rng(1), 3000
+    for against, sizes in (
+        ("trials", [(k, 7) for k in TRIALS["rosenbluth"]]),
+        ("stages", [(3, n) for n in STAGES["rosenbluth"]]),
+    ):
+        ratios = []
+        for k, n in sizes:
+            p, chains = list(_landscape(_sweep_run("rosenbluth", k, n)).probabilities), [Chain() for _ in range(n)]
+            paths, votes, _ = np.array([_coin_block(p, k, points, chains, random) for _ in range(1000)]).swapaxes(0, 1)
+            pulls = (votes / votes.sum(axis=0) - paths / paths.sum(axis=0)).sum(axis=1)
+            expected = efficiency.forecast("rosenbluth", efficiency.Landscape(0, [0] * n, p, [0] * n), [k] * n).variance
+            ratios.append(f"{k if against == 'trials' else n}: {pulls @ pulls * points * len(pulls) / expected:.2f}")
+        rows.append(["rosenbluth, coin tosses", "variance", against, ", ".join(ratios)])
+    return rows

@@ -7,9 +7,10 @@ misses its precision or disagrees with its reference.
 
 import math
 import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import ffs_theory
+import path_analysis
 from harness import WORK, machine, print_table, run
 
 
@@ -61,6 +62,13 @@ CASES = {
     "dimer-low-cpu": Case("dimer-low-tis", "CPU", low(0.15)),
     "alanine-700k": Case("alanine-tis", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
     "alanine-300k": Case("alanine-300k-tis", "auto", [Reference("rate", 0.3)]),
+    "double-well-retis": Case("double-well-retis", "compiled", [Reference("rate", 0.02, 2.54e-7, 0.08e-7)]),
+    "dimer-high-retis": Case("dimer-high-retis", "compiled", [*high(0.05), replace(HIGH_FLUX, precision=0.05)]),
+    "alanine-retis": Case("alanine-retis", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
+    "double-well-pptis": Case(
+        "double-well-pptis", "compiled", [Reference("rate", 0.02, 3.918e-5), Reference("reverse_rate", 0.03, 3.918e-5)]
+    ),
+    "double-well-time-tis": Case("double-well-time-tis", "compiled", [Reference("rate", 0.07, 2.54e-7, 0.08e-7)]),
     "alanine-ffs": Case("alanine-ffs", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
     **{
         f"maier-stein-{scheme}-{platform.lower()}": Case(f"maier-stein-{scheme}", platform, maier_stein(precision))
@@ -101,7 +109,13 @@ def validate(name: str, case: Case) -> list[list[str]]:
     return rows
 
 
-STUDIES = {"ffs-table": ffs_theory.table, "ffs-figures": ffs_theory.figures}  # each returns whether it agrees
+STUDIES = {  # each returns whether it agrees
+    "ffs-table": ffs_theory.table,
+    "ffs-figures": ffs_theory.figures,
+    "activation-energy": path_analysis.activation_energy,
+    "equilibrium-constant": path_analysis.equilibrium_constant,
+    "free-energy": path_analysis.free_energy,
+}
 
 if __name__ == "__main__":
     names = [*CASES, *STUDIES]

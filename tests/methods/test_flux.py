@@ -62,10 +62,14 @@ def test_the_improved_flux_is_refused_where_it_cannot_hold(changes):
 def test_the_corrected_flux_is_that_without_collisions(tmp_path, platform):
     """With so many collisions the counted flux is a fifth too low. It is then the one that belongs in the rate."""
     tables = changed(WELL, dynamics=ANDERSEN | {"friction": 40}, sampling__interfaces=[-0.9], stop={"md_steps": 2.5e6})
-    result = run(changed(tables, sampling__tis={"burn_in": 1, "replicas": 64}), tmp_path, platform).result
+    done = run(changed(tables, sampling__tis={"burn_in": 1, "replicas": 64}), tmp_path, platform)
+    result, exits = done.result, done.records("surface")["exits"].sum()
     assert result["flux_kind"] == "counted"
     assert_agrees(result.estimate("corrected_flux"), exact_flux())
-    assert result["flux"]["ci95"][1] < 0.95 * exact_flux()
+    slowed = np.exp(-1) + (1 - np.exp(-1)) / np.sqrt(2)  # a step with a collision is the mean of two velocities
+    assert result["flux"]["value"] / result["corrected_flux"]["value"] == pytest.approx(
+        slowed, rel=3.5 / np.sqrt(exits)
+    )
 
 
 def test_a_weak_thermostat_gives_one_way_shooting_its_noise(tmp_path):

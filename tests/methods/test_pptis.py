@@ -56,20 +56,37 @@ def test_both_rates_and_their_ratio(tmp_path, platform, changes):
     assert middle["up"]["value"] + middle["back_down"]["value"] == pytest.approx(1)
 
 
-def test_memory_is_found_where_there_is_some_and_automatic_interfaces_avoid_it(tmp_path):
-    tables = changed(PPTIS, dynamics=LANGEVIN | {"temperature": 0.3, "friction": 4, "steps_per_frame": 2})
-    exact = run(changed(tables, sampling__method="direct", stop__relative_error=0.02), tmp_path / "direct").result.rate
-    auto = run(tables, tmp_path / "auto").result
+def test_automatic_interfaces_outlast_the_memory_of_speed(tmp_path):
+    tables = changed(PPTIS, dynamics=LANGEVIN | {"temperature": 0.3, "friction": 5, "steps_per_frame": 2})
+    exact = run(changed(tables, sampling__method="direct", stop__relative_error=0.03), tmp_path / "direct").result.rate
+    auto = run(changed(tables, stop__relative_error=0.1), tmp_path / "auto").result
     assert auto.warnings == []
+    assert np.diff(auto["interfaces"]).min() > 2 * np.sqrt(0.3) / 5
     assert_agrees(auto.rate, exact.value, exact.stderr)
     close = changed(
-        tables, dynamics__friction=1, sampling__interfaces=np.linspace(-0.8, 0.8, 9), stop__relative_error=0.1
+        tables, dynamics__friction=1, sampling__interfaces=[-0.8, -0.6, -0.2, 0.4], stop__relative_error=0.3
     )
-    assert run(close, tmp_path / "close").result.warnings[0].startswith("Memory is not lost")
+    assert run(close, tmp_path / "close").result.warnings[0].startswith("Memory may not be lost")
+
+
+def test_the_swaps_find_a_slow_coordinate_that_pulls_paths_back(tmp_path):
+    system = {"potential": "x^4 - 2*x^2 + 0.3*(y - 5*x)^2", "start": [-1.0, -5.0]}
+    tables = changed(
+        PPTIS,
+        system=system,
+        dynamics__temperature=0.5,
+        dynamics__steps_per_frame=1,
+        states={"A": "x < -0.7", "B": "x > 0.1"},
+    )
+    result = run(
+        changed(tables, sampling__interfaces=[-0.6, -0.4, -0.2, 0.0], stop__relative_error=0.1), tmp_path
+    ).result
+    assert result["memory_factor"]["value"] < 1
+    assert result.warnings[0].startswith("Memory is not lost")
 
 
 def test_more_than_two_states_are_refused():
-    with pytest.raises(InputError, match="2 states only.*retis"):
+    with pytest.raises(InputError, match=r"2 states only.*retis"):
         Study.from_settings(**changed(PPTIS, states__C="x < -2", states__A="-2 < x < -0.9"))
 
 

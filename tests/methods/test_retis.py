@@ -73,13 +73,13 @@ def test_two_channels_get_their_true_weights(tmp_path):
 
 @pytest.mark.parametrize("method", ["retis", "pptis", "time-tis"])
 def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
-    tables = changed(WELL, dynamics=CANONICAL | {"temperature": 0.25}, sampling__method=method, stop={"md_steps": 1e9})
+    tables = changed(WELL, dynamics=CANONICAL | {"temperature": 0.25}, sampling__method=method)
     tables = changed(tables, stop={"relative_error": 0.5}, **{f"sampling__{method}": {"replicas": 4}})
     if method != "retis":
         tables["dynamics"] = LANGEVIN | {"friction": 3, "steps_per_frame": 4}
     whole = run(tables, tmp_path / "whole").result
     monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.02)
-    run(changed(tables, stop={"md_steps": whole["md_steps"] * 0.6}), tmp_path / "stopped")
+    run(changed(tables, stop={"md_steps": whole["md_steps"] * 6 // 10}), tmp_path / "stopped")
     assert run(tables, tmp_path / "stopped").result.converged
     cut = run(tables, tmp_path / "cut").result
     assert {key for key in whole if whole[key] != cut[key]} <= {"cpu_seconds", "wall_seconds"}

@@ -17,12 +17,10 @@ from openmm_rare._methods.tis.estimates import counted_flux
 from openmm_rare._methods.tis.records import Counts, PhaseSums
 from openmm_rare._methods.verdict import RUN_LONGER, doubts
 from openmm_rare._model.arrays import Array
-from openmm_rare._paths.ensemble import EDGE
-from openmm_rare._paths.partial import FAR_EDGE
 
 _SIGNIFICANT = 3.5  # standard errors
 _HARMLESS = 0.03  # of the memory factor's logarithm
-_REMEDY = 'PPTIS is then biased. Use method = "retis", or interfaces that lie further apart.'
+_REMEDY = 'That can bias the rate. Check it with method = "retis", or with interfaces that lie further apart.'
 
 
 class PartialSums(PhaseSums):
@@ -134,9 +132,8 @@ def _memory_warnings(problem: Problem, plan: PartialSchedule, factor: Factor | N
                 "Memory is not lost between interfaces: over the whole way, paths keep their direction "
                 f"{estimate.value:.2f} +- {estimate.stderr:.2f} times as often as they would without it. {_REMEDY}"
             ]
-    inner = [level for level in plan.interfaces if level not in (EDGE, FAR_EDGE)]
-    gap = min((high - low for low, high in itertools.pairwise(inner)), default=math.inf)
-    if problem.smooth_order and problem.physics.dynamics.inertial and gap < MEMORY_LENGTHS / 2 * plan.memory_length:
+    gap = min((high - low for low, high in itertools.pairwise(plan.shown)), default=math.inf)
+    if problem.smooth_order and problem.physics.dynamics.inertial and gap < 0.9 * MEMORY_LENGTHS * plan.memory_length:
         return [
             f"Memory may not be lost between interfaces: two lie {gap:.3g} apart, and the order parameter remembers "
             f"its speed over {plan.memory_length:.3g}. {_REMEDY}"

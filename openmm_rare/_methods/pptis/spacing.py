@@ -9,18 +9,17 @@ from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.partial import FAR_EDGE
 from openmm_rare._paths.path import Path
 
-MEMORY_LENGTHS = 4  # between automatic interfaces, at least
+MEMORY_LENGTHS = 2  # between automatic interfaces, where the barrier allows it
 _MOST_LAGS = 2000
+_FORGOTTEN = 0.25  # a correlation. Transitions all go one way, so theirs never falls to nothing
 
 
 def memory_length(transitions: Sequence[Path]) -> float:
     """How far the order parameter moves while it remembers its speed: that speed times its correlation time."""
     steps = [np.diff(path.order()) for path in transitions]
     variance = total = sum(float(step @ step) for step in steps)
-    drift = float(np.concatenate(steps).mean()) ** 2  # these paths all go one way, which is no memory
     for lag in range(1, min(_MOST_LAGS, max(map(len, steps)))):
-        covariance = sum(float(step[lag:] @ step[:-lag]) - drift * len(step[lag:]) for step in steps if len(step) > lag)
-        if covariance <= 0:
+        if (covariance := sum(float(step[lag:] @ step[:-lag]) for step in steps)) <= _FORGOTTEN * variance:
             break
         total += covariance
     return total / math.sqrt(variance * sum(map(len, steps))) if variance else 0.0
@@ -35,9 +34,12 @@ def edges(transitions: Sequence[Path]) -> tuple[float, float]:
 
 
 def spaced(transitions: Sequence[Path], levels: int, memory: float) -> tuple[float, ...]:
-    """Even steps from edge to edge. There are twice as many as the ascent's `levels`, which cover only the way up."""
+    """Even steps from edge to edge. The ascent's `levels` cover only the way up, so twice as many are efficient.
+
+    Memory makes them fewer, but not so few that no path would get through. The result then carries a warning.
+    """
     low, high = edges(transitions)
-    stages = min(2 * levels, (high - low) / (MEMORY_LENGTHS * memory)) if memory else 1
+    stages = np.clip((high - low) / (MEMORY_LENGTHS * memory), 0.75 * levels, 2 * levels) if high > low else 1
     marks = np.linspace(low, high, max(1, int(stages)) + 1)[1:-1]
     # On values that were seen, so that a discrete order parameter does not get two interfaces in one gap
     seen = np.unique(np.concatenate([path.order()[1:-1] for path in transitions]))

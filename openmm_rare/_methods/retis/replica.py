@@ -3,6 +3,7 @@
 import bisect
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.wire_fence import Fences, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.stirring import stirred
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Trial
 
@@ -36,6 +38,7 @@ SAMPLES = Table(
     ]
 )
 _FIRST_STAY_TRIES = 10
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -140,18 +143,22 @@ class _Sitting:
             stay = (reverse(stay, self._stays).path if random.random() < 0.5 else None) or stay
             path = (reverse(path, self._ensembles[0]).path if random.random() < 0.5 else None) or path
             if done % 2:
-                trial, path = yield from zero_swap(
-                    stay, self._stays, path, self._ensembles[0], random.random(2).tolist()
-                )
+                swap = zero_swap(stay, self._stays, path, self._ensembles[0], random.random(2).tolist())
+                trial, path = yield from self._in_reactant(swap, random)
                 replica.paths[0], self._weights[0] = path, None
             else:
-                trial = yield from shoot(stay, self._stays, plan.kicks[0], self._bench.kit, random)
+                trial = yield from self._in_reactant(shoot(stay, self._stays, 1.0, self._bench.kit, random), random)
                 yield from self._renew_lowest(path, done == 0, random)
             replica.stay = trial.path or stay
             self._record(INSIDE, Move.SWAP if done % 2 else Move.SHOOT, trial, replica.stay)
             frames = replica.stay.length + replica.paths[0].length - 4
             self._bench.record("flux", (plan.phase, replica.cycle, replica.index, 0, frames, 1, False))
             replica.moves[0] += 1
+
+    def _in_reactant(self, move: Routine[_T], random: np.random.Generator) -> Routine[_T]:
+        if self._problem.physics.dynamics.kind != "nve":
+            return move
+        return stirred(move, self._stays.until, self._bench.kit, random)
 
     def _renew_lowest(self, path: Path, may_hop: bool, random: np.random.Generator) -> Routine[None]:
         """Nothing is changed or recorded until both moves are done, so that a sitting can be dropped at any time."""

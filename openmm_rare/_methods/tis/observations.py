@@ -16,6 +16,7 @@ from openmm_rare._paths.streams import Stream
 ENERGIES = Table([("ensemble", "i2"), ("reach", "f8"), ("weight", "f8"), ("energy", "f8")])
 
 INTERIOR_FRAMES = 4  # that are kept of a path
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _FRAMES, _FRAME_BYTES = 40_000, 2**26  # by default, each time that the run doubles
 
 
@@ -56,7 +57,10 @@ class Observer:
 
     def energy(self, cycle: int, ensemble: int, path: Path, weight: float) -> None:
         reach = math.inf if self._gauge.is_product(path.end) else path.peak
-        energy = self._bench.kit.momenta.energy(path.snapshot(path.length // 2))
+        # A stay in the reactant changes its energy on the way, so the frames take turns.
+        energy = self._bench.kit.momenta.energy(
+            path.snapshot(min(1 + int(cycle * _GOLDEN % 1 * (path.length - 2)), path.length - 1))
+        )
         self._bench.record("energies", (Phase.PRODUCTION, cycle, self._replica, 0, ensemble, reach, weight, energy))
 
     def frames(self, cycle: int, ensemble: int, path: Path, weight: float, interior: bool) -> None:
