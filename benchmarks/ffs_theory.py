@@ -162,7 +162,7 @@ def _draw_acceptances(coins: Any, dynamics: Any, known: efficiency.Landscape) ->
 def _coin_block(
     probabilities: list[float], k: int, points: int, chains: list[Chain], random: np.random.Generator
 ) -> np.ndarray:
-    """The Rosenbluth method with coin tosses for trials. For each interface: the paths, their votes, and those accepted."""
+    """Rosenbluth with coin tosses for trials. For each interface: the paths, their votes, and those accepted."""
     weights, found = np.ones(points), []
     for p, chain in zip(probabilities, chains, strict=True):
         successes = random.binomial(k, p, len(weights))

@@ -26,8 +26,10 @@ def add_energies(
     found: Assessment, problem: Problem, read: Reader, blocks: BlockSums, interfaces: list[float], rate: Factor | None
 ) -> None:
     """`interfaces` belong to the last ensembles, and `blocks` are those of `rate`."""
-    first = next((rows for rows in read("energies") if (rows["ensemble"] == INSIDE).any()), None)
-    if first is None or rate is None:
+    origin, top = math.inf, INSIDE  # energies are taken from the lowest, which keeps the exponentials in range
+    for rows in read("energies"):
+        origin, top = min(origin, float(rows["energy"].min())), max(top, int(rows["ensemble"].max()))
+    if top == INSIDE or rate is None:
         return
     kT, unit = problem.physics.dynamics.kT, "" if problem.time_unit == "tau" else "kJ/mol"
     assert kT is not None
@@ -38,7 +40,6 @@ def add_energies(
     levels = [(top + 1 - len(interfaces) + number, level) for number, level in enumerate(interfaces)]
     levels += [(top, level) for level in np.linspace(interfaces[-1], end, _POINTS_IN_LAST_STAGE + 1)[1:].tolist()]
     temperatures = problem.temperatures or tuple(kT * ratio for ratio in _NEARBY)
-    origin = float(np.round(np.median(first["energy"][first["ensemble"] == INSIDE]) / kT)) * kT
 
     def columns(energies: Array) -> Iterator[Array]:
         yield from (np.ones(len(energies)), energies - origin)
