@@ -46,7 +46,7 @@ class Wanderer:
         length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
         stir = warming or physics.dynamics.kind == "nve"
         home = problem.positions if physics.dynamics.drift else None
-        course = Course(interface, problem.max_frames, stir, home, patience)
+        course = Course(interface, max(problem.max_frames, (patience or 0) + 1), stir, home, patience)
         leg = yield from roam(roamer, length, course, kit, random)
 
         steps = (leg.integrated + settling) * physics.dynamics.steps_per_frame

@@ -39,7 +39,7 @@ class Dynamics:
 
     @property
     def collision_chance(self) -> float:
-        """For one particle in one step."""
+        """For one particle in one step. For any thermostat, the share of its velocity that it forgets in a step."""
         return -math.expm1(-self.friction * self.timestep)
 
     def integrator(self, system: mm.System, dimensions: int, seed: int) -> mm.Integrator:

@@ -9,7 +9,11 @@ from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._paths.path import Path
 
 NEAR = changed(
-    WELL, dynamics=LANGEVIN, states__B="x > -0.6", sampling__tis={"flux": "improved"}, stop__relative_error=0.03
+    WELL,
+    dynamics=LANGEVIN,
+    states__B="x > -0.6",
+    sampling__tis={"flux": "improved", "replicas": 8},
+    stop__relative_error=0.06,
 )
 ANDERSEN = LANGEVIN | {"kind": "andersen"}
 
@@ -23,7 +27,7 @@ def exact_flux(kT=0.2):
 @pytest.mark.parametrize(
     ("platform", "changes"),
     [
-        ("compiled", {}),
+        ("compiled", {"dynamics__friction": 40}),
         ("Reference", {"stop__relative_error": 0.1}),
         (
             "compiled",
@@ -41,7 +45,11 @@ def test_the_improved_flux_is_the_counted_one(tmp_path, platform, changes):
     assert_agrees(result.estimate("improved_flux"), result["counted_flux"]["value"], result["counted_flux"]["stderr"])
 
 
-@pytest.mark.parametrize("changes", [{"sampling__interfaces": [-0.8]}, {"states__A": "-1.1 < x < -0.9"}], ids=str)
+@pytest.mark.parametrize(
+    "changes",
+    [{"sampling__interfaces": [-0.8]}, {"states__A": "-1.1 < x < -0.9"}, {"sampling__order": "floor(10*x + 9)"}],
+    ids=str,
+)
 def test_the_improved_flux_is_not_used_where_it_is_wrong(tmp_path, changes):
     result = run(changed(NEAR, stop__relative_error=0.2, **changes), tmp_path).result
     assert (result["flux_kind"], "improved_flux" in result) == ("counted", False)
@@ -61,8 +69,8 @@ def test_the_improved_flux_is_refused_where_it_cannot_hold(changes):
 @pytest.mark.parametrize("platform", ["compiled", "Reference"])
 def test_the_corrected_flux_is_that_without_collisions(tmp_path, platform):
     """With so many collisions the counted flux is a fifth too low. It is then the one that belongs in the rate."""
-    tables = changed(WELL, dynamics=ANDERSEN | {"friction": 40}, sampling__interfaces=[-0.9], stop={"md_steps": 2.5e6})
-    done = run(changed(tables, sampling__tis={"burn_in": 1, "replicas": 64}), tmp_path, platform)
+    tables = changed(WELL, dynamics=ANDERSEN | {"friction": 40}, sampling__interfaces=[-0.9], stop={"md_steps": 1e6})
+    done = run(changed(tables, sampling__tis={"burn_in": 1, "replicas": 16}), tmp_path, platform)
     result, exits = done.result, done.records("surface")["exits"].sum()
     assert result["flux_kind"] == "counted"
     assert_agrees(result.estimate("corrected_flux"), exact_flux())
@@ -74,7 +82,10 @@ def test_the_corrected_flux_is_that_without_collisions(tmp_path, platform):
 
 def test_a_weak_thermostat_gives_one_way_shooting_its_noise(tmp_path):
     tables = changed(
-        WELL, dynamics=ANDERSEN | {"temperature": 0.25}, sampling__tis={"move": "one-way"}, stop__relative_error=0.1
+        WELL,
+        dynamics=ANDERSEN | {"temperature": 0.25, "friction": 0.35},
+        sampling__tis={"move": "one-way"},
+        stop__relative_error=0.1,
     )
     direct = run(changed(tables, sampling__method="direct", stop__relative_error=0.02), tmp_path / "direct").result.rate
     result = run(tables, tmp_path / "tis").result

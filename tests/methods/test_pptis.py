@@ -126,3 +126,11 @@ def test_time_finds_the_product_and_the_rate(tmp_path, escape_rate, platform, ch
 def test_durations_that_stop_short_of_the_plateau_are_reported(tmp_path):
     tables = changed(TIME, **{"sampling__time-tis": {"durations": [10]}}, stop__relative_error=0.2)
     assert run(tables, tmp_path).result.warnings[0].startswith("There is no plateau")
+
+
+def test_an_escaped_flux_trajectory_comes_back_whatever_the_length_cap(tmp_path):
+    tables = changed(
+        TIME, dynamics__temperature=0.3, stop__relative_error=0.3, **{"sampling__time-tis": {"durations": [20, 60]}}
+    )
+    free, capped = (run(changed(tables, sampling__max_path_length=n), tmp_path / str(n)).result for n in (10**4, 100))
+    assert_agrees(capped.estimate("flux"), free["flux"]["value"], free["flux"]["stderr"])

@@ -75,12 +75,18 @@ def test_two_channels_get_their_true_weights(tmp_path):
 def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(WELL, dynamics=CANONICAL | {"temperature": 0.25}, sampling__method=method)
     tables = changed(tables, stop={"relative_error": 0.5}, **{f"sampling__{method}": {"replicas": 4}})
-    if method != "retis":
-        tables["dynamics"] = LANGEVIN | {"friction": 3, "steps_per_frame": 4}
+    tables["sampling"][method] |= {"durations": [40, 80]} if method == "time-tis" else {}
     whole = run(tables, tmp_path / "whole").result
-    monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.02)
-    run(changed(tables, stop={"md_steps": whole["md_steps"] * 6 // 10}), tmp_path / "stopped")
-    assert run(tables, tmp_path / "stopped").result.converged
+    monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.05)
+    monkeypatch.setattr(loop, "_COMMIT_SHARE", 0.3)
+    monkeypatch.setattr(loop, "_COMMIT_SECONDS", 0)
+
+    def interrupt(result):
+        if result["md_steps"] > 0.9 * whole["md_steps"]:
+            raise TimeoutError
+
+    with pytest.raises(TimeoutError):
+        run(tables, tmp_path / "cut", progress=interrupt)
     cut = run(tables, tmp_path / "cut").result
     assert {key for key in whole if whole[key] != cut[key]} <= {"cpu_seconds", "wall_seconds"}
 

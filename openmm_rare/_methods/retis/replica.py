@@ -80,6 +80,7 @@ class _Sitting:
         )
         self._weights: list[list[float] | None] = [None] * len(plan.interfaces)  # of each ensemble's path, once known
         self._steps_per_frame = problem.physics.dynamics.steps_per_frame
+        self._stirred = problem.physics.dynamics.kind == "nve"
         self._paused = False
 
     def run(self) -> Routine[None]:
@@ -140,7 +141,8 @@ class _Sitting:
         while (done := replica.moves[0]) < plan.effort.shots[0] and not self._pause():
             assert replica.stay is not None
             random, stay, path = self._streams[0].at(replica.cycle, done), replica.stay, replica.paths[0]
-            stay = (reverse(stay, self._stays).path if random.random() < 0.5 else None) or stay
+            if random.random() < 0.5 and not self._stirred:  # a frame holds the velocity on one side of its collision
+                stay = reverse(stay, self._stays).path or stay
             path = (reverse(path, self._ensembles[0]).path if random.random() < 0.5 else None) or path
             if done % 2:
                 swap = zero_swap(stay, self._stays, path, self._ensembles[0], random.random(2).tolist())
@@ -156,9 +158,7 @@ class _Sitting:
             replica.moves[0] += 1
 
     def _in_reactant(self, move: Routine[_T], random: np.random.Generator) -> Routine[_T]:
-        if self._problem.physics.dynamics.kind != "nve":
-            return move
-        return stirred(move, self._stays.until, self._bench.kit, random)
+        return stirred(move, self._stays.until, self._bench.kit, random) if self._stirred else move
 
     def _renew_lowest(self, path: Path, may_hop: bool, random: np.random.Generator) -> Routine[None]:
         """Nothing is changed or recorded until both moves are done, so that a sitting can be dropped at any time."""

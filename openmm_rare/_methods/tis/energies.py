@@ -33,10 +33,7 @@ def add_energies(
         return
     kT, unit = problem.physics.dynamics.kT, "" if problem.time_unit == "tau" else "kJ/mol"
     assert kT is not None
-    top, end = (
-        max(int(rows["ensemble"].max()) for rows in read("energies")),
-        found.entries["crossing_curve"]["order"][-1],
-    )
+    end = found.entries["crossing_curve"]["order"][-1]
     levels = [(top + 1 - len(interfaces) + number, level) for number, level in enumerate(interfaces)]
     levels += [(top, level) for level in np.linspace(interfaces[-1], end, _POINTS_IN_LAST_STAGE + 1)[1:].tolist()]
     temperatures = problem.temperatures or tuple(kT * ratio for ratio in _NEARBY)

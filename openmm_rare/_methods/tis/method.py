@@ -1,5 +1,6 @@
 """Transition interface sampling: van Erp, Moroni and Bolhuis, J. Chem. Phys. 118, 7762 (2003)."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -23,7 +24,8 @@ from openmm_rare._methods.tis.shooting import Shooting
 from openmm_rare._methods.tis.surface import SURFACE
 from openmm_rare._methods.tis.tuning import even_effort
 
-_WEAK = 0.05  # collisions of a particle in a step. With more, the corrected flux is not that of the sampled dynamics
+_WEAK = 0.01  # collisions of a particle in a step. The corrected flux is above the sampled one by 0.3 times that
+_GAP = 0.1  # between the order parameter inside and outside the boundary, in strides. A larger one is a jump
 
 
 @dataclass
@@ -79,7 +81,7 @@ class Tis(InterfaceMethod):
         if fluxes and self.settings.flux == "improved" != kind:
             found.warnings.append(
                 f"The flux is counted and not improved, because the boundary of {problem.physics.gauge.states[0]} is "
-                "not the first interface, or not one value of the order parameter. The rate is right as it is."
+                "not the first interface, or not one value of a smooth order parameter. The rate is right as it is."
             )
         if read is not None:
             blocks = sums.sums.blocks
@@ -108,6 +110,9 @@ class Tis(InterfaceMethod):
         if others["exits"].sum() == counts.crossings.sum():
             if self.problem.physics.dynamics.kind == "andersen" and others["corrected"].any():
                 fluxes["corrected"] = Factor.ratio(others["corrected"], counts.flux_frames, scale)
-            if others["improved"].any() and sums.highest_inside <= sums.lowest_outside:
-                fluxes["improved"] = Factor.ratio(others["improved"], counts.flux_frames, scale / UNIT)
+            level = 0 <= sums.lowest_outside - sums.highest_inside <= _GAP * sums.longest_stride
+            if others["improved"].any() and level and self.problem.smooth_order:
+                # A step moves at the mean of two velocities, before and after the thermostat, which is a little slower.
+                slowed = math.sqrt(1 - self.problem.physics.dynamics.collision_chance / 2)
+                fluxes["improved"] = Factor.ratio(others["improved"], counts.flux_frames, slowed * scale / UNIT)
         return fluxes

@@ -42,7 +42,7 @@ class Observer:
     ) -> None:
         self._bench, self._interfaces, self._replica, self._stream = bench, np.array(interfaces), replica, stream
         self._gauge, dynamics = problem.physics.gauge, problem.physics.dynamics
-        self.takes_energies = dynamics.kind == "nve" and dynamics.kT is not None
+        self.takes_energies = dynamics.kind == "nve" and dynamics.kT is not None and "energies" in bench.tables
         frames = problem.kept_frames
         if frames is None:
             frames = min(_FRAMES, 2 * _FRAME_BYTES // problem.physics.frame_bytes)

@@ -80,6 +80,7 @@ class PhaseSums:
         self.steps = 0
         self.outcomes = np.zeros(len(Outcome), dtype=np.int64)
         self.highest_inside, self.lowest_outside = -math.inf, math.inf  # order parameters at the reactant's boundary
+        self.longest_stride = 0.0
 
     def _other_widths(self) -> dict[str, int | None]:
         return dict.fromkeys(("exits", "corrected", "improved"))
@@ -94,6 +95,7 @@ class PhaseSums:
                 self.sums.add(records, name, 0, np.rint(scale * records[name]))
             self.highest_inside = max(self.highest_inside, float(records["inside"].max()))
             self.lowest_outside = min(self.lowest_outside, float(records["outside"].min()))
+            self.longest_stride = max(self.longest_stride, float(records["stride"].max()))
         elif table == "moves":
             self._add_paths(self._add_moves(records))
 

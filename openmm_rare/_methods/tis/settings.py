@@ -49,3 +49,5 @@ def check_tis(settings: TisSettings, interfaces: tuple[float, ...] | None, physi
     check_move(settings.move, physics)
     if settings.flux == "improved" and (objection := surface_objection(physics)):
         raise InputError(f'the improved flux does not apply: {objection}. Use "counted".', "flux")
+    if settings.flux == "improved" and physics.dynamics.kind == "andersen" and physics.dynamics.collision_chance > 0.05:
+        raise InputError('the improved flux does not apply with so many collisions. Use "counted".', "flux")

@@ -17,8 +17,11 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.roam import Leg, Passage
 from openmm_rare._paths.toolkit import Toolkit
 
-# A row for each leg. `inside` and `outside` are the extremes of the order parameter on either side of the boundary.
-SURFACE = Table([("exits", "i4"), ("corrected", "i4"), ("improved", "f8"), ("inside", "f8"), ("outside", "f8")])
+# A row for each leg. `inside` and `outside` are the extremes of the order parameter on either side of the boundary,
+# and `stride` is its largest step across.
+SURFACE = Table(
+    [("exits", "i4"), ("corrected", "i4"), *((n, "f8") for n in ("improved", "inside", "outside", "stride"))]
+)
 
 _DRAWS = 16  # of fresh velocities at each crossing
 _NUDGE = 0.01  # of a time step, for the time derivative
@@ -26,18 +29,18 @@ _NUDGE = 0.01  # of a time step, for the time derivative
 
 def measure(
     leg: Leg, timestep: float, boundary: float | None, kit: Toolkit, random: np.random.Generator
-) -> tuple[int, int, float, float, float]:
+) -> tuple[int, int, float, float, float, float]:
     """A row of `SURFACE`. The improved flux needs `boundary`, the order parameter's value there."""
-    exits, corrected, improved, inside, outside = 0, 0, 0.0, -math.inf, math.inf
+    exits, corrected, improved, inside, outside, stride = 0, 0, 0.0, -math.inf, math.inf, 0.0
     for passage in leg.passages:
         corrected += _unthermostatted_exits(passage.segment, timestep, kit)
         for pair, leaves in _steps_across(passage):
             exits += leaves
             (low, _), (high, _) = (pair.first, pair.last) if pair.first[1] == REACTANT else (pair.last, pair.first)
-            inside, outside = max(inside, low), min(outside, high)
+            inside, outside, stride = max(inside, low), min(outside, high), max(stride, high - low)
             if boundary is not None and high > low:
                 improved += _worth(pair, boundary, timestep, kit, random)
-    return exits, corrected, improved, inside, outside
+    return exits, corrected, improved, inside, outside, stride
 
 
 def _unthermostatted_exits(segment: Segment, timestep: float, kit: Toolkit) -> int:
