@@ -72,12 +72,12 @@ def evolved(world, starts, move, rounds, seed=1):
     return chains
 
 
-def worst_shift(before, after):
+def worst_shift(before, after, length=lambda path: path.length):
     """In standard errors, over the means and quartiles of the length and of the highest order parameter."""
     shifts = []
     for old, new in zip(zip(*before, strict=True), zip(*after, strict=True), strict=True):
         assert np.mean([a is not b for a, b in zip(old, new, strict=True)]) > 0.3, "the move hardly moves"
-        for measure in (lambda path: path.length, lambda path: max(path.order())):
+        for measure in (length, lambda path: max(path.order())):
             a, b = (np.array(list(map(measure, paths)), float) for paths in (old, new))
             changes = [b - a, *((b > mark) * 1.0 - (a > mark) for mark in np.quantile(a, [0.25, 0.5, 0.75]))]
             shifts += [abs(change.mean()) / (change.std() + 1e-12) * np.sqrt(len(change)) for change in changes]

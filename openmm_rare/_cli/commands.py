@@ -84,7 +84,7 @@ def export(
         list[int] | None, typer.Option(metavar="INDEX", help="Write only this stored state, as XML. Repeatable.")
     ] = None,
 ) -> None:
-    """Write the kept paths with their weights, and the table of stored states."""
+    """Write the kept paths with their weights, the table of stored states, or the committors."""
     with _reported():
         from openmm_rare._run.export import export as write
         from openmm_rare._run.results import Run
@@ -100,12 +100,17 @@ def profile(
     reverse: Annotated[Path | None, typer.Option(metavar="DIR", help="A run from the product back.")] = None,
     bins: int = 40,
 ) -> None:
-    """Print the free energy from the paths of a RETIS run, as CSV."""
+    """Print the free energy from a RETIS run, or the path density from a TPS run, as CSV."""
     with _reported():
         from openmm_rare._cli.tables import print_profile
         from openmm_rare._run.results import Run
 
-        print_profile(along, Run(directory).free_energy(*along, bins=bins, reverse=Run(reverse) if reverse else None))
+        if (done := Run(directory)).result.get("method") == "tps" and reverse is None:
+            print_profile(along, "share_of_time", done.path_density(*along, bins=bins))
+        else:
+            print_profile(
+                along, "free_energy_kT", done.free_energy(*along, bins=bins, reverse=Run(reverse) if reverse else None)
+            )
 
 
 @app.command()

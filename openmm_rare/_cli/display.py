@@ -65,7 +65,7 @@ def duration(seconds: float) -> str:
 
 def summary(run: Run) -> str:
     result = run.result
-    rows = [("rate", str(result.rate or "none yet"))]
+    rows = _without_rate(result) or [("rate", str(result.rate or "none yet"))]
     if "rate_upper_bound" in result:
         rows.append(("rate is below", f"{result['rate_upper_bound']:.3g}"))
     if len(by_product := Result(result.get("rate_by_product", {}))) > 1:
@@ -92,6 +92,35 @@ def summary(run: Run) -> str:
     rows.append(("directory", str(run.directory)))
     warnings = [textwrap.fill(f"warning: {text}", 100, subsequent_indent="  ") for text in result.warnings]
     return "\n".join([_table(rows), *warnings])
+
+
+def _without_rate(result: Result) -> list[tuple[str, str]]:
+    """The rows of a method that gives something else."""
+    if "committors" in result:
+        found, histogram = (
+            [Result({"one": one}).estimate("one") for one in result["committors"]],
+            result.get("committor_histogram"),
+        )
+        if len(found) < 2 or not histogram:
+            return [("committor", str(found[0] if found else "none yet"))]
+        rows = [("committors", f"{len(found)}, of which {len(result['transition_states'])} are near one half")]
+        rows.append(("histogram", " ".join(map(str, histogram["counts"])) + " (in tenths, from 0 to 1)"))
+        if histogram["spread"] is not None:
+            rows.append(
+                ("mean, spread", f"{histogram['mean']:.2f}, {histogram['spread']:.2f} (without the shots' own noise)")
+            )
+        return rows
+    if "transition_time" not in result:
+        return []
+    rows = [("transition time", str(result.estimate("transition_time") or "none yet"))]
+    for word, key in (("by", "channel_fractions"), ("to", "product_fractions")):
+        if len(fractions := Result(result.get(key, {}))) > 1:
+            rows += [(f"  {word} {name}", str(fractions.estimate(name))) for name in fractions]
+    if every := result.get("shots_per_independent_path"):
+        rows.append(
+            ("shots", f"{result['shots']}, {result['acceptance']:.0%} accepted, {every:.0f} for an independent path")
+        )
+    return rows
 
 
 def description(job: "Job") -> str:

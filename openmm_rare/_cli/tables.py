@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 
-def print_profile(variables: list[str], profile: dict[str, Any]) -> None:
-    """A row for each bin that was visited, at its centre."""
+def print_profile(variables: list[str], name: str, profile: dict[str, Any]) -> None:
+    """A row for each bin that has a value, at its centre."""
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow([*variables, "free_energy_kT", "stderr"])
+    writer.writerow([*variables, name, "stderr"])
     for place in zip(*np.nonzero(np.isfinite(profile["value"])), strict=True):
         centres = (axis[index : index + 2].mean() for axis, index in zip(profile["edges"], place, strict=True))
         writer.writerow(
-            [*(f"{centre:.6g}" for centre in centres), *(f"{profile[key][place]:.3f}" for key in ("value", "stderr"))]
+            [*(f"{centre:.6g}" for centre in centres), *(f"{profile[key][place]:.4g}" for key in ("value", "stderr"))]
         )
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
+from openmm_rare._paths.channels import Channels
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.rows import Shelf, Shelved
@@ -51,6 +52,9 @@ class Problem:
     kept_trees: int | None = None
     kept_frames: int | None = None
     temperatures: tuple[float, ...] = ()  # as kT, to reweight the rate to
+    has_order: bool = True
+    channels: Channels = field(default_factory=Channels)
+    trajectories: tuple[Array, ...] = ()  # positions that the run file gives. Workers do not get them
 
     @property
     def max_frames(self) -> int:

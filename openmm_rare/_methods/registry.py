@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from openmm_rare._analysis.efficiency import Scheme
 from openmm_rare._errors import InputError
 from openmm_rare._methods.base import Method, Problem
+from openmm_rare._methods.committor.method import Committor, CommittorSettings, check_committor
 from openmm_rare._methods.direct import Direct, DirectSettings
 from openmm_rare._methods.ffs.method import Ffs
 from openmm_rare._methods.ffs.settings import BranchingSettings, FfsSettings, check_trials
@@ -20,6 +21,7 @@ from openmm_rare._methods.retis.settings import RetisSettings, check_retis
 from openmm_rare._methods.time_tis.method import TimeSettings, TimeTis, check_time
 from openmm_rare._methods.tis.method import Tis
 from openmm_rare._methods.tis.settings import TisSettings, check_tis
+from openmm_rare._methods.tps.method import Tps, TpsSettings, check_tps
 from openmm_rare._model.physics import Physics
 
 
@@ -33,6 +35,10 @@ class Entry:
     needs_products: bool = True  # otherwise it sees no state but the reactant
     needs_detailed_balance: bool = False
     needs_noise: bool = False
+    needs_start_outside_products: bool = True
+    sorts_channels: bool = False
+    trajectory_key: str | None = None  # of its own table: the one that may name a trajectory
+    studies_trajectory: bool = False  # and does not just start from it, so a run cannot go on with another
     most_states: float = math.inf
     paths_at_once: float = 10  # that are kept from one sitting, so that they come from all through the run
 
@@ -57,6 +63,24 @@ METHODS = {
     "pptis": Entry(Pptis, PptisSettings, check_pptis, needs_detailed_balance=True, most_states=2),
     "time-tis": Entry(
         TimeTis, TimeSettings, check_time, needs_order=False, needs_products=False, needs_detailed_balance=True
+    ),
+    "tps": Entry(
+        Tps,
+        TpsSettings,
+        check_tps,
+        needs_order=False,
+        needs_detailed_balance=True,
+        sorts_channels=True,
+        trajectory_key="initial_path",
+    ),
+    "committor": Entry(
+        Committor,
+        CommittorSettings,
+        check_committor,
+        needs_order=False,
+        needs_start_outside_products=False,
+        trajectory_key="structures",
+        studies_trajectory=True,
     ),
     "ffs": _forward_flux("ffs", FfsSettings),
     "branched-growth": _forward_flux("branched-growth", BranchingSettings),

@@ -49,6 +49,21 @@ def free_energy(
         return {"edges": edges, "value": found - np.nanmin(found), "stderr": errors / shares, "probability": shares}
 
 
+def path_density(run: "Run", variables: Sequence[Variable], bins: int | Sequence[Any]) -> dict[str, Any]:
+    if run.result.get("method") != "tps":
+        raise InputError('the path density needs a run of method = "tps".', file=str(run.directory))
+    rows, replicas = _kept_frames(run, Role.INTERIOR), run.result["replicas"]
+    values = np.column_stack([_evaluate(run, variable, rows) for variable in variables])
+    edges = _edges(values, bins)
+    shape = tuple(len(axis) - 1 for axis in edges)
+    time = np.zeros((replicas, math.prod(shape) + 1))
+    np.add.at(time, (rows["replica"], _bin_numbers(values, edges)), rows["frames"] - 2)
+    shares = time.sum(axis=0) / time.sum()
+    errors = np.linalg.norm(time - shares * time.sum(axis=1, keepdims=True), axis=0) / time.sum()
+    errors *= math.sqrt(replicas / (replicas - 1))
+    return {"edges": edges, "value": shares[:-1].reshape(shape), "stderr": errors[:-1].reshape(shape)}
+
+
 def compare_paths(run: "Run", variable: Variable) -> list[dict[str, Any]]:
     result, rows = run.result, _kept_frames(run, Role.CROSSING)
     values, found = _evaluate(run, variable, rows), []
@@ -77,13 +92,14 @@ def _production(run: "Run", table: str) -> Array:
 
 
 def _kept_frames(run: "Run", role: Role) -> Array:
-    if run.result.rate is not None and "frames" in read_manifest(run.directory).records:
+    estimated = run.result.rate or run.result.get("transition_time")
+    if estimated and "frames" in read_manifest(run.directory).records:
         rows = _production(run, "frames")
         if len(rows := rows[rows["role"] == role]):
             return rows
     raise InputError(
-        'this run has no frames to analyse. It needs a rate from "retis", or from "tis" with paths that run on to a '
-        "state, and output.frames above 0.",
+        "this run has kept no frames for that. It needs output.frames above 0, an estimate, and another method: "
+        '"retis", or to compare paths also "tis" with paths that run on to a state.',
         file=str(run.directory),
     )
 
@@ -138,8 +154,15 @@ def _edges(values: Array, bins: int | Sequence[Any]) -> list[Array]:
         raise InputError("the edges must rise.", "bins") from error
 
 
+def _bin_numbers(values: Array, edges: list[Array]) -> Array:
+    """One more bin takes the frames that lie outside the edges."""
+    shape = tuple(len(axis) - 1 for axis in edges)
+    places = [np.searchsorted(axis[1:-1], column, side="right") for axis, column in zip(edges, values.T, strict=True)]
+    inside = np.all([(axis[0] <= one) & (one <= axis[-1]) for axis, one in zip(edges, values.T, strict=True)], axis=0)
+    return np.where(inside, np.ravel_multi_index(places, shape), math.prod(shape))
+
+
 def _sums(run: "Run", rows: Array, values: Array, edges: list[Array]) -> Reweighted:
-    """The last bin takes the frames that lie outside the edges."""
     samples, flux, replicas = _production(run, "samples"), _production(run, "flux"), run.result["replicas"]
     ensembles, shape = int(samples["ensemble"].max()) + 1, tuple(len(axis) - 1 for axis in edges)
     tried, passed = np.zeros((2, replicas, ensembles))
@@ -147,9 +170,7 @@ def _sums(run: "Run", rows: Array, values: Array, edges: list[Array]) -> Reweigh
         np.add.at(sums, (samples["replica"], samples["ensemble"]), samples[column])
     exits, time = (np.bincount(flux["replica"], flux[column], replicas) for column in ("crossings", "frames"))
 
-    places = [np.searchsorted(axis[1:-1], column, side="right") for axis, column in zip(edges, values.T, strict=True)]
-    inside = np.all([(axis[0] <= one) & (one <= axis[-1]) for axis, one in zip(edges, values.T, strict=True)], axis=0)
-    bins = np.where(inside, np.ravel_multi_index(places, shape), math.prod(shape))
+    bins = _bin_numbers(values, edges)
     classes = np.where(rows["ensemble"] == INSIDE, ensembles + 1, rows["crossed"] - 1 + rows["reactive"])
     paths, frames = np.zeros((replicas, ensembles + 2)), np.zeros((replicas, ensembles + 2, math.prod(shape) + 1))
     np.add.at(paths, (rows["replica"], classes), rows["weight"] / INTERIOR_FRAMES)

@@ -6,9 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from openmm_rare._errors import InputError, RunError
+from openmm_rare._model.arrays import in_three_dimensions
 from openmm_rare._run.results import Run
-from openmm_rare._storage.manifest import TOPOLOGY
+from openmm_rare._storage.manifest import TOPOLOGY, read_manifest
+from openmm_rare._storage.trajectories import as_trajectory
 
 
 def export(run: Run, out: Path | None, states: Sequence[int]) -> list[Path]:
@@ -46,6 +50,17 @@ def _everything(run: Run) -> dict[str, Callable[[Path], object]]:
         rows = zip(names, map(len, paths), run.path_weights().tolist(), strict=False)  # a live run may have gone on
         writers["paths.csv"] = partial(_table, ("file", "frames", "weight"), rows)
         writers["ends.pdb"] = partial(_save_ends, paths)
+    if committors := run.result.get("committors"):
+        positions = in_three_dimensions(run.records("structures")["positions"])
+        box = read_manifest(run.directory).box
+        structures = as_trajectory(positions, None if box is None else np.array(box), run.directory / TOPOLOGY)
+        head = ("trajectory", "frame", "order", "shots", "value", "stderr")
+        lines = ((n, *(one[key] for key in head), *one["ci95"]) for n, one in enumerate(committors))
+        writers = {"committors.csv": partial(_table, ("structure", *head, "low", "high"), lines)}
+        writers["structures.nc"] = partial(_save, structures)
+        if near := run.result["transition_states"]:
+            writers["transition-states.nc"] = partial(_save, structures[near])
+    if writers:
         writers[TOPOLOGY] = partial(Path.write_bytes, data=(run.directory / TOPOLOGY).read_bytes())
     if len(table := run.stored_states()):
         numbered = ((index, *row) for index, row in enumerate(table.tolist()))

@@ -1,5 +1,6 @@
 """A run file, checked and built into everything that a run needs."""
 
+import hashlib
 import math
 import re
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.probe import ContextProbe
 from openmm_rare._errors import InputError, blame
 from openmm_rare._methods.base import Method, Problem
+from openmm_rare._methods.committor.method import TRANSITIONS
 from openmm_rare._methods.registry import METHODS, refuse_unsuitable
 from openmm_rare._model import units
 from openmm_rare._model.arrays import Array
@@ -21,10 +23,12 @@ from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
 from openmm_rare._model.models import Model
 from openmm_rare._model.physics import Physics, periodic_box
 from openmm_rare._model.variables import Variables
+from openmm_rare._paths.channels import Channels
 from openmm_rare._run.runfile import RunFile, flatten
-from openmm_rare._run.sampling import Sampling, build_sampling, check_direction
+from openmm_rare._run.sampling import Sampling, build_channels, build_sampling, check_direction
 from openmm_rare._run.settings import DynamicsSection, OutputSection, StopSection, TopLevel, checked
 from openmm_rare._run.system import KEY_OF_FIELD, build_dynamics, load_source, starting_positions
+from openmm_rare._run.trajectories import load_trajectories
 
 DEFAULT_ERROR = 0.1  # when a run file has no stop rule
 
@@ -58,6 +62,8 @@ class Job:
     stop: StopRule
     output: OutputSection
     temperatures: tuple[float, ...]  # as kT
+    channels: Channels
+    trajectories: tuple[Array, ...]
     identity: dict[str, Any]  # by key: what a run directory's samples depend on
 
     def problem(self, seed: int) -> Problem:
@@ -69,6 +75,9 @@ class Job:
             kept_trees=output.trees,
             kept_frames=output.frames,
             temperatures=self.temperatures,
+            has_order=sampling.section.order is not None,
+            channels=self.channels,
+            trajectories=self.trajectories,
         )
 
     def method(self, problem: Problem) -> Method:
@@ -108,15 +117,23 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
             raise InputError("these must be above zero.")
     start = _examine(physics, variables, starting_positions(model), sampling)
 
-    section = sampling.section
+    section, entry = sampling.section, METHODS[sampling.section.method]
+    channels, own = build_channels(top.channels, variables), sampling.method_settings.model_dump(exclude_defaults=True)
+    trajectories: tuple[Array, ...] = ()
+    if (name := entry.trajectory_key) in own and not (entry.studies_trajectory and own[name] == TRANSITIONS):
+        with blame(key := f"sampling.{section.method}.{name}"):
+            trajectories = load_trajectories(file.path(key, own.pop(name)), model)
+        if entry.studies_trajectory:  # known by its contents, since the file may move or change
+            own[name] = hashlib.sha256(b"".join(frames.tobytes() for frames in trajectories)).hexdigest()[:16]
     identity = {
         "system": source.identity,
         "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"},
         "variables": top.variables,
         "states": top.states,
+        "channels": top.channels if entry.sorts_channels else {},
         "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
         | {"reactant": section.reactant, "products": list(sampling.gauge.states[1 : 1 + sampling.gauge.products])}
-        | {section.method: sampling.method_settings.model_dump(exclude_defaults=True)},
+        | {section.method: own},
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
     return Job(
@@ -130,6 +147,8 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         stop,
         output,
         temperatures,
+        channels,
+        trajectories,
         flat,
     )
 
@@ -171,7 +190,7 @@ def _examine(physics: Physics, variables: Variables, positions: Array, sampling:
     if code == BROKEN:
         raise InputError(f"a value is not finite at the starting structure ({listing}). Check it.", "variables")
     state = None if code == NO_STATE else physics.gauge.states[code - 1]
-    if code > REACTANT:
+    if code > REACTANT and METHODS[sampling.section.method].needs_start_outside_products:
         raise InputError(
             f"the starting structure lies in {state} ({listing}). Start in {physics.gauge.states[0]}, or swap them.",
             "sampling.reactant",

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -108,7 +108,7 @@ class _Loop:
         for table in method.tables:
             for records in store.read(table):
                 self._tally.add(self._state.plan, table, records)
-        worker = Worker(problem, method.tables, setup, StateFolder(store.directory))
+        worker = Worker(replace(problem, trajectories=()), method.tables, setup, StateFolder(store.directory))
         self._pool: Pool = InlinePool(worker) if setup.workers == 1 else ProcessPool(worker, setup.workers)
 
     def run(self) -> None:

@@ -126,8 +126,14 @@ class Run:
 
         return self._consistently(lambda manifest: openmm_state(self.directory, manifest, index))
 
+    def path_density(self, variable: "Variable", *more: "Variable", bins: int | Sequence[Any] = 40) -> dict[str, Any]:
+        """The share of a TPS run's transition time that is spent in each bin: arrays `edges`, `value` and `stderr`."""
+        from openmm_rare._run.analysis import path_density
+
+        return path_density(self, (variable, *more), bins)
+
     def free_energy(
-        self, *variables: "Variable", bins: int | Sequence[Any] = 40, reverse: "Run | None" = None
+        self, variable: "Variable", *more: "Variable", bins: int | Sequence[Any] = 40, reverse: "Run | None" = None
     ) -> dict[str, Any]:
         """From the reweighted paths of a RETIS run: arrays `edges`, `value` and `stderr` in kT, and `probability`.
 
@@ -137,9 +143,7 @@ class Run:
         """
         from openmm_rare._run.analysis import free_energy
 
-        if not variables:
-            raise InputError("name at least one variable.")
-        return free_energy(self, variables, bins, reverse)
+        return free_energy(self, (variable, *more), bins, reverse)
 
     def compare_paths(self, variable: "Variable") -> list[dict[str, Any]]:
         """A variable where reactive and unreactive paths first cross each interface, in a TIS or RETIS run.

@@ -9,9 +9,11 @@ from pydantic import BaseModel
 
 from openmm_rare._errors import InputError, blame, suggest
 from openmm_rare._methods.registry import METHODS
+from openmm_rare._methods.tps.estimates import OTHER
 from openmm_rare._model.gauge import MAX_STATES, Gauge
 from openmm_rare._model.regions import build_gauge, interface_index
 from openmm_rare._model.variables import Variables
+from openmm_rare._paths.channels import Channels
 from openmm_rare._run.settings import SamplingSection, checked
 
 
@@ -82,3 +84,15 @@ def check_direction(sampling: Sampling, start_order: float) -> None:
             "The order parameter must rise from the reactant to the product: negate it if it falls.",
             "sampling.interfaces",
         )
+
+
+def build_channels(texts: Mapping[str, str], variables: Variables) -> Channels:
+    conditions = []
+    for name, text in texts.items():
+        with blame(f"channels.{name}"):
+            conditions.append(variables.condition(text))
+            if name == OTHER:
+                raise InputError("this name stands for paths in no channel. Choose another.")
+            if variables.uses_velocities(conditions[-1]):
+                raise InputError("a channel is told by positions alone. Remove ddt().")
+    return Channels(tuple(texts), variables.kernel(conditions)) if texts else Channels()

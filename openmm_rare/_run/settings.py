@@ -109,6 +109,7 @@ class TopLevel(Section):
     dynamics: dict[str, Any] = Field(default_factory=dict)
     variables: dict[str, Text] = Field(default_factory=dict)
     states: dict[str, str]
+    channels: Annotated[dict[str, str], Field(max_length=100)] = Field(default_factory=dict)
     sampling: dict[str, Any] = Field(default_factory=dict)
     stop: dict[str, Any] = Field(default_factory=dict)
     output: dict[str, Any] = Field(default_factory=dict)

@@ -9,6 +9,7 @@ import pytest
 from harness import LIMIT, drawn, evolved, world, worst_shift
 
 from openmm_rare._paths.ensemble import EDGE, Ensemble, Stays
+from openmm_rare._paths.fixed import Fixed
 from openmm_rare._paths.lasting import Lasting
 from openmm_rare._paths.moves import cbmc, infinite_swap, jets
 from openmm_rare._paths.moves import shoot as shooting
@@ -17,6 +18,8 @@ from openmm_rare._paths.moves.infinite_swap import swap_infinitely, swap_neighbo
 from openmm_rare._paths.moves.one_way import shoot_one_way
 from openmm_rare._paths.moves.partial_swap import swap_partial
 from openmm_rare._paths.moves.reverse import reverse
+from openmm_rare._paths.moves.shift import shift as shift_path
+from openmm_rare._paths.moves.shoot_fixed import shoot_fixed
 from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
 from openmm_rare._paths.moves.swap import swap
 from openmm_rare._paths.moves.wire_fence import Fences, wire_fence
@@ -219,6 +222,34 @@ def test_shooting_in_time():
     assert (
         shift("langevin", [pool], alone(lambda path, random: shoot_in_time(path, ensemble, 0.7, kit, random))) < LIMIT
     )
+
+
+@pytest.mark.parametrize("moves", [("shoot",), ("shift",), ("shoot", "shift")], ids=str)
+def test_paths_of_fixed_length(moves):
+    """The length tells nothing here, so the time of the transition stands in for it."""
+    place = world("langevin")
+    ensemble, pool = Fixed(place.gauge, 30), []
+    for path in place.frames:
+        state = path.state()
+        pool += [(path, first, first + 30) for first in np.flatnonzero((state[:-29] == 1) & (state[29:] == 2)).tolist()]
+
+    def cycle(paths, random):
+        for name in moves:
+            move = (
+                shoot_fixed(paths[0], ensemble, 0.5, place.kit, random)
+                if name == "shoot"
+                else shift_path(paths[0], ensemble, 6, random)
+            )
+            paths[0] = (yield from move).path or paths[0]
+
+    before = [(path,) for path in drawn(pool, 1000, np.random.default_rng(0))]
+    assert worst_shift(before, evolved(place, before, cycle, 6), lambda path: np.argmax(path.order() > 0)) < LIMIT
+
+
+def test_shooting_among_transitions():
+    ensemble = Ensemble(world("langevin").gauge, math.inf, LONGEST)
+    move = alone(shooter("shoot", ensemble, world("langevin").kit))
+    assert shift("langevin", [excursions("langevin", 0.9)], move, rounds=6) < LIMIT
 
 
 @pytest.mark.parametrize("most_sets", [256, 1])

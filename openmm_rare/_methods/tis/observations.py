@@ -46,7 +46,7 @@ class Observer:
         frames = problem.kept_frames
         if frames is None:
             frames = min(_FRAMES, 2 * _FRAME_BYTES // problem.physics.frame_bytes)
-        self._cycles = frames / (replicas * len(interfaces) * (INTERIOR_FRAMES + 2))  # kept in each doubling
+        self._cycles = frames / (replicas * max(len(interfaces), 1) * (INTERIOR_FRAMES + 2))  # kept in each doubling
 
     def takes_frames(self, cycle: int) -> bool:
         """Ever more seldom, so that the frames grow with the logarithm of the run's length."""

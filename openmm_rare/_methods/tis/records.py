@@ -26,6 +26,7 @@ class Move(IntEnum):
     CBMC = 5
     JETS = 6
     WIRE_FENCING = 7
+    SHIFT = 8
 
 
 # The last three columns describe the ensemble's path after the move: its length, its highest order parameter, and

@@ -36,6 +36,7 @@ class Owner(IntEnum):
     OBSERVER = 6
     REVERSE_FLUX = 7
     ZERO = 8
+    SEEKER = 9
 
 
 @dataclass(frozen=True)

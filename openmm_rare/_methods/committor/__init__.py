@@ -1,0 +1,1 @@
+"""The committor of given structures."""

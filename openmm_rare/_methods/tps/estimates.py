@@ -1,0 +1,106 @@
+"""What the transition path ensemble tells: how long transitions take, which way they go, and how fast paths change."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._analysis.blocks import NamedSums
+from openmm_rare._analysis.errors import Factor, Mean, as_entry
+from openmm_rare._methods.base import Assessment, Phase, Problem, Reader
+from openmm_rare._methods.tis.records import Move
+from openmm_rare._methods.verdict import FEWEST_EVENTS, doubts
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT
+from openmm_rare._paths.toolkit import Outcome
+
+OTHER = "other"  # the channel of a path that meets no channel's condition
+_TIME_BINS = 40
+
+
+class TpsTally:
+    def __init__(self, products: int, channels: int) -> None:
+        plain = dict.fromkeys(("samples", "shots", "accepted", "steps", "squares", "switches"))
+        self._production = NamedSums(plain | {"products": products, "channels": channels + 1})
+        self._kicks = NamedSums(dict.fromkeys(("shots", "accepted")))
+        self.steps: Counter[int] = Counter()  # by phase
+        self.capped = self.not_finite = 0
+
+    def add(self, plan: Any, table: str, records: Array) -> None:
+        if table in ("moves", "transitions"):
+            self.not_finite += int(np.count_nonzero(records["outcome"] == Outcome.NOT_FINITE))
+        if table != "transitions":
+            return
+        burning, rows = (records[records["phase"] == phase] for phase in (Phase.BURN_IN, Phase.PRODUCTION))
+        self.steps.update({Phase.BURN_IN: int(burning["steps"].sum()), Phase.PRODUCTION: int(rows["steps"].sum())})
+        kicked = burning[(burning["move"] == Move.SHOOT) & (burning["fresh"] == 0)]
+        self._kicks.add(kicked, "shots", 0)
+        self._kicks.add(kicked, "accepted", 0, kicked["outcome"] == Outcome.ACCEPTED)
+
+        self.capped += int(np.count_nonzero(rows["outcome"] == Outcome.CAPPED))
+        steps, shots = rows["frames"].astype(np.int64) - 1, rows["move"] != Move.SHIFT
+        summed = {"samples": 1, "shots": shots, "accepted": shots & (rows["outcome"] == Outcome.ACCEPTED)}
+        for name, values in (summed | {"steps": steps, "squares": steps**2, "switches": rows["switched"]}).items():
+            self._production.add(rows, name, 0, values)
+        self._production.add(rows, "products", rows["end"] - REACTANT - 1)
+        self._production.add(rows, "channels", rows["channel"])
+
+    def acceptance(self, first_cycle: int) -> float | None:
+        """Of the tuned kicks in burn-in."""
+        sums = self._kicks.since(first_cycle)
+        return float(sums["accepted"].sum() / sums["shots"].sum()) if sums["shots"].any() else None
+
+    @property
+    def first_kept_cycle(self) -> int:
+        return self._production.blocks.first_kept_cycle
+
+    def kept(self) -> dict[str, Array]:
+        return self._production.since(self.first_kept_cycle)
+
+
+def assess_chains(problem: Problem, sums: dict[str, Array]) -> Assessment:
+    samples, count = sums["samples"], float(sums["samples"].sum())
+    time = Factor.ratio(sums["steps"], samples, problem.physics.dynamics.frame_time)
+    estimate, shots = time.estimate(problem.time_unit), int(sums["shots"].sum())
+    spread = float(sums["squares"].sum(dtype=float)) * count / float(sums["steps"].sum()) ** 2 - 1  # relative variance
+    entries: dict[str, Any] = {
+        "transition_time": as_entry(estimate),
+        "product_fractions": _fractions(problem.products, sums["products"], samples),
+        "shots": shots,
+        "acceptance": float(sums["accepted"].sum()) / max(shots, 1),
+        "shots_per_independent_path": shots * estimate.relative_error**2 / spread if spread > 1e-12 else None,
+    }
+    unsure = doubts(time, {"the transition time": time})
+    if names := problem.channels.names:
+        fractions, switches = _fractions((OTHER, *names), sums["channels"], samples), int(sums["switches"].sum())
+        other = fractions.pop(OTHER)
+        entries |= {
+            "channel_fractions": fractions | ({OTHER: other} if other["value"] else {}),
+            "channel_switches": switches,
+        }
+    warnings = [*unsure]
+    if len(names) > 1 and entries["channel_switches"] < FEWEST_EVENTS:
+        warnings.append(
+            f"Paths changed their channel only {entries['channel_switches']} time(s), so the fractions may only "
+            "reflect the first paths, whatever their error bars say. Run longer, or check them at a higher temperature."
+        )
+    stage = f"transition time {estimate.value:.3g} {estimate.unit} +- {estimate.relative_error:.1%}"
+    return Assessment(stage, entries, warnings, estimate.relative_error, reliable=not unsure)
+
+
+def _fractions(names: tuple[str, ...], counts: Array, samples: Array) -> dict[str, Any]:
+    entries = {name: as_entry(Mean.ratio(counts[..., number], samples).estimate()) for number, name in enumerate(names)}
+    return {name: entry | {"ci95": np.clip(entry["ci95"], 0, 1).tolist()} for name, entry in entries.items()}
+
+
+def add_histogram(found: Assessment, problem: Problem, read: Reader, first_cycle: int) -> None:
+    counts = np.zeros(0, dtype=np.int64)
+    for rows in read("transitions"):
+        kept = rows[(rows["phase"] == Phase.PRODUCTION) & (rows["cycle"] >= first_cycle)]
+        part = np.bincount(kept["frames"] - 1, minlength=len(counts))
+        counts = part + np.pad(counts, (0, len(part) - len(counts)))
+    width = (len(counts) - 1) // _TIME_BINS + 1
+    found.entries["transition_time_histogram"] = {
+        "bin_width": width * problem.physics.dynamics.frame_time,
+        "counts": np.add.reduceat(counts, np.arange(0, len(counts), width)).tolist(),
+    }

@@ -1,0 +1,104 @@
+"""Finding true transitions near a trajectory that the user has, by shooting from its frames with fresh velocities.
+
+Only its positions are used. So it may be coarse, biased, or from another temperature, and it need not reach the states.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_rare._engines.base import Snapshot
+from openmm_rare._methods.base import Bench, Phase, Problem
+from openmm_rare._methods.tis.records import Move
+from openmm_rare._methods.tis.replica import Owner
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import NO_STATE, REACTANT
+from openmm_rare._model.physics import Physics, periodic_box
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.ensemble import Ensemble
+from openmm_rare._paths.extension import extend
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.streams import Stream
+from openmm_rare._paths.toolkit import Outcome, Trial
+
+TRIES = 16  # of a seeker in a round
+_GUIDE_FRAMES = 200
+_INTERPOLATED = 16
+
+
+def guide(frames: Array, physics: Physics) -> Array:
+    """The frames between the states, in the order from the reactant to a product as far as that can be told."""
+    state = physics.gauge.read_many(frames, np.zeros_like(frames))[1]
+    product = (state > REACTANT) & (state <= REACTANT + physics.gauge.products)
+    rests = np.flatnonzero(product | (state == REACTANT))
+    if len(changes := np.flatnonzero(product[rests[1:]] != product[rests[:-1]])):
+        first, last = rests[changes[0] : changes[0] + 2]
+        frames = frames[first : last + 1][:: -1 if product[first] else 1]
+        frames = frames[1:-1] if len(frames) > 2 else _between(frames[0], frames[1], periodic_box(physics.system))
+    elif (state == NO_STATE).any():
+        backward = len(rests) and bool(product[rests[0]]) == (rests.mean() < len(frames) / 2)
+        frames = frames[state == NO_STATE][:: -1 if backward else 1]
+    return frames[np.unique(np.linspace(0, len(frames) - 1, _GUIDE_FRAMES).round().astype(int))]
+
+
+def _between(first: Array, last: Array, box: Array | None) -> Array:
+    step = last - first
+    if box is not None:
+        cell = box[: step.shape[1], : step.shape[1]]
+        step -= np.round(step @ np.linalg.inv(cell)) @ cell
+    return first + np.linspace(0, 1, _INTERPOLATED + 2)[1:-1, None, None] * step
+
+
+@dataclass(frozen=True)
+class Hunt:
+    round: int
+    guides: list[Array]
+
+
+@dataclass
+class Seeker:
+    """It moves along its guide: on if both ends of a shot fall back, and back if both go on."""
+
+    index: int
+    place: float = 0.5  # as a share of the guide
+    tries: int = 0
+    path: Path | None = None
+
+    def finished(self, plan: Hunt) -> bool:
+        return self.path is not None or self.tries >= TRIES * (plan.round + 1)
+
+    def advance(self, problem: Problem, plan: Hunt, bench: Bench) -> Routine[None]:
+        frames, stream = plan.guides[self.index % len(plan.guides)], Stream(problem.seed, Owner.SEEKER, self.index)
+        while not (self.finished(plan) or bench.pause()):
+            random = stream.at(self.tries)
+            positions = frames[min(int(self.place * len(frames)), len(frames) - 1)]
+            trial, push = yield from _attempt(positions, problem, bench, random)
+            stride = max(0.25 / math.sqrt(1 + self.tries), 1 / len(frames))
+            self.place = float(np.clip(self.place + stride * (push + random.uniform(-0.5, 0.5)), 0, 1))
+            self.tries, self.path = self.tries + 1, trial.path
+            place = (Phase.PREPARATION, plan.round, self.index, trial.frames * problem.physics.dynamics.steps_per_frame)
+            facts = (self.path.length, self.path.peak, self.path.end) if self.path else (0, -math.inf, NO_STATE)
+            bench.record("moves", (*place, -1, Move.SHOOT, trial.outcome, *facts))
+
+
+def _attempt(
+    positions: Array, problem: Problem, bench: Bench, random: np.random.Generator
+) -> Routine[tuple[Trial, int]]:
+    """Also returns the way to go: +1 toward the product, -1 toward the reactant, or 0."""
+    gauge = bench.kit.gauge
+    ensemble, frames = Ensemble(gauge, math.inf, problem.max_frames), 0
+    point = bench.kit.momenta.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)
+    if point is None or (path := bench.kit.frame(point)).end < 0:
+        return Trial(Outcome.BAD_KICK, 0), 0
+    for backward, noise in zip((True, False), random.random(2).tolist(), strict=True):
+        trial = yield from extend(path, ensemble.until, ensemble.max_frames, noise, backward)
+        frames += trial.frames
+        if trial.path is None:
+            return trial._replace(frames=frames), 0
+        path = trial.path
+    if path.end == REACTANT != path.first[1]:
+        path = path.reversed() if gauge.reversible else path.reversed().reread(gauge)
+    if ensemble.holds(path):
+        return Trial(Outcome.ACCEPTED, frames, path), 0
+    return Trial(Outcome.NO_CROSSING, frames), 1 if path.end == REACTANT else -1

@@ -1,0 +1,24 @@
+"""Sorting transition paths into mechanisms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_rare._model.kernel import Kernel
+from openmm_rare._paths.path import Path
+
+
+@dataclass(frozen=True)
+class Channels:
+    names: tuple[str, ...] = ()
+    kernel: Kernel | None = None  # of positions only. It gives each channel's condition
+
+    def of(self, transition: Path) -> int:
+        """The channel whose condition holds nearest to the middle of the path, from 1. It is 0 if none ever does."""
+        if self.kernel is None:
+            return 0
+        positions = transition.positions()
+        holds = np.array(self.kernel.many(positions, positions)) == 1
+        if not len(frames := np.flatnonzero(holds.any(axis=0))):
+            return 0
+        return 1 + int(holds[:, frames[np.abs(2 * frames + 1 - len(positions)).argmin()]].argmax())

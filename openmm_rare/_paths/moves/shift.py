@@ -1,0 +1,19 @@
+"""Shifting a path of fixed length along its trajectory: Bolhuis and others, Faraday Discuss. 110, 421 (1998)."""
+
+import numpy as np
+
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.fixed import Fixed
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.toolkit import Outcome, Trial
+
+
+def shift(path: Path, ensemble: Fixed, farthest: int, random: np.random.Generator) -> Routine[Trial]:
+    """Drop up to `farthest` frames at one end, and grow as many at the other. It must be less than the length."""
+    size, direction, *noises = random.random(4).tolist()
+    frames = 1 + int(size * farthest)
+    if direction < 0.5:
+        return (yield from ensemble.grown(path.cut(frames, path.length), 0, noises))
+    if not ensemble.gauge.is_product((kept := path.cut(0, path.length - frames)).end):
+        return Trial(Outcome.NO_CROSSING, 0)
+    return (yield from ensemble.grown(kept, frames, noises))
