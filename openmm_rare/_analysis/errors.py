@@ -139,3 +139,9 @@ class Mean:
         error = size * math.sqrt(found.variance) if math.isfinite(found.variance) else abs(self.value)
         spread = float(stdtrit(found.freedom, 0.975)) * error
         return Estimate(self.value, error, (self.value - spread, self.value + spread), unit)
+
+
+def jackknife(value: float, left_out: Array) -> Mean:
+    """From the same estimate without each of several independent parts in turn."""
+    parts = len(left_out)
+    return Mean(value, ((left_out.mean() - left_out) * (parts - 1) / parts)[:, None])

@@ -52,6 +52,7 @@ class Problem:
     kept_trees: int | None = None
     kept_frames: int | None = None
     temperatures: tuple[float, ...] = ()  # as kT, to reweight the rate to
+    potential_energy: float = 0.0  # of the starting structure
     has_order: bool = True
     channels: Channels = field(default_factory=Channels)
     trajectories: tuple[Array, ...] = ()  # positions that the run file gives. Workers do not get them

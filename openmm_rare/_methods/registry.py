@@ -15,6 +15,8 @@ from openmm_rare._methods.committor.method import Committor, CommittorSettings, 
 from openmm_rare._methods.direct import Direct, DirectSettings
 from openmm_rare._methods.ffs.method import Ffs
 from openmm_rare._methods.ffs.settings import BranchingSettings, FfsSettings, check_trials
+from openmm_rare._methods.nested.method import Nested
+from openmm_rare._methods.nested.settings import NestedSettings, check_nested
 from openmm_rare._methods.pptis.method import Pptis, PptisSettings, check_pptis
 from openmm_rare._methods.retis.method import Retis
 from openmm_rare._methods.retis.settings import RetisSettings, check_retis
@@ -35,6 +37,7 @@ class Entry:
     needs_products: bool = True  # otherwise it sees no state but the reactant
     needs_detailed_balance: bool = False
     needs_noise: bool = False
+    needs_energy: bool = False
     needs_start_outside_products: bool = True
     sorts_channels: bool = False
     trajectory_key: str | None = None  # of its own table: the one that may name a trajectory
@@ -47,6 +50,8 @@ class Entry:
             return "integrates backward in time, which needs detailed balance, and a drift need not have it"
         if self.needs_noise and physics.dynamics.kind == "nve":
             return "fires many trials from one state, and without noise they would all be the same trajectory"
+        if self.needs_energy and physics.dynamics.energy is None:
+            return 'needs kind = "nve", with dynamics.energy as its starting energy limit'
         if len(physics.gauge.states) > self.most_states:
             return f"works between {self.most_states} states only"
         return None
@@ -70,6 +75,15 @@ METHODS = {
         check_tps,
         needs_order=False,
         needs_detailed_balance=True,
+        sorts_channels=True,
+        trajectory_key="initial_path",
+    ),
+    "nested-tps": Entry(
+        Nested,
+        NestedSettings,
+        check_nested,
+        needs_order=False,
+        needs_energy=True,
         sorts_channels=True,
         trajectory_key="initial_path",
     ),

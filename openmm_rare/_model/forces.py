@@ -22,6 +22,15 @@ def wca_force(particles: int) -> mm.CustomNonbondedForce:
     return force
 
 
+def lennard_jones_force(particles: int) -> mm.CustomNonbondedForce:
+    """V(r) = 4 (r^-12 - r^-6) between all pairs, with no cutoff."""
+    force = mm.CustomNonbondedForce("4*u*(u - 1); u = r^-6")
+    force.setName("LennardJones")
+    for _ in range(particles):
+        force.addParticle([])
+    return force
+
+
 def double_well_force(
     barrier: float, width: float, pair: tuple[int, int] = (0, 1), periodic: bool = True
 ) -> mm.CustomBondForce:

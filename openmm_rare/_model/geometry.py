@@ -1,5 +1,7 @@
 """Distances, angles and dihedrals between atoms, written into a program, with the nearest periodic image."""
 
+import itertools
+
 import sympy as sp
 
 from openmm_rare._model.arrays import Array
@@ -43,6 +45,17 @@ class Geometry:
         first, axis, last = self.displacement(a, b), self.displacement(b, c), self.displacement(c, d)
         near, far = self._cross(first, axis), self._cross(axis, last)
         return Angle(self._let(self._length(axis) * self._dot(first, far)), self._dot(near, far))
+
+    def coordination_moment(self, atoms: list[int], reach: Expr, power: int) -> Expr:
+        """A central moment of the atoms' numbers of neighbours, to which a pair adds 1 / (1 + (r / reach)^6)."""
+        numbers = dict.fromkeys(atoms, sp.S.Zero)
+        for pair in itertools.combinations(atoms, 2):
+            vector = self.displacement(*pair)
+            bond = self._let(1 / (1 + self._let(self._dot(vector, vector) / reach**2) ** 3))
+            numbers |= {atom: numbers[atom] + bond for atom in pair}
+        counts = [self._let(number) for number in numbers.values()]
+        mean = self._let(sum(counts) / len(counts))
+        return self._let(sum(self._let(count - mean) ** power for count in counts) / len(counts))
 
     def displacement(self, start: int, end: int) -> Vector:
         vector = [self._let(self.position(end, axis) - self.position(start, axis)) for axis in range(3)]

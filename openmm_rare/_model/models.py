@@ -1,6 +1,7 @@
 """A system with its starting structure, and the built-in ones."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from openmm import app, unit
 
 from openmm_rare._errors import InputError, blame
 from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.forces import WCA_CUTOFF, double_well_force, potential_force, wca_force
+from openmm_rare._model.forces import WCA_CUTOFF, double_well_force, lennard_jones_force, potential_force, wca_force
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +50,33 @@ def wca_dimer(
     sites = np.indices((per_side,) * dimensions).reshape(dimensions, -1).T[:particles, ::-1]
     positions = in_three_dimensions((sites + 0.5) * side / per_side)
     positions[1, 0] = positions[0, 0] + min(WCA_CUTOFF, side / per_side)
-    context = mm.Context(system, mm.VerletIntegrator(1.0), mm.Platform.getPlatformByName("Reference"))
-    context.setPositions(positions)
-    mm.LocalEnergyMinimizer.minimize(context, 1e-2)
-    positions = context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(unit.nanometer)
 
     topology = plain_topology(particles)
     topology.addBond(*list(topology.atoms())[:2])
     topology.setUnitCellDimensions((side, side, side))
-    return Model(system, topology, positions, dimensions)
+    return Model(system, topology, _minimized(system, positions), dimensions)
+
+
+def lj_cluster(particles: int = 7, dimensions: int = 2) -> Model:
+    """Lennard-Jones particles in open space, at the minimum nearest to a round piece of the close-packed lattice."""
+    system = mm.System()
+    for _ in range(particles):
+        system.addParticle(1.0)
+    system.addForce(lennard_jones_force(particles))
+    cell = np.array([[1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [1 / 2, 3**0.5 / 6, (2 / 3) ** 0.5]])[:dimensions]
+    reach = math.ceil(particles ** (1 / dimensions))
+    sites = WCA_CUTOFF * (np.indices((2 * reach + 1,) * dimensions).reshape(dimensions, -1).T - reach) @ cell
+    # A little off centre, so that a shell that is not full fills from one side and no symmetry holds it on a saddle
+    positions = sites[np.argsort(np.linalg.norm(sites - [0.05, 0.03, 0.01], axis=1))[:particles]]
+    positions[:, :dimensions] += 0.01 * np.random.default_rng(0).standard_normal((particles, dimensions))
+    return Model(system, plain_topology(particles), _minimized(system, positions, 1e-4), dimensions)
+
+
+def _minimized(system: mm.System, positions: Array, tolerance: float = 1e-2) -> Array:
+    context = mm.Context(system, mm.VerletIntegrator(1.0), mm.Platform.getPlatformByName("Reference"))
+    context.setPositions(positions)
+    mm.LocalEnergyMinimizer.minimize(context, tolerance)
+    return context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(unit.nanometer)
 
 
 def particle_in_potential(potential: str, start: Sequence[float], mass: float = 1.0) -> Model:

@@ -21,6 +21,7 @@ class Physics:
     dimensions: int
     dynamics: Dynamics
     gauge: Gauge
+    reduced: bool = False  # whether the run file gives bare numbers
 
     @cached_property
     def atoms(self) -> int:

@@ -1,6 +1,6 @@
 """The expression language's meaning: a run file's variables and conditions, compiled into kernels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import sympy as sp
@@ -16,7 +16,8 @@ from openmm_rare._model.program import Program
 _AXES = "xyz"
 _OF_POINTS = {"distance": 2, "angle": 3, "dihedral": 4, **{f"position_{axis}": 1 for axis in _AXES}}
 _NUMERIC = ALGEBRA | EXTRA
-_ARITY = {name: arity for name, (arity, _) in _NUMERIC.items()} | _OF_POINTS | {"ddt": 1}
+_ARITY = {name: arity for name, (arity, _) in _NUMERIC.items()} | _OF_POINTS | {"ddt": 1, "coordination_moment": 3}
+_LARGEST_GROUP = 100  # every pair becomes a line of the program
 
 
 @dataclass
@@ -30,7 +31,15 @@ class _Scope:
 class Variables:
     """Compiles expressions over one system. Each call returns a symbol of `program`."""
 
-    def __init__(self, texts: Mapping[str, str], atoms: int, dimensions: int, box: Array | None = None) -> None:
+    def __init__(
+        self,
+        texts: Mapping[str, str],
+        atoms: int,
+        dimensions: int,
+        box: Array | None = None,
+        select: Callable[[str], list[int]] | None = None,
+    ) -> None:
+        self._select = select
         self.program = Program()
         self._geometry = Geometry(self.program, dimensions, box)
         self._atoms = atoms
@@ -127,6 +136,8 @@ class Variables:
             raise InputError(f"{node.function}() takes {_ARITY[node.function]} argument(s), not {len(node.arguments)}.")
         if node.function in _OF_POINTS:
             return self.program.let(self._of_points(node))
+        if node.function == "coordination_moment":
+            return self._coordination_moment(node, scope)
         arguments = [self._number(argument, scope) for argument in node.arguments]
         if node.function == "ddt":
             return self._time_derivative(arguments[0])
@@ -143,6 +154,16 @@ class Variables:
         if call.function.startswith("position_"):
             return self._geometry.position(atoms[0], _AXES.index(call.function[-1]))
         return getattr(self._geometry, call.function)(*atoms)
+
+    def _coordination_moment(self, call: Call, scope: _Scope) -> Expr:
+        group, reach, power = call.arguments
+        if not isinstance(group, str) or self._select is None:
+            raise InputError("coordination_moment() takes a selection in quotes first, such as 'all'.")
+        if not (isinstance(power, float) and power.is_integer() and 2 <= power <= 16):
+            raise InputError("the last argument of coordination_moment() is a whole number from 2 to 16.")
+        if len(atoms := self._select(group)) > _LARGEST_GROUP:
+            raise InputError(f"coordination_moment() takes at most {_LARGEST_GROUP} atoms. Select fewer.")
+        return self._geometry.coordination_moment(atoms, self._number(reach, scope), int(power))
 
     def _time_derivative(self, value: Expr) -> Expr:
         if self.uses_velocities(value):

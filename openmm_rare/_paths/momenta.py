@@ -1,6 +1,7 @@
 """Changes of momenta that leave the equilibrium distribution as it is."""
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from openmm_rare._engines.frames import phase_space
 from openmm_rare._engines.openmm.probe import leapfrog_velocities
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
+
+_Kind = TypeVar("_Kind", bound="Momenta")
 
 
 class Momenta:
@@ -64,6 +67,18 @@ class Momenta:
         if lead:  # on-step but for the projection, which can wait: it is linear
             point = point._replace(velocities=velocities - lead * self._physics.half_kick * point.forces)
         return [self._kicked(point, potential, size, random.standard_normal(velocities.shape)) for _ in range(count)]
+
+    def as_kind(self, kind: type[_Kind]) -> _Kind:
+        """The same system with another kind of kick."""
+        other = object.__new__(kind)
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def free_velocities(self, positions: Array, noise: Array) -> Array:
+        """From standard normal noise: Maxwell's at kT = 1, with no part along constraints or conserved motions."""
+        velocities = self._engine.probe.constrain(positions, noise * self._inverse_root_mass)
+        motions, scaled = self._rigid_motions(positions), (velocities * self._root_mass).ravel()
+        return (scaled - motions @ scaled @ motions).reshape(noise.shape) * self._inverse_root_mass
 
     def on_step(self, snapshot: Snapshot) -> Snapshot:
         return self._engine.probe.inspect(snapshot)[0] if snapshot.lead else snapshot

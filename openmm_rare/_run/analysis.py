@@ -13,6 +13,7 @@ from openmm_rare._methods.base import Phase
 from openmm_rare._methods.tis.observations import INTERIOR_FRAMES, Role
 from openmm_rare._methods.tis.records import INSIDE
 from openmm_rare._model.arrays import Array, in_three_dimensions
+from openmm_rare._model.selections import select
 from openmm_rare._model.variables import Variables
 from openmm_rare._storage.manifest import TOPOLOGY, read_manifest
 from openmm_rare._storage.trajectories import as_trajectory
@@ -127,7 +128,15 @@ def _evaluate(run: "Run", variable: Variable, rows: Array) -> Array:
     box = None if manifest.box is None else np.array(manifest.box)
     if isinstance(variable, str):
         texts = {name: str(text) for name, text in manifest.settings.get("variables", {}).items()}
-        known = Variables(texts, positions.shape[1], positions.shape[2], box)
+        known = Variables(
+            texts,
+            positions.shape[1],
+            positions.shape[2],
+            box,
+            lambda text: select(
+                as_trajectory(in_three_dimensions(positions[:1]), box, run.directory / TOPOLOGY).topology, text
+            ),
+        )
         (values,) = known.kernel([known.number(variable)]).many(positions, rows["velocities"].astype(float))
     else:
         values = np.asarray(

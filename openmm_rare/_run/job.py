@@ -4,6 +4,7 @@ import hashlib
 import math
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
 from openmm_rare._model.models import Model
 from openmm_rare._model.physics import Physics, periodic_box
+from openmm_rare._model.selections import select
 from openmm_rare._model.variables import Variables
 from openmm_rare._paths.channels import Channels
 from openmm_rare._run.runfile import RunFile, flatten
@@ -77,6 +79,7 @@ class Job:
             temperatures=self.temperatures,
             has_order=sampling.section.order is not None,
             channels=self.channels,
+            potential_energy=self.start.potential_energy,
             trajectories=self.trajectories,
         )
 
@@ -103,13 +106,19 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
     dynamics_section = checked(DynamicsSection, top.dynamics, "dynamics")
     source = load_source(top.system, file, simulation)
     model, dynamics = source.model, build_dynamics(dynamics_section, source)
-    variables = Variables(top.variables, len(model.positions), model.dimensions, periodic_box(model.system))
+    variables = Variables(
+        top.variables,
+        len(model.positions),
+        model.dimensions,
+        periodic_box(model.system),
+        partial(select, model.topology),
+    )
     sampling = build_sampling(top.sampling, top.states, variables)
     if sampling.gauge.uses_velocities and not dynamics.inertial:
         raise InputError(
             'Brownian motion has no velocities for ddt(). Remove that, or use "langevin".', "dynamics.kind"
         )
-    physics = Physics(model.system, model.dimensions, dynamics, sampling.gauge)
+    physics = Physics(model.system, model.dimensions, dynamics, sampling.gauge, source.reduced)
     refuse_unsuitable(sampling.section.method, sampling.method_settings, sampling.interfaces, physics)
     with blame("output.temperatures"):
         temperatures = tuple(units.quantity(one, "temperature", reduced=source.reduced) for one in output.temperatures)

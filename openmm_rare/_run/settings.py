@@ -36,6 +36,12 @@ class DimerSource(Section):
     dimensions: Literal[2, 3] = 2
 
 
+class ClusterSource(Section):
+    model: Literal["lj-cluster"]
+    particles: Annotated[Count, Field(ge=2, le=1000)] = 7
+    dimensions: Literal[2, 3] = 2
+
+
 class PotentialSource(Section):
     potential: Text
     start: list[float]

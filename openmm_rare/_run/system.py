@@ -3,6 +3,7 @@
 import hashlib
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from openmm_rare._model import loaders, units
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.drift import Drift
 from openmm_rare._model.dynamics import Dynamics
-from openmm_rare._model.models import Model, free_particle, particle_in_potential, wca_dimer
+from openmm_rare._model.models import Model, free_particle, lj_cluster, particle_in_potential, wca_dimer
 from openmm_rare._run import settings
 from openmm_rare._run.runfile import SOURCES, RunFile
 from openmm_rare._run.settings import DynamicsSection, checked
@@ -25,6 +26,10 @@ _QUANTITIES: dict[str, tuple[str, units.Dimension]] = {
     "temperature": ("kT", "temperature"),
     "energy": ("energy", "energy"),
     "friction": ("friction", "rate"),
+}
+_MODELS: dict[str, tuple[type[settings.Section], Callable[..., Model]]] = {
+    "wca-dimer": (settings.DimerSource, wca_dimer),
+    "lj-cluster": (settings.ClusterSource, lj_cluster),
 }
 KEY_OF_FIELD = {name: key for key, (name, _) in _QUANTITIES.items()}
 
@@ -56,8 +61,11 @@ def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation
 
 def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
     if source == "model":
-        dimer = checked(settings.DimerSource, table, "system")
-        return Source(wca_dimer(**dimer.model_dump(exclude={"model"})), True, dimer.model_dump())
+        if (name := str(table["model"])) not in _MODELS:
+            raise InputError(f"there is no model '{name}'. {suggest(name, _MODELS)}")
+        section, build = _MODELS[name]
+        parameters = checked(section, table, "system")
+        return Source(build(**parameters.model_dump(exclude={"model"})), True, parameters.model_dump())
     if source == "potential":
         typed = checked(settings.PotentialSource, table, "system")
         return Source(particle_in_potential(**typed.model_dump()), True, typed.model_dump(exclude={"start"}))

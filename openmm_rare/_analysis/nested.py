@@ -1,0 +1,37 @@
+"""From the energies that nested sampling removes to averages at any temperature.
+
+Skilling, Bayesian Anal. 1, 833 (2006). Independent pools merge into one run whose live count is the sum of theirs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_rare._model.arrays import Array
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Removed members, from the highest energy down."""
+
+    rows: Array  # with the columns energy, live, replica and cycle at least
+    log_volumes: Array  # of the phase space below each energy, relative to that below the starting limit
+    log_shells: Array  # of the phase space that each stands for
+
+    @classmethod
+    def merged(cls, rows: Array) -> "Levels":
+        """Each pool's rows must be in the order of their removal, down to its last member."""
+        rows = rows[np.lexsort((rows["replica"], rows["cycle"]))]
+        live = rows["live"].astype(np.int64)
+        last = live == 1
+        change = np.where(last, 0, np.roll(live, -1)) - live  # in a pool's live count, when it loses this member
+        order = np.argsort(-rows["energy"], kind="stable")
+        together = live[np.roll(last, 1)].sum() + np.cumsum(change[order]) - change[order]
+        log_volumes = -np.cumsum(1 / together)
+        return cls(rows[order], log_volumes, log_volumes + np.log(np.expm1(1 / together)))
+
+    def weights(self, beta: float) -> tuple[float, Array]:
+        """The logarithm of the partition function, and each member's share of it."""
+        logs = self.log_shells - beta * self.rows["energy"]
+        shares = np.exp(logs - logs.max())
+        return float(logs.max() + np.log(shares.sum())), shares / shares.sum()

@@ -1,0 +1,1 @@
+"""Nested transition path sampling."""

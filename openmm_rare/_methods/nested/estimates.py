@@ -1,0 +1,123 @@
+"""Averages and rates at every temperature, with jackknife errors over the pools."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._analysis.errors import Estimate, Mean, as_entry, jackknife
+from openmm_rare._analysis.nested import Levels
+from openmm_rare._methods.base import Problem
+from openmm_rare._methods.direct import DirectTally
+from openmm_rare._methods.tps.estimates import OTHER
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT
+from openmm_rare._model.units import BOLTZMANN
+
+_CURVE_POINTS = 100
+_CUT_OFF = 0.01  # the share of a distribution that may lie in the top e-fold of the volume
+# Columns of `_averages`
+_LOG_RATIO, _ENERGY, _CAPACITY, _ACTIVATION, _TOP, _FRACTIONS = range(6)
+
+
+class NestedTally:
+    """Unlike other tallies it holds a row for every removed member, since the pools can only be merged by energy."""
+
+    def __init__(self, products: int) -> None:
+        self.reference = DirectTally(products)
+        self.counts: Counter[str] = Counter()
+        self._levels: list[Array] = []
+
+    def add(self, plan: Any, table: str, records: Array) -> None:
+        if table == "levels":
+            self._levels.append(records)
+        elif table == "walks":
+            self.counts.update({name: int(records[name].sum()) for name in ("steps", "capped", "not_finite")})
+            paths = records[records["companion"] == 0]
+            self.counts.update({name: int(paths[name].sum()) for name in ("shots", "accepted", "stuck")})
+        elif table in ("flux", "transitions"):
+            self.reference.add(plan, table, records)
+
+    def levels(self, cycles: int) -> Array:
+        rows = np.concatenate(self._levels)
+        return rows[rows["cycle"] < cycles]
+
+
+class Spectrum:
+    """The finished cycles of all pools."""
+
+    def __init__(self, rows: Array, problem: Problem, pools: int) -> None:
+        self._problem = problem
+        kinds = [rows[rows["companion"] == kind] for kind in (0, 1)]
+        self._runs = [[Levels.merged(own[own["replica"] != left]) for own in kinds] for left in range(-1, pools)]
+        self.members = len(kinds[0])
+
+    def _averages(self, beta: float) -> Array:
+        """Of all pools in the first row, and then without each one."""
+        problem, rows = self._problem, []
+        for paths, home in self._runs:
+            (log_paths, shares), (log_home, home_shares) = paths.weights(beta), home.weights(beta)
+            mean = shares @ paths.rows["energy"]
+            top = max(shares[paths.log_volumes > -1].sum(), home_shares[home.log_volumes > -1].sum())
+            ends = np.bincount(paths.rows["end"] - REACTANT - 1, shares, len(problem.products))
+            channels = np.bincount(paths.rows["channel"], shares, len(problem.channels.names) + 1)
+            spread, activation = (
+                beta**2 * (shares @ (paths.rows["energy"] - mean) ** 2),
+                mean - home_shares @ home.rows["energy"],
+            )
+            rows.append([log_paths - log_home, mean, spread, activation, top, *ends, *channels])
+        return np.array(rows)
+
+    def cuts_off(self, kT: float) -> bool:
+        return bool(self._averages(1 / kT)[0, _TOP] > _CUT_OFF)
+
+    def by_temperature(
+        self, temperatures: Sequence[float], reference: tuple[float, Estimate] | None
+    ) -> list[dict[str, Any]]:
+        """`reference` is a kT and the rate there."""
+        problem, entries = self._problem, []
+        unit = "" if problem.time_unit == "tau" else "kJ/mol"
+        base = None if reference is None else self._averages(1 / reference[0])[:, _LOG_RATIO]
+        for kT in temperatures:
+            table = self._averages(1 / kT)
+            means = [jackknife(column[0], column[1:]) for column in table.T]
+            fractions = [as_entry(mean.estimate()) for mean in means[_FRACTIONS:]]
+            fractions = [entry | {"ci95": np.clip(entry["ci95"], 0, 1).tolist()} for entry in fractions]
+            entry: dict[str, Any] = {
+                "temperature": kT / BOLTZMANN if unit else kT,
+                "beta": 1 / kT,
+                "cut_off": bool(table[0, _TOP] > _CUT_OFF),
+                "mean_path_energy": as_entry(means[_ENERGY].estimate(unit)),
+                "heat_capacity": as_entry(means[_CAPACITY].estimate()),
+                "activation_energy": as_entry(means[_ACTIVATION].estimate(unit)),
+                "product_fractions": dict(zip(problem.products, fractions, strict=False)),
+                "rate": None,
+            }
+            if names := problem.channels.names:
+                entry["channel_fractions"] = dict(zip((OTHER, *names), fractions[len(problem.products) :], strict=True))
+            if reference is not None:
+                change = table[:, _LOG_RATIO] - base
+                entry["rate"] = _carried(reference[1], jackknife(change[0], change[1:]))
+            entries.append(entry)
+        return entries
+
+    def density_of_states(self) -> dict[str, list[float]]:
+        """The logarithm of the volume of path space below each energy, at even steps of it."""
+        paths = self._runs[0][0]
+        marks = np.linspace(0, paths.log_volumes[-len(self._runs)], _CURVE_POINTS + 1)[1:]
+        energies = np.interp(-marks, -paths.log_volumes, paths.rows["energy"])
+        table = np.array([np.interp(-energies, -run[0].rows["energy"], run[0].log_volumes) for run in self._runs])
+        errors = [jackknife(column[0], column[1:]).estimate().stderr for column in table.T]
+        return {"energy": energies.tolist(), "log_volume": table[0].tolist(), "stderr": errors}
+
+
+def _carried(reference: Estimate, change: Mean) -> dict[str, Any] | None:
+    """The reference rate times exp(change). None if that is too small for a float."""
+    log = change.estimate()
+    if not (value := reference.value * math.exp(min(log.value, 700))):
+        return None
+    spread = math.exp(min(math.hypot(log.ci95[1] - log.value, math.log(reference.ci95[1] / reference.value)), 100))
+    error = math.hypot(log.stderr, reference.relative_error)
+    return as_entry(Estimate(value, value * error, (value / spread, value * spread), reference.unit))
