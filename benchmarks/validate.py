@@ -10,6 +10,7 @@ import sys
 from dataclasses import dataclass, field, replace
 
 import ffs_theory
+import nested
 import path_analysis
 from harness import WORK, machine, print_table, run
 
@@ -69,6 +70,8 @@ CASES = {
         "double-well-pptis", "compiled", [Reference("rate", 0.02, 3.918e-5), Reference("reverse_rate", 0.03, 3.918e-5)]
     ),
     "double-well-time-tis": Case("double-well-time-tis", "compiled", [Reference("rate", 0.07, 2.54e-7, 0.08e-7)]),
+    "dimer-low-tps-rate": Case("dimer-low-tps-rate", "compiled", [Reference("rate", 0.1, 7.03e-5, 0.09e-5)]),
+    "dimer-high-tps-rate": Case("dimer-high-tps-rate", "compiled", [Reference("rate", 0.1, 5.8e-13, 0.1e-13)]),
     "alanine-ffs": Case("alanine-ffs", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
     **{
         f"maier-stein-{scheme}-{platform.lower()}": Case(f"maier-stein-{scheme}", platform, maier_stein(precision))
@@ -115,6 +118,9 @@ STUDIES = {  # each returns whether it agrees
     "activation-energy": path_analysis.activation_energy,
     "equilibrium-constant": path_analysis.equilibrium_constant,
     "free-energy": path_analysis.free_energy,
+    "nested-two-channels": nested.two_channels,
+    "nested-seven-discs": nested.seven_discs,
+    "nested-condensation": nested.condensation,
 }
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 Skilling, Bayesian Anal. 1, 833 (2006). Independent pools merge into one run whose live count is the sum of theirs.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,14 @@ class Levels:
         together = live[np.roll(last, 1)].sum() + np.cumsum(change[order]) - change[order]
         log_volumes = -np.cumsum(1 / together)
         return cls(rows[order], log_volumes, log_volumes + np.log(np.expm1(1 / together)))
+
+    def missing(self, beta: float) -> float:
+        """The partition function above the starting limit over that below, if the volume grows on as it does there."""
+        top, at = self.rows["energy"][0], int(np.argmax(self.log_volumes < -0.5))
+        growth = -self.log_volumes[at] / max(top - self.rows["energy"][at], 1e-300)
+        if beta <= growth:
+            return math.inf
+        return growth / (beta - growth) * math.exp(min(-beta * top - self.weights(beta)[0], 100))
 
     def weights(self, beta: float) -> tuple[float, Array]:
         """The logarithm of the partition function, and each member's share of it."""

@@ -24,6 +24,7 @@ from openmm_rare._methods.time_tis.method import TimeSettings, TimeTis, check_ti
 from openmm_rare._methods.tis.method import Tis
 from openmm_rare._methods.tis.settings import TisSettings, check_tis
 from openmm_rare._methods.tps.method import Tps, TpsSettings, check_tps
+from openmm_rare._methods.tps_rate.method import TpsRate, TpsRateSettings, check_tps_rate
 from openmm_rare._model.physics import Physics
 
 
@@ -78,6 +79,7 @@ METHODS = {
         sorts_channels=True,
         trajectory_key="initial_path",
     ),
+    "tps-rate": Entry(TpsRate, TpsRateSettings, check_tps_rate, needs_detailed_balance=True),
     "nested-tps": Entry(
         Nested,
         NestedSettings,

@@ -6,6 +6,7 @@ from openmm_rare._model.lepton import to_lepton
 from openmm_rare._model.variables import Variables
 
 WCA_CUTOFF = 2 ** (1 / 6)
+LJ_CUTOFF = 2.5
 
 
 def wca_force(particles: int) -> mm.CustomNonbondedForce:
@@ -22,10 +23,15 @@ def wca_force(particles: int) -> mm.CustomNonbondedForce:
     return force
 
 
-def lennard_jones_force(particles: int) -> mm.CustomNonbondedForce:
-    """V(r) = 4 (r^-12 - r^-6) between all pairs, with no cutoff."""
+def lennard_jones_force(particles: int, periodic: bool) -> mm.CustomNonbondedForce:
+    """V(r) = 4 (r^-12 - r^-6) between all pairs. In a periodic box it is switched off between r = 2 and 2.5."""
     force = mm.CustomNonbondedForce("4*u*(u - 1); u = r^-6")
     force.setName("LennardJones")
+    if periodic:
+        force.setNonbondedMethod(mm.CustomNonbondedForce.CutoffPeriodic)
+        force.setCutoffDistance(LJ_CUTOFF)
+        force.setUseSwitchingFunction(True)
+        force.setSwitchingDistance(2.0)
     for _ in range(particles):
         force.addParticle([])
     return force

@@ -11,7 +11,14 @@ from openmm import app, unit
 
 from openmm_rare._errors import InputError, blame
 from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.forces import WCA_CUTOFF, double_well_force, lennard_jones_force, potential_force, wca_force
+from openmm_rare._model.forces import (
+    LJ_CUTOFF,
+    WCA_CUTOFF,
+    double_well_force,
+    lennard_jones_force,
+    potential_force,
+    wca_force,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +64,28 @@ def wca_dimer(
     return Model(system, topology, _minimized(system, positions), dimensions)
 
 
-def lj_cluster(particles: int = 7, dimensions: int = 2) -> Model:
-    """Lennard-Jones particles in open space, at the minimum nearest to a round piece of the close-packed lattice."""
+def lj_cluster(particles: int = 7, dimensions: int = 2, box: float | None = None) -> Model:
+    """Lennard-Jones particles in open space, at the minimum nearest to a round piece of the close-packed lattice.
+
+    With `box`, the side of a periodic box, they are a vapour that has yet to condense, and start spread out over it.
+    """
     system = mm.System()
     for _ in range(particles):
         system.addParticle(1.0)
-    system.addForce(lennard_jones_force(particles))
+    system.addForce(lennard_jones_force(particles, periodic=box is not None))
+    if box is not None:
+        per_side = next(count for count in itertools.count(2) if count**dimensions >= particles)
+        if box < max(2 * LJ_CUTOFF, per_side * WCA_CUTOFF):
+            raise InputError(
+                f"the side must be at least {max(2 * LJ_CUTOFF, per_side * WCA_CUTOFF):.3g}.", "system.box"
+            )
+        system.setDefaultPeriodicBoxVectors(*(box * np.eye(3)))
+        topology, spots = (
+            plain_topology(particles),
+            np.indices((per_side,) * dimensions).reshape(dimensions, -1).T[:particles],
+        )
+        topology.setUnitCellDimensions((box, box, box))
+        return Model(system, topology, in_three_dimensions((spots + 0.5) * box / per_side), dimensions)
     cell = np.array([[1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [1 / 2, 3**0.5 / 6, (2 / 3) ** 0.5]])[:dimensions]
     reach = math.ceil(particles ** (1 / dimensions))
     sites = WCA_CUTOFF * (np.indices((2 * reach + 1,) * dimensions).reshape(dimensions, -1).T - reach) @ cell

@@ -1,5 +1,6 @@
 """Transition paths of one fixed length: Dellago, Bolhuis, Csajka and Chandler, J. Chem. Phys. 108, 1964 (1998)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,10 +14,24 @@ from openmm_rare._paths.toolkit import Outcome, Trial
 
 @dataclass(frozen=True)
 class Fixed:
-    """Paths of `length` frames whose first is in the reactant and whose last is in a product."""
+    """Paths of `length` frames whose first is in the reactant and whose last is in a product or from `level` up.
+
+    With `visits`, any frame in a product will do in place of that.
+    """
 
     gauge: Gauge
     length: int
+    level: float = math.inf
+    visits: bool = False
+
+    def reach(self, path: Path) -> float:
+        """The order parameter at the end, with a product beyond all values."""
+        return math.inf if self.gauge.is_product(path.end) else path.last[0]
+
+    def ends_well(self, path: Path) -> bool:
+        if self.reach(path) >= self.level:
+            return True
+        return self.visits and bool(((state := path.state()) > REACTANT)[state <= REACTANT + self.gauge.products].any())
 
     def grown(self, piece: Path, before: int, noises: list[float]) -> Routine[Trial]:
         """Add `before` frames in front of a piece and the rest behind it. It is accepted if the whole belongs."""
@@ -33,7 +48,7 @@ class Fixed:
             if future.ending is Ending.BROKEN:
                 return Trial(Outcome.NOT_FINITE, before + future.length)
             piece += Path.of(future)
-        if not self.gauge.is_product(piece.end):
+        if not self.ends_well(piece):
             return Trial(Outcome.NO_CROSSING, self.length - known)
         return Trial(Outcome.ACCEPTED, self.length - known, piece)
 

@@ -39,6 +39,7 @@ class DimerSource(Section):
 class ClusterSource(Section):
     model: Literal["lj-cluster"]
     particles: Annotated[Count, Field(ge=2, le=1000)] = 7
+    box: Positive | None = None
     dimensions: Literal[2, 3] = 2
 
 

@@ -78,7 +78,7 @@ def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, met
     tables["sampling"][method] |= {"durations": [40, 80]} if method == "time-tis" else {}
     whole = run(tables, tmp_path / "whole").result
     monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.05)
-    monkeypatch.setattr(loop, "_COMMIT_SHARE", 0.3)
+    monkeypatch.setattr(loop, "_COMMIT_SHARE", 0.1)
     monkeypatch.setattr(loop, "_COMMIT_SECONDS", 0)
 
     def interrupt(result):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from harness import LIMIT, drawn, evolved, world, worst_shift
 
+from openmm_rare._methods.tps_rate.windows import fixed_move
 from openmm_rare._paths.ensemble import EDGE, Ensemble, Stays
 from openmm_rare._paths.fixed import Fixed
 from openmm_rare._paths.lasting import Lasting
@@ -244,6 +245,19 @@ def test_paths_of_fixed_length(moves):
 
     before = [(path,) for path in drawn(pool, 1000, np.random.default_rng(0))]
     assert worst_shift(before, evolved(place, before, cycle, 6), lambda path: np.argmax(path.order() > 0)) < LIMIT
+
+
+@pytest.mark.parametrize("kind", [{"level": -0.3}, {"visits": True}], ids=str)
+def test_the_windows_and_long_paths_of_the_tps_rate(kind):
+    place, pool = world("langevin"), []
+    ensemble = Fixed(place.gauge, 30, **kind)
+    for path in place.frames[:4]:
+        state, windows = path.state(), np.lib.stride_tricks.sliding_window_view(path.order(), 30)
+        good = windows[:, -1] >= -0.3 if "level" in kind else windows.max(axis=1) > 0.9
+        pool += [(path, first, first + 30) for first in np.flatnonzero((state[:-29] == 1) & good).tolist()]
+    before = [(path,) for path in drawn(pool, 1000, np.random.default_rng(0))]
+    move = alone(lambda path, random: fixed_move(path, ensemble, 0.5, place.kit, random)[1])
+    assert worst_shift(before, evolved(place, before, move, 8), lambda path: np.argmax(path.order() > -0.3)) < LIMIT
 
 
 def test_shooting_among_transitions():

@@ -17,9 +17,9 @@ from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.units import BOLTZMANN
 
 _CURVE_POINTS = 100
-_CUT_OFF = 0.01  # the share of a distribution that may lie in the top e-fold of the volume
+_CUT_OFF = 0.01  # the share of a distribution that may lie above the starting limit
 # Columns of `_averages`
-_LOG_RATIO, _ENERGY, _CAPACITY, _ACTIVATION, _TOP, _FRACTIONS = range(6)
+_LOG_RATIO, _ENERGY, _CAPACITY, _ACTIVATION, _FRACTIONS = range(5)
 
 
 class NestedTally:
@@ -60,18 +60,17 @@ class Spectrum:
         for paths, home in self._runs:
             (log_paths, shares), (log_home, home_shares) = paths.weights(beta), home.weights(beta)
             mean = shares @ paths.rows["energy"]
-            top = max(shares[paths.log_volumes > -1].sum(), home_shares[home.log_volumes > -1].sum())
             ends = np.bincount(paths.rows["end"] - REACTANT - 1, shares, len(problem.products))
             channels = np.bincount(paths.rows["channel"], shares, len(problem.channels.names) + 1)
             spread, activation = (
                 beta**2 * (shares @ (paths.rows["energy"] - mean) ** 2),
                 mean - home_shares @ home.rows["energy"],
             )
-            rows.append([log_paths - log_home, mean, spread, activation, top, *ends, *channels])
+            rows.append([log_paths - log_home, mean, spread, activation, *ends, *channels])
         return np.array(rows)
 
     def cuts_off(self, kT: float) -> bool:
-        return bool(self._averages(1 / kT)[0, _TOP] > _CUT_OFF)
+        return any(levels.missing(1 / kT) > _CUT_OFF for levels in self._runs[0])
 
     def by_temperature(
         self, temperatures: Sequence[float], reference: tuple[float, Estimate] | None
@@ -88,7 +87,7 @@ class Spectrum:
             entry: dict[str, Any] = {
                 "temperature": kT / BOLTZMANN if unit else kT,
                 "beta": 1 / kT,
-                "cut_off": bool(table[0, _TOP] > _CUT_OFF),
+                "cut_off": self.cuts_off(kT),
                 "mean_path_energy": as_entry(means[_ENERGY].estimate(unit)),
                 "heat_capacity": as_entry(means[_CAPACITY].estimate()),
                 "activation_energy": as_entry(means[_ACTIVATION].estimate(unit)),

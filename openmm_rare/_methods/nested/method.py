@@ -116,14 +116,7 @@ class Nested:
         for companion in (False, True):
             for index in range(settings.replicas):
                 path = transitions[index % len(transitions)]
-                pools.append(
-                    Pool(
-                        index,
-                        companion,
-                        Member(path.cut(0, 1) if companion else path, limit),
-                        math.sqrt(self._headroom) / 4,
-                    )
-                )
+                pools.append(Pool(index, companion, Member(path.cut(0, 1) if companion else path, limit)))
         counts = self._given("reference_temperature") is not None and settings.reference_rate is None
         watchers: list[Any] = [Watcher(index) for index in range(max(lanes, 8) if counts else 0)]
         return NestedState(descent, pools, search, watchers, descent)

@@ -30,7 +30,6 @@ WALKS = Table(
 )
 
 _FIRST_WALK = 5  # times as long as the others
-_ACCEPTANCE = 0.3
 _NEGLIGIBLE = 1e-3  # the share of the coldest partition function that the live members may still hold
 _FLIGHT_STEPS = 100
 
@@ -58,11 +57,9 @@ class Pool:
     index: int
     companion: bool
     seed: Member  # at a high energy. Each cycle starts from it
-    first_kick: float
     cycle: int = 0
     members: list[Member] = field(default_factory=list)
     iteration: int = 0
-    kick: float = 0.0
     log_volume: float = 0.0
     log_sum: float = -math.inf  # of the coldest partition function
 
@@ -83,7 +80,7 @@ class Pool:
             picks = streams[-1].at(self.cycle, self.iteration).integers(len(staying) or 1, size=count).tolist()
             starts = [(self.members or [self.seed])[-1]] * count if filling else [staying[pick] for pick in picks]
             limit, shots = (plan.limit, _FIRST_WALK * plan.shots) if filling else (leaving[-1].energy, plan.shots)
-            walks = [_Walk(start) for start in starts]
+            walks = [_Walk(start, _kick(staying or starts, None if filling else limit, problem)) for start in starts]
             yield [
                 walk.run(self, limit, shots, plan.patience, problem, bench, stream.at(self.cycle, self.iteration))
                 for walk, stream in zip(walks, streams, strict=False)
@@ -111,7 +108,7 @@ class Pool:
         self._remove(ranked, len(ranked), problem, plan, bench)
         if not self.companion:
             bench.keep(self.cycle, self.index, ranked[len(ranked) // 2].path)
-        self.cycle, self.members, self.iteration, self.kick = self.cycle + 1, [], 0, 0.0
+        self.cycle, self.members, self.iteration = self.cycle + 1, [], 0
         self.log_volume, self.log_sum = 0.0, -math.inf
 
     def _note(self, walks: list["_Walk"], limit: float, problem: Problem, bench: Bench) -> None:
@@ -120,15 +117,22 @@ class Pool:
         steps = sum(walk.frames for walk in walks) * problem.physics.dynamics.steps_per_frame
         counts = (outcomes.sum(), accepted, stuck, outcomes[Outcome.CAPPED], outcomes[Outcome.NOT_FINITE])
         bench.record("walks", (Phase.PRODUCTION, self.cycle, self.index, steps, self.companion, limit, *counts))
-        # Many shots fail whatever the kick. So it is set by those that the limit refuses, which should be about half.
-        allowed = 1 - outcomes[Outcome.BAD_KICK] / outcomes.sum()
-        self.kick = min((self.kick or self.first_kick) * math.exp(allowed - 2 * _ACCEPTANCE), 10 * self.first_kick)
+
+
+def _kick(members: list[Member], limit: float | None, problem: Problem) -> float:
+    """One that changes the energy by about twice the members' distance from the limit. With no limit, a thermal one."""
+    masses = problem.physics.masses
+    speeds = (member.path.snapshot(member.path.length // 3).velocities for member in members)
+    thermal = math.sqrt(np.mean([masses * velocities**2 for velocities in speeds]))
+    gap = 0.0 if limit is None else limit - float(np.mean([member.energy for member in members]))
+    return min(2 * gap / thermal, 2 * thermal) if gap > 0 else thermal
 
 
 class _Walk:
     """From a copy of one member to a new one."""
 
-    def __init__(self, member: Member) -> None:
+    def __init__(self, member: Member, kick: float) -> None:
+        self._kick = kick
         self.member, self.frames, self.outcomes = member, 0, [0] * len(Outcome)
 
     def run(
@@ -148,7 +152,7 @@ class _Walk:
         for scale in np.exp(
             random.uniform(-2.3, 0.7, shots)
         ).tolist():  # small kicks get through, and large ones get far
-            path, size = self.member.path, scale * (pool.kick or pool.first_kick)
+            path, size = self.member.path, scale * self._kick
             if pool.companion:
                 trial = yield from fly(path, size, farthest, patience, kit, random)
             else:

@@ -27,6 +27,7 @@ class Move(IntEnum):
     JETS = 6
     WIRE_FENCING = 7
     SHIFT = 8
+    DIFFUSE = 9
 
 
 # The last three columns describe the ensemble's path after the move: its length, its highest order parameter, and

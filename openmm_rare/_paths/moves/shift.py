@@ -14,6 +14,6 @@ def shift(path: Path, ensemble: Fixed, farthest: int, random: np.random.Generato
     frames = 1 + int(size * farthest)
     if direction < 0.5:
         return (yield from ensemble.grown(path.cut(frames, path.length), 0, noises))
-    if not ensemble.gauge.is_product((kept := path.cut(0, path.length - frames)).end):
+    if not (ensemble.visits or ensemble.ends_well(path.cut(0, path.length - frames))):
         return Trial(Outcome.NO_CROSSING, 0)
-    return (yield from ensemble.grown(kept, frames, noises))
+    return (yield from ensemble.grown(path.cut(0, path.length - frames), frames, noises))

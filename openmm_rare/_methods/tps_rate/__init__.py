@@ -1,0 +1,1 @@
+"""The rate constant of TPS, from the correlation function."""

@@ -1,0 +1,129 @@
+"""The rate from the plateau of the correlation function's slope: van Erp, Moroni and Bolhuis (2003), Eqs. 6 and 21."""
+
+import math
+from collections import Counter
+from functools import reduce
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._analysis.blocks import NamedSums
+from openmm_rare._analysis.errors import Factor, Mean, as_entry
+from openmm_rare._methods.base import Assessment, Phase, Problem
+from openmm_rare._methods.tis.records import Move
+from openmm_rare._methods.tps_rate.replica import INTERVALS, Umbrellas
+from openmm_rare._methods.verdict import RUN_LONGER, doubts
+from openmm_rare._model.arrays import Array
+from openmm_rare._paths.toolkit import Outcome
+
+Sums = dict[str, Array]
+
+_SIGNIFICANT = 3.0  # standard errors
+_HARMLESS = 0.05
+
+
+class WindowTally:
+    def __init__(self) -> None:
+        self._phases: dict[int, NamedSums] = {}
+        self.steps: Counter[int] = Counter()  # by phase
+        self.not_finite = 0
+
+    def add(self, plan: Any, table: str, records: Array) -> None:
+        if table != "windows":
+            return
+        self.not_finite += int(np.count_nonzero(records["outcome"] == Outcome.NOT_FINITE))
+        for phase in (Phase.BURN_IN, Phase.PRODUCTION):
+            sums, rows = self.sums(phase, plan), records[records["phase"] == phase]
+            self.steps[phase] += int(rows["steps"].sum())
+            shots, passed = rows["move"] == Move.SHOOT, rows["reach"] >= np.array(plan.targets)[rows["ensemble"]]
+            summed = {"tried": 1, "passed": passed, "steps": rows["steps"], "shots": shots}
+            for name, values in (summed | {"accepted": shots & (rows["outcome"] == Outcome.ACCEPTED)}).items():
+                sums.add(rows, name, rows["ensemble"], values)
+            long = rows[rows["ensemble"] == 0]
+            for name in ("inside", "last"):
+                for bit in range(len(plan.marks)):
+                    sums.add(long, name, bit, long[name] >> bit & 1)
+
+    def sums(self, phase: Phase, plan: Umbrellas) -> NamedSums:
+        if phase not in self._phases:
+            widths = dict.fromkeys(("tried", "passed", "steps", "shots", "accepted"), len(plan.kicks))
+            self._phases[phase] = NamedSums(widths | dict.fromkeys(("inside", "last"), len(plan.marks)))
+        return self._phases[phase]
+
+
+def _slope(plan: Umbrellas, sums: Sums, first: int, last: int, frame_time: float) -> Mean:
+    """Between two points of the grid. It counts the paths whose last state was a product, and not those inside one.
+
+    With states as wide as their basins the two are the same. With narrow ones only the first gives the rate.
+    """
+    span = (plan.marks[last] - plan.marks[first]) * frame_time
+    return Mean.ratio((sums["last"][..., last] - sums["last"][..., first]) / span, sums["tried"][..., 0])
+
+
+def flux_factors(plan: Umbrellas, sums: Sums, frame_time: float) -> list[Factor | None]:
+    """For each ladder, the plateau over the share of the long paths that are in a product at its time."""
+    plateau, counts = _slope(plan, sums, INTERVALS // 2, INTERVALS, frame_time), sums["inside"][..., INTERVALS + 1 :]
+    return [
+        plateau.factor() / Factor.ratio(counts[..., n], sums["tried"][..., 0])
+        if plateau.value > 0 and counts[..., n].any()
+        else None
+        for n in range(len(plan.ladders))
+    ]
+
+
+def assess_windows(problem: Problem, plan: Umbrellas, sums: Sums) -> Assessment:
+    frame_time, unit = problem.physics.dynamics.frame_time, problem.rate_unit
+    stages = [
+        Factor.ratio(sums["passed"][..., n], sums["tried"][..., n]) if sums["passed"][..., n].any() else None
+        for n in range(1, len(plan.kicks))
+    ]
+    rates, ladders = [], []
+    for ladder, flux in zip(plan.ladders, flux_factors(plan, sums, frame_time), strict=True):
+        own, stages = stages[: len(ladder.levels)], stages[len(ladder.levels) :]
+        chance = reduce(mul, filter(None, own)) if all(own) else None
+        rates.append(flux and chance and flux * chance)
+        entry = {"time": (ladder.length - 1) * frame_time, "windows": [None, *ladder.levels[1:]]}
+        entry["window_probabilities"] = [stage and as_entry(stage.estimate()) for stage in own]
+        factors = (("correlation", chance, ""), ("frequency", flux, unit), ("rate", rates[-1], unit))
+        ladders.append(entry | {key: factor and as_entry(factor.estimate(one)) for key, factor, one in factors})
+    entries: dict[str, Any] = {"path_time": (plan.length - 1) * frame_time, "by_window_time": ladders}
+    entries["correlation_function"] = _curve(plan, sums, frame_time)
+    if not (known := [rate for rate in rates if rate]):
+        warning = (
+            "No rate yet: a window has no success, or no long path is in a product by the windows' time. If that "
+            f"lasts, give longer window_lengths. {RUN_LONGER}"
+        )
+        return Assessment("sampling, with no success in a stage", entries, [warning])
+
+    # Equal weights, since weights from the measured errors would favour a ladder that happens to be quiet.
+    whole = reduce(mul, known)
+    rate = Factor(math.prod(one.value ** (1 / len(known)) for one in known), whole.deviations / len(known))
+    estimate, warnings = rate.estimate(unit), doubts(rate, {"the rate": rate})
+    reliable = not warnings and len(known) == len(rates)
+    entries |= {"rate": as_entry(estimate), "consistency": None}
+    if len(known) > 1:
+        entries["consistency"] = as_entry(ratio := (known[0] / known[-1]).estimate())
+        if abs(math.log(ratio.value)) > max(_SIGNIFICANT * ratio.relative_error, _HARMLESS):
+            warnings.append(
+                f"The windows at two times give rates in the ratio {ratio.value:.2f} +- {ratio.stderr:.2f}, "
+                f"so the sampling has not converged, or misses some kind of path. {RUN_LONGER}"
+            )
+    quarters = [_slope(plan, sums, n * INTERVALS // 4, (n + 1) * INTERVALS // 4, frame_time) for n in (2, 3)]
+    entries["plateau_change"] = as_entry(
+        change := ((quarters[1] - quarters[0]) / (quarters[0] + quarters[1])).estimate()
+    )
+    if abs(change.value) > max(_SIGNIFICANT * change.stderr, _HARMLESS / 2):
+        warnings.append(
+            f"The plateau still slopes: it changes by {2 * change.value:+.0%} from the third quarter of the paths to "
+            "the last. They are too short. Raise sampling.tps-rate.length, and start a new run."
+        )
+    return Assessment("sampling", entries, warnings, estimate.relative_error, reliable)
+
+
+def _curve(plan: Umbrellas, sums: Sums, frame_time: float) -> dict[str, list[float]]:
+    curve = {"time": (plan.marks[: INTERVALS + 1] * frame_time).tolist()}
+    for name, prefix in (("inside", ""), ("last", "last_state_")):
+        points = [Mean.ratio(sums[name][..., n], sums["tried"][..., 0]).estimate() for n in range(INTERVALS + 1)]
+        curve |= {f"{prefix}value": [one.value for one in points], f"{prefix}stderr": [one.stderr for one in points]}
+    return curve
