@@ -60,7 +60,8 @@ def two_channels() -> bool:
     levels = np.sort(levels[levels["companion"] == 0], order="energy")
     lower = levels["energy"][levels["channel"] == 2]
     print(
-        f"The lowest path has energy {levels['energy'][0]:.4f} (the saddle 0.2061), and in the lower channel {lower[0]:.4f} (0.4490).\n"
+        f"The lowest path has energy {levels['energy'][0]:.4f} (the saddle 0.2061), "
+        f"and in the lower channel {lower[0]:.4f} (0.4490).\n"
     )
 
     plt.switch_backend("agg")
@@ -105,7 +106,8 @@ def seven_discs() -> bool:
     coldest = result["by_temperature"][-1]
     saddle = coldest["mean_path_energy"]["value"] - coldest["heat_capacity"]["value"] / coldest["beta"]
     print(
-        f"Carried on to zero temperature, the mean path energy is {saddle:.3f}. It took {result['cpu_seconds']:.0f} CPU s.\n"
+        f"Carried on to zero temperature, the mean path energy is {saddle:.3f}. "
+        f"It took {result['cpu_seconds']:.0f} CPU s.\n"
     )
     pairs = [
         ("rate at beta = 11.8", _at(result, 0.085)["rate"], _brute_force("lj7-direct", "lj7-nested-tps", 0.085, 0.25))

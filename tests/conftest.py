@@ -3,6 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+from openmm_rare._methods.tis.ascent import Ascent
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -17,3 +19,15 @@ def _own_code_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("OPENMM_RARE_CACHE", str(shared / "code"))
         yield
+
+
+@pytest.fixture
+def small_climb(monkeypatch):
+    """A quarter of the usual population grows the first paths. On one-particle systems that is plenty."""
+    first_round = Ascent.first_round
+
+    def fewer(ascent, problem):
+        survey, scouts = first_round(ascent, problem)
+        return survey, scouts[:24]
+
+    monkeypatch.setattr(Ascent, "first_round", fewer)

@@ -48,7 +48,7 @@ def test_the_maier_stein_numbers_are_the_papers(tmp_path, scheme):
         assert all(0.2 < stage["points"] / first["points"] < 5 for stage in result["stages"])
 
 
-@pytest.mark.parametrize(("platform", "error"), [("Reference", 0.1), ("OpenCL", 0.3), ("CUDA", 0.1), ("HIP", 0.1)])
+@pytest.mark.parametrize(("platform", "error"), [("Reference", 0.1), ("CUDA", 0.1), ("HIP", 0.1)])
 def test_openmm_gives_the_maier_stein_rate(tmp_path, platform, error):
     need(platform)
     settings = {

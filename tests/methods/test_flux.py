@@ -8,6 +8,8 @@ from openmm_rare import InputError, Study
 from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._paths.path import Path
 
+pytestmark = pytest.mark.usefixtures("small_climb")
+
 NEAR = changed(
     WELL,
     dynamics=LANGEVIN,

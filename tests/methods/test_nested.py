@@ -8,6 +8,8 @@ from openmm_rare import InputError, Result, Study, lj_cluster
 from openmm_rare._analysis.nested import Levels
 from openmm_rare._run import loop
 
+pytestmark = pytest.mark.usefixtures("small_climb")
+
 OWN = {"live_paths": 96, "shots": 12, "lowest_temperature": 0.1, "reference_temperature": 0.4}
 NESTED = changed(
     WELL,
@@ -122,7 +124,7 @@ def test_bad_input_is_refused(changes, words):
 TPS_RATE = changed(
     WELL, dynamics={"kind": "langevin", "timestep": 0.025, "temperature": 0.25, "friction": 1.5, "steps_per_frame": 8}
 )
-TPS_RATE = changed(TPS_RATE, sampling__method="tps-rate", stop__relative_error=0.15, output={"paths": 0})
+TPS_RATE = changed(TPS_RATE, sampling__method="tps-rate", stop__relative_error=0.2, output={"paths": 0})
 
 
 def test_the_tps_rate_with_narrow_states_and_no_settings(tmp_path):

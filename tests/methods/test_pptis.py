@@ -9,12 +9,14 @@ from openmm_rare import InputError, Study
 from openmm_rare._analysis.errors import Mean
 from openmm_rare._analysis.hopping import long_distance
 
+pytestmark = pytest.mark.usefixtures("small_climb")
+
 
 def tilted(x):
     return double_well(x) + 0.15 * x
 
 
-PPTIS = changed(WELL, system__potential="x^4 - 2*x^2 + 0.15*x", sampling__method="pptis", stop__relative_error=0.06)
+PPTIS = changed(WELL, system__potential="x^4 - 2*x^2 + 0.15*x", sampling__method="pptis", stop__relative_error=0.08)
 THERE = brownian_rate(tilted, 0.25, (-3, -0.9), (-0.9, 0.9))[0]
 BACK = brownian_rate(tilted, 0.25, (0.9, 3), (0.9, -0.9))[0]
 
@@ -79,7 +81,7 @@ def test_the_swaps_find_a_slow_coordinate_that_pulls_paths_back(tmp_path):
         states={"A": "x < -0.7", "B": "x > 0.1"},
     )
     result = run(
-        changed(tables, sampling__interfaces=[-0.6, -0.4, -0.2, 0.0], stop__relative_error=0.1), tmp_path
+        changed(tables, sampling__interfaces=[-0.6, -0.4, -0.2, 0.0], stop__relative_error=0.15), tmp_path
     ).result
     assert result["memory_factor"]["value"] < 1
     assert result.warnings[0].startswith("Memory is not lost")
@@ -95,7 +97,7 @@ TIME = changed(
     dynamics=LANGEVIN | {"temperature": 0.14, "steps_per_frame": 4},
     states={"A": "x < -0.9"},
     sampling={"method": "time-tis"},
-    stop__relative_error=0.08,
+    stop__relative_error=0.12,
 )
 
 

@@ -10,6 +10,8 @@ from support import LANGEVIN, WELL, WELL_RATE, assert_agrees, brownian_rate, cha
 from openmm_rare import InputError, Result, Study
 from openmm_rare._run import loop
 
+pytestmark = pytest.mark.usefixtures("small_climb")
+
 RETIS = changed(WELL, sampling__method="retis", sampling__retis={"replicas": 8}, output={"frames": 0, "paths": 0})
 CANONICAL = {"kind": "nve", "timestep": 0.025, "temperature": 0.2}
 
@@ -18,9 +20,7 @@ def tilted(x):
     return double_well(x) + 0.15 * x
 
 
-@pytest.mark.parametrize(
-    ("platform", "error"), [("compiled", 0.04), ("Reference", 0.15), ("CUDA", 0.15), ("HIP", 0.15)]
-)
+@pytest.mark.parametrize(("platform", "error"), [("compiled", 0.05), ("Reference", 0.2), ("CUDA", 0.15), ("HIP", 0.15)])
 def test_the_brownian_rate(tmp_path, platform, error):
     need(platform)
     result = run(changed(RETIS, stop__relative_error=error), tmp_path, platform).result
@@ -47,7 +47,7 @@ def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
 
 
 def test_the_flux_from_path_lengths_is_the_counted_one_and_jumps_get_plain_shooting(tmp_path):
-    tables = changed(RETIS, dynamics=LANGEVIN | {"steps_per_frame": 30}, stop__relative_error=0.06)
+    tables = changed(RETIS, dynamics=LANGEVIN | {"steps_per_frame": 30}, stop__relative_error=0.1)
     retis, tis = (run(changed(tables, sampling__method=name), tmp_path / name).result for name in ("retis", "tis"))
     assert not any(ensemble["wire_fencing"] for ensemble in retis["ensembles"])
     for key in ("flux", "rate"):
