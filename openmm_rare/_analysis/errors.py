@@ -144,4 +144,4 @@ class Mean:
 def jackknife(value: float, left_out: Array) -> Mean:
     """From the same estimate without each of several independent parts in turn."""
     parts = len(left_out)
-    return Mean(value, ((left_out.mean() - left_out) * (parts - 1) / parts)[:, None])
+    return Mean(float(value), ((left_out.mean() - left_out) * (parts - 1) / parts)[:, None])

@@ -39,8 +39,26 @@ class Levels:
             return math.inf
         return growth / (beta - growth) * math.exp(min(-beta * top - self.weights(beta)[0], 100))
 
+    def log_ratio(self, beta: float, other: float) -> tuple[float, float]:
+        """The logarithm of Z(beta) / Z(other), and the variance that it has if every new member is an exact draw."""
+        (log, shares), (other_log, other_shares) = self.weights(beta), self.weights(other)
+        shrinkages = -np.diff(self.log_volumes, prepend=0)
+        return log - other_log, float(np.sum((shrinkages * np.cumsum(shares - other_shares)) ** 2))
+
     def weights(self, beta: float) -> tuple[float, Array]:
         """The logarithm of the partition function, and each member's share of it."""
         logs = self.log_shells - beta * self.rows["energy"]
         shares = np.exp(logs - logs.max())
         return float(logs.max() + np.log(shares.sum())), shares / shares.sum()
+
+
+def merging_bias(pools: list[Levels], beta: float, other: float) -> float:
+    """About how far merging the pools puts the logarithm of Z(beta) / Z(other) too low.
+
+    Merging averages logarithms, which is right if the pools differ only by the noise of nested sampling itself. A pool
+    that has lost a mechanism differs by more, and the mean of a logarithm falls short by half of that extra variance.
+    """
+    logs, variances = np.array([pool.log_ratio(beta, other) for pool in pools]).T
+    shares = np.array([pool.rows["live"][0] for pool in pools], dtype=float)
+    shares /= shares.sum()
+    return max(0.0, float(shares @ ((logs - shares @ logs) ** 2 - (1 - shares) * variances)) / 2)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmm_rare._engines.base import Ending, Propagate, Segment, Until
+from openmm_rare._errors import InputError
 from openmm_rare._model.gauge import NO_STATE, REACTANT, Gauge
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
@@ -51,6 +52,15 @@ class Fixed:
         if not self.ends_well(piece):
             return Trial(Outcome.NO_CROSSING, self.length - known)
         return Trial(Outcome.ACCEPTED, self.length - known, piece)
+
+
+def refuse_bystanders(gauge: Gauge) -> None:
+    if others := gauge.states[1 + gauge.products :]:
+        raise InputError(
+            f"paths of a fixed length run on through {', '.join(others)}, where other methods end them. "
+            "List every state but the reactant here, or remove those that are not products.",
+            "sampling.products",
+        )
 
 
 def transition_in(path: Path, gauge: Gauge) -> Path | None:

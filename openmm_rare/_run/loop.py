@@ -139,7 +139,7 @@ class _Loop:
 
     def _converged(self, found: Assessment) -> bool:
         target = self._job.stop.relative_error
-        return found.reliable and target is not None and found.error is not None and found.error <= target
+        return bool(found.reliable and target is not None and found.error is not None and found.error <= target)
 
     def _stop_reason(self, found: Assessment, between_epochs: bool) -> str | None:
         stop = self._job.stop

@@ -1,11 +1,13 @@
 """Nested TPS and the TPS rate, against exact answers."""
 
+import re
+
 import numpy as np
 import pytest
 from support import WELL, assert_agrees, changed, double_well, run
 
 from openmm_rare import InputError, Result, Study, lj_cluster
-from openmm_rare._analysis.nested import Levels
+from openmm_rare._analysis.nested import Levels, merging_bias
 from openmm_rare._run import loop
 
 pytestmark = pytest.mark.usefixtures("small_climb")
@@ -42,6 +44,36 @@ def test_pools_that_lose_several_members_at_once_get_the_right_volumes(at_once):
     assert np.exp(levels.log_shells).sum() == pytest.approx(1)
 
 
+def pool_of_two_mechanisms(number, switches, random, size=25):
+    """Each has the volume (E - saddle)^10, and new members are exact draws: over both, or within their parent's."""
+    saddles, rows = np.array([0, 0.25]), []
+
+    def member(limit, parent=None):
+        volumes = np.maximum(limit - saddles, 0) ** 10 * [1, 7]
+        kind = int(random.random() * volumes.sum() > volumes[0]) if parent is None else parent
+        return saddles[kind] + (limit - saddles[kind]) * random.random() ** 0.1, kind
+
+    members = sorted(member(2.5) for _ in range(size))
+    for _ in range(35 * size):
+        limit, _ = members.pop()
+        rows.append((limit, size, number, 0))
+        members = sorted([*members, member(limit, None if switches else members[random.integers(size - 1)][1])])
+    rows += [(energy, size - gone, number, 0) for gone, (energy, _) in enumerate(reversed(members))]
+    return np.array(rows, [("energy", "f8"), ("live", "i4"), ("replica", "i4"), ("cycle", "i4")])
+
+
+@pytest.mark.parametrize("switches", [True, False])
+def test_the_error_covers_pools_that_lose_a_mechanism(switches):
+    random = np.random.default_rng(0)
+    pools = [pool_of_two_mechanisms(number, switches, random) for number in range(60)]
+    exact = np.log((1 + 7 * np.exp(-0.25 * 50)) / (1 + 7 * np.exp(-0.25 * 10)) / 5**10)
+    found, variance = Levels.merged(np.concatenate(pools)).log_ratio(50, 10)
+    bias = merging_bias([Levels.merged(pool) for pool in pools], 50, 10)
+    assert (abs(found - exact) < 3.5 * np.sqrt(variance)) == switches
+    assert (bias < 3.5 * np.sqrt(variance)) == switches
+    assert abs(found - exact) < 3.5 * np.sqrt(variance) + bias
+
+
 @pytest.mark.parametrize(("platform", "given"), [("compiled", False), ("Reference", True)])
 def test_one_run_gives_the_rate_at_every_temperature(tmp_path, platform, given):
     """Without friction, a path needs the barrier's energy and has kT more on average."""
@@ -62,6 +94,13 @@ def test_one_run_gives_the_rate_at_every_temperature(tmp_path, platform, given):
     assert result["rate"] == entries[-1]["rate"]
     curve = result["density_of_states"]
     assert curve["log_volume"][50] == pytest.approx(np.log(curve["energy"][50] / 3), abs=4.5 * curve["stderr"][50])
+
+
+def test_a_reference_temperature_that_is_cut_off_gives_no_rates(tmp_path):
+    own = OWN | {"live_paths": 32, "reference_temperature": 3, "reference_rate": 0.3}
+    result = run(changed(NESTED, **{"sampling__nested-tps": own}, stop__relative_error=1), tmp_path).result
+    assert not any(entry["rate"] for entry in result["by_temperature"])
+    assert any(warning.startswith("No rates") for warning in result.warnings)
 
 
 @pytest.mark.parametrize("method", ["nested-tps", "tps-rate"])
@@ -145,3 +184,12 @@ def test_paths_that_are_too_short_have_no_plateau(tmp_path):
     )
     result = run(changed(tables, stop__relative_error=0.25), tmp_path, "Reference").result
     assert result.warnings[0].startswith("The plateau still slopes")
+
+
+def test_the_tps_rate_warns_of_a_missed_product_and_a_narrow_reactant(tmp_path):
+    own = {"length": 60, "window_lengths": [25], "replicas": 4}
+    tables = changed(TPS_RATE, dynamics__friction=0.05, states__C="x < -3", **{"sampling__tps-rate": own})
+    result = run(changed(tables, stop={"md_steps": 5_000_000}), tmp_path).result
+    assert {"No path reached C", "The reactant is narrow"} <= {re.split("[:,]", text)[0] for text in result.warnings}
+    with pytest.raises(InputError, match="run on through C"):
+        Study.from_settings(**changed(tables, sampling__products=["B"]))

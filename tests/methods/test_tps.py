@@ -56,8 +56,15 @@ def test_paths_of_fixed_length(tmp_path):
     done = run(tables, tmp_path / "long")
     assert {len(path) for path in done.paths()} == {80}
     assert all(path.xyz[0, 0, 0] < -0.9 < 0.9 < path.xyz[-1, 0, 0] for path in done.paths())
+    assert any(warning.startswith("The fixed length favours short") for warning in done.result.warnings)
     with pytest.raises(RunError, match="no transition fits"):
         run(changed(tables, sampling__tps__length=4), tmp_path / "short")
+
+
+def test_shares_that_shooting_cannot_change_bring_a_warning(tmp_path):
+    tables = changed(TPS, sampling__order="x", states__C="x < -3", stop__relative_error=0.1)
+    (warning,) = run(tables, tmp_path).result.warnings
+    assert warning.startswith("Paths changed their product")
 
 
 def test_channels_get_their_true_shares_and_the_density_is_symmetric(tmp_path):

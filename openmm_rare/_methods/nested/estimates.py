@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from openmm_rare._analysis.errors import Estimate, Mean, as_entry, jackknife
-from openmm_rare._analysis.nested import Levels
+from openmm_rare._analysis.nested import Levels, merging_bias
 from openmm_rare._methods.base import Problem
 from openmm_rare._methods.direct import DirectTally
 from openmm_rare._methods.tps.estimates import OTHER
@@ -52,7 +52,13 @@ class Spectrum:
         self._problem = problem
         kinds = [rows[rows["companion"] == kind] for kind in (0, 1)]
         self._runs = [[Levels.merged(own[own["replica"] != left]) for own in kinds] for left in range(-1, pools)]
+        self._pools = [
+            [Levels.merged(own[keys == key]) for key in np.unique(keys)]
+            for own in kinds
+            for keys in [own["cycle"] * pools + own["replica"]]
+        ]
         self.members = len(kinds[0])
+        self.ends = set(kinds[0]["end"].tolist())
 
     def _averages(self, beta: float) -> Array:
         """Of all pools in the first row, and then without each one."""
@@ -68,6 +74,12 @@ class Spectrum:
             )
             rows.append([log_paths - log_home, mean, spread, activation, *ends, *channels])
         return np.array(rows)
+
+    def pools_disagree(self, cold: float, hot: float) -> bool:
+        """Whether the bias of merging outweighs the noise, between two values of kT."""
+        change = self._averages(1 / cold)[:, _LOG_RATIO] - self._averages(1 / hot)[:, _LOG_RATIO]
+        noise = jackknife(change[0], change[1:]).estimate().stderr
+        return any(merging_bias(pools, 1 / cold, 1 / hot) > 2 * noise for pools in self._pools)
 
     def cuts_off(self, kT: float) -> bool:
         return any(levels.missing(1 / kT) > _CUT_OFF for levels in self._runs[0])
@@ -98,7 +110,8 @@ class Spectrum:
                 entry["channel_fractions"] = dict(zip((OTHER, *names), fractions[len(problem.products) :], strict=True))
             if reference is not None:
                 change = table[:, _LOG_RATIO] - base
-                entry["rate"] = _carried(reference[1], jackknife(change[0], change[1:]))
+                bias = math.hypot(*(merging_bias(pools, 1 / kT, 1 / reference[0]) for pools in self._pools))
+                entry["rate"] = _carried(reference[1], jackknife(change[0], change[1:]), bias)
             entries.append(entry)
         return entries
 
@@ -112,11 +125,11 @@ class Spectrum:
         return {"energy": energies.tolist(), "log_volume": table[0].tolist(), "stderr": errors}
 
 
-def _carried(reference: Estimate, change: Mean) -> dict[str, Any] | None:
-    """The reference rate times exp(change). None if that is too small for a float."""
+def _carried(reference: Estimate, change: Mean, bias: float) -> dict[str, Any] | None:
+    """The reference rate times exp(change), or None if that is too small for a float. The bias widens the error."""
     log = change.estimate()
     if not (value := reference.value * math.exp(min(log.value, 700))):
         return None
-    spread = math.exp(min(math.hypot(log.ci95[1] - log.value, math.log(reference.ci95[1] / reference.value)), 100))
-    error = math.hypot(log.stderr, reference.relative_error)
+    reach = math.hypot(log.ci95[1] - log.value, math.log(reference.ci95[1] / reference.value), 2 * bias)
+    spread, error = math.exp(min(reach, 100)), math.hypot(log.stderr, reference.relative_error, bias)
     return as_entry(Estimate(value, value * error, (value / spread, value * spread), reference.unit))

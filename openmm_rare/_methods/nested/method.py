@@ -23,6 +23,7 @@ from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.records import MOVES
 from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
 from openmm_rare._methods.verdict import FEWEST_EVENTS, RUN_LONGER, capped_warnings, not_finite_warnings
+from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.path import Path
 
 _TEMPERATURES = 12
@@ -97,7 +98,8 @@ class Nested:
                 done + goal.cycles(done, None, steps, shortest=3), self._given("reference_temperature") or 0.0
             )
             return NestedState(watch, watchers, state.search, pools, state.descent)
-        descent = replace(state.descent, cycles=state.descent.cycles + 1)
+        # Larger pools, and not just more of them, since only that makes it rarer for one to lose a mechanism.
+        descent = replace(state.descent, cycles=state.descent.cycles + 1, size=2 * state.descent.size)
         return NestedState(descent, pools, state.search, watchers, descent)
 
     def _needs_watching(self, state: NestedState, tally: NestedTally) -> bool:
@@ -135,7 +137,7 @@ class Nested:
         elif cycles := min(pool.cycle for pool in pools):
             found = self._assess_spectrum(Spectrum(tally.levels(cycles), self.problem, self.settings.replicas), tally)
             found.entries["live_paths"] = (
-                cycles * self.settings.replicas * (self.settings.live_paths // self.settings.replicas)
+                (2**cycles - 1) * self.settings.replicas * (self.settings.live_paths // self.settings.replicas)
             )
         else:
             limit = max(
@@ -146,7 +148,7 @@ class Nested:
             found = Assessment(
                 stage, {}, [f"No estimates yet: the pools have not reached the lowest temperature. {RUN_LONGER}"]
             )
-        capped, broken = tally.counts["capped"], tally.counts["not_finite"]
+        capped, broken = tally.counts["capped"], tally.counts["not_finite"] + tally.reference.not_finite
         found.entries = {"rate": None, "by_temperature": []} | found.entries
         found.entries |= {"replicas": self.settings.replicas, "capped_trials": capped, "not_finite_trials": broken}
         found.warnings += capped_warnings(capped, self.problem) + not_finite_warnings(broken)
@@ -162,7 +164,8 @@ class Nested:
         rate = self._counted(tally) if given is None else Estimate(given, 0.0, (given, given), problem.rate_unit)
         wanted = problem.temperatures or (coldest * _TEMPERATURES / np.arange(1, _TEMPERATURES)).tolist()
         temperatures = sorted({coldest, *(one for one in wanted if one >= coldest)}, reverse=True)
-        table = spectrum.by_temperature(temperatures, (kT, rate) if kT and rate else None)
+        too_hot = kT is not None and spectrum.cuts_off(kT)
+        table = spectrum.by_temperature(temperatures, (kT, rate) if kT and rate and not too_hot else None)
         entries = {key: table[-1][key] for key in ("rate", "temperature", "activation_energy", "mean_path_energy")}
         entries |= {
             "by_temperature": table,
@@ -177,10 +180,21 @@ class Nested:
                 f"The starting energy limit cuts off the distribution at temperatures of {min(cut):.4g} and above, so "
                 "those entries of by_temperature are wrong. Use only the colder ones, or raise dynamics.energy."
             )
-        if kT and spectrum.cuts_off(kT):
+        if too_hot:
             warnings.append(
-                "It does so at the reference temperature, which makes every rate wrong. Choose a lower one."
+                "No rates: the starting energy limit cuts off the distribution at the reference temperature. Lower "
+                "reference_temperature or raise dynamics.energy, and start a new run."
             )
+        if disagree := spectrum.pools_disagree(coldest, kT or temperatures[0]):
+            warnings.append(
+                "The pools disagree by more than chance allows, so some have lost a mechanism, and the cold results "
+                "are biased. The run goes on with larger pools. If that lasts, raise shots in a new run."
+            )
+        warnings += [
+            f'No path reached {name}, so the results leave it out. Run it separately, with products = ["{name}"].'
+            for code, name in enumerate(problem.products, start=REACTANT + 1)
+            if code not in spectrum.ends
+        ]
         if len(temperatures) <= len(set(wanted) - {coldest}):
             warnings.append(
                 "Some of output.temperatures lie below lowest_temperature, and are left out. Lower that in a new run."
@@ -197,4 +211,4 @@ class Nested:
             return Assessment("counting the reference rate", entries, [f"{warning} {RUN_LONGER}", *warnings])
         main = entries["rate"] or entries["activation_energy"]
         error = main["stderr"] / abs(main["value"])
-        return Assessment(f"activation energy +- {error:.1%}", entries, warnings, error, reliable=True)
+        return Assessment(f"going down in energy again: error {error:.1%}", entries, warnings, error, not disagree)

@@ -22,13 +22,14 @@ from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome, Trial
 
 # A row for each move, and the path after it: the frames from its last in the reactant to its first in a product, the
-# state that it reaches, its channel, and whether that is another than before. `fresh` marks fresh velocities.
+# state that it reaches, and its channel. `switched` marks a change from one named channel to another, `turned` one of
+# the product, and `fresh` fresh velocities.
 TRANSITION_MOVES = Table(
     [
         ("move", "i1"),
         ("outcome", "i1"),
         ("frames", "i4"),
-        *((name, "i1") for name in ("end", "channel", "switched", "fresh")),
+        *((name, "i1") for name in ("end", "channel", "switched", "turned", "fresh")),
     ],
     {"move": Move, "outcome": Outcome},
 )
@@ -54,6 +55,7 @@ class Chain:
     cycle: int = 0
     moves: int = 0  # done in this cycle
     misfits: int = 0  # tries to bring the first path to the fixed length
+    named: int = 0  # the last channel with a name
 
     def finished(self, plan: Walk) -> bool:
         return self.cycle >= plan.cycles
@@ -70,7 +72,7 @@ class Chain:
         channel = problem.channels.of(transition)
         while not (self.finished(plan) or bench.pause()):
             move, fresh, routine = self._next_move(problem, plan, bench, stream.at(self.cycle, self.moves))
-            trial, before = (yield from routine), channel
+            trial, before = (yield from routine), transition.end
             if trial.path is not None:
                 self.path, transition = (
                     trial.path,
@@ -79,7 +81,9 @@ class Chain:
                 assert transition is not None
                 channel = problem.channels.of(transition)
             place = (plan.phase, self.cycle, self.index, trial.frames * steps_per_frame, move, trial.outcome)
-            bench.record("transitions", (*place, transition.length, transition.end, channel, channel != before, fresh))
+            changes = (0 != channel != self.named != 0, transition.end != before)
+            bench.record("transitions", (*place, transition.length, transition.end, channel, *changes, fresh))
+            self.named = channel or self.named
             self.cycle, self.moves = divmod(self.cycle * MOVES_IN_A_CYCLE + self.moves + 1, MOVES_IN_A_CYCLE)
             if plan.phase is Phase.PRODUCTION and not self.moves:
                 if observer.takes_frames(self.cycle - 1):

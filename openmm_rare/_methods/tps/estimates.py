@@ -16,12 +16,14 @@ from openmm_rare._paths.toolkit import Outcome
 
 OTHER = "other"  # the channel of a path that meets no channel's condition
 _TIME_BINS = 40
+_HARMLESS = 0.03
 
 
 class TpsTally:
     def __init__(self, products: int, channels: int) -> None:
-        plain = dict.fromkeys(("samples", "shots", "accepted", "steps", "squares", "switches"))
-        self._production = NamedSums(plain | {"products": products, "channels": channels + 1})
+        plain = dict.fromkeys(("samples", "shots", "accepted", "steps", "squares"))
+        widths = dict.fromkeys(("products", "turned"), products) | dict.fromkeys(("channels", "switched"), channels + 1)
+        self._production = NamedSums(plain | widths)
         self._kicks = NamedSums(dict.fromkeys(("shots", "accepted")))
         self.steps: Counter[int] = Counter()  # by phase
         self.capped = self.not_finite = 0
@@ -40,10 +42,12 @@ class TpsTally:
         self.capped += int(np.count_nonzero(rows["outcome"] == Outcome.CAPPED))
         steps, shots = rows["frames"].astype(np.int64) - 1, rows["move"] != Move.SHIFT
         summed = {"samples": 1, "shots": shots, "accepted": shots & (rows["outcome"] == Outcome.ACCEPTED)}
-        for name, values in (summed | {"steps": steps, "squares": steps**2, "switches": rows["switched"]}).items():
+        for name, values in (summed | {"steps": steps, "squares": steps**2}).items():
             self._production.add(rows, name, 0, values)
         self._production.add(rows, "products", rows["end"] - REACTANT - 1)
         self._production.add(rows, "channels", rows["channel"])
+        self._production.add(rows, "turned", rows["end"] - REACTANT - 1, rows["turned"])
+        self._production.add(rows, "switched", rows["channel"], rows["switched"])
 
     def acceptance(self, first_cycle: int) -> float | None:
         """Of the tuned kicks in burn-in."""
@@ -58,7 +62,7 @@ class TpsTally:
         return self._production.since(self.first_kept_cycle)
 
 
-def assess_chains(problem: Problem, sums: dict[str, Array]) -> Assessment:
+def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) -> Assessment:
     samples, count = sums["samples"], float(sums["samples"].sum())
     time = Factor.ratio(sums["steps"], samples, problem.physics.dynamics.frame_time)
     estimate, shots = time.estimate(problem.time_unit), int(sums["shots"].sum())
@@ -72,20 +76,33 @@ def assess_chains(problem: Problem, sums: dict[str, Array]) -> Assessment:
     }
     unsure = doubts(time, {"the transition time": time})
     if names := problem.channels.names:
-        fractions, switches = _fractions((OTHER, *names), sums["channels"], samples), int(sums["switches"].sum())
+        fractions, switches = _fractions((OTHER, *names), sums["channels"], samples), int(sums["switched"].sum())
         other = fractions.pop(OTHER)
         entries |= {
             "channel_fractions": fractions | ({OTHER: other} if other["value"] else {}),
             "channel_switches": switches,
         }
-    warnings = [*unsure]
-    if len(names) > 1 and entries["channel_switches"] < FEWEST_EVENTS:
+    warnings = unsure + _unmixed("channel", names, sums["switched"][..., 1:])
+    warnings += _unmixed("product", problem.products, sums["turned"])
+    # A transition of n frames fits into a path in length - n ways.
+    mean = float(sums["steps"].sum()) / count
+    if length is not None and (shortfall := spread * mean / (length - mean)) > _HARMLESS:
         warnings.append(
-            f"Paths changed their channel only {entries['channel_switches']} time(s), so the fractions may only "
-            "reflect the first paths, whatever their error bars say. Run longer, or check them at a higher temperature."
+            f"The fixed length favours short transitions, so the transition time is low by {shortfall:.0%} or more. "
+            "Raise sampling.tps.length, or leave it out."
         )
     stage = f"transition time {estimate.value:.3g} {estimate.unit} +- {estimate.relative_error:.1%}"
     return Assessment(stage, entries, warnings, estimate.relative_error, reliable=not unsure)
+
+
+def _unmixed(kind: str, names: tuple[str, ...], arrivals: Array) -> list[str]:
+    counts = arrivals.sum(axis=(0, 1))
+    if len(names) < 2 or counts.min() >= FEWEST_EVENTS / 2:
+        return []
+    return [
+        f"Paths changed their {kind} to {names[counts.argmin()]} only {counts.min()} time(s), so the fractions may "
+        "only reflect the first paths, whatever their error bars say. Run longer, or try a higher temperature."
+    ]
 
 
 def _fractions(names: tuple[str, ...], counts: Array, samples: Array) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from openmm_rare._methods.tps.estimates import TpsTally, add_histogram, assess_c
 from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
 from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, not_finite_warnings
 from openmm_rare._model.physics import Physics
+from openmm_rare._paths.fixed import refuse_bystanders
 
 _TUNINGS = 4
 
@@ -34,6 +35,8 @@ def check_tps(settings: TpsSettings, interfaces: tuple[float, ...] | None, physi
     check_move(settings.move, physics)
     if settings.length is not None and settings.move != "shoot":
         raise InputError('paths of a fixed length take only "shoot". Remove this key, or remove length.', "move")
+    if settings.length is not None:
+        refuse_bystanders(physics.gauge)
 
 
 @dataclass
@@ -93,7 +96,7 @@ class Tps:
         elif not (sums := tally.kept())["samples"].any():
             found = Assessment("burn-in", {}, [f"No estimate yet: the run is still in burn-in. {RUN_LONGER}"])
         else:
-            found = assess_chains(self.problem, sums)
+            found = assess_chains(self.problem, sums, self.settings.length)
             found.entries["first_kept_cycle"] = tally.first_kept_cycle
             found.entries["kick"] = plan.kick if self.problem.physics.dynamics.inertial and not plan.one_way else None
             if read is not None:

@@ -13,8 +13,9 @@ from openmm_rare._analysis.errors import Factor, Mean, as_entry
 from openmm_rare._methods.base import Assessment, Phase, Problem
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tps_rate.replica import INTERVALS, Umbrellas
-from openmm_rare._methods.verdict import RUN_LONGER, doubts
+from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import MAX_STATES, REACTANT
 from openmm_rare._paths.toolkit import Outcome
 
 Sums = dict[str, Array]
@@ -28,11 +29,16 @@ class WindowTally:
         self._phases: dict[int, NamedSums] = {}
         self.steps: Counter[int] = Counter()  # by phase
         self.not_finite = 0
+        self.ends = np.zeros(MAX_STATES + 1, dtype=np.int64)  # of the windows' paths in production, by state
+        self.free_ends = self.ends.copy()  # the same in the first window, which holds nearly any path
 
     def add(self, plan: Any, table: str, records: Array) -> None:
         if table != "windows":
             return
         self.not_finite += int(np.count_nonzero(records["outcome"] == Outcome.NOT_FINITE))
+        produced = records[records["phase"] == Phase.PRODUCTION]
+        self.ends += np.bincount(produced["end"][produced["ensemble"] > 0], minlength=len(self.ends))
+        self.free_ends += np.bincount(produced["end"][produced["ensemble"] == 1], minlength=len(self.ends))
         for phase in (Phase.BURN_IN, Phase.PRODUCTION):
             sums, rows = self.sums(phase, plan), records[records["phase"] == phase]
             self.steps[phase] += int(rows["steps"].sum())
@@ -105,6 +111,7 @@ def assess_windows(problem: Problem, plan: Umbrellas, sums: Sums) -> Assessment:
     if len(known) > 1:
         entries["consistency"] = as_entry(ratio := (known[0] / known[-1]).estimate())
         if abs(math.log(ratio.value)) > max(_SIGNIFICANT * ratio.relative_error, _HARMLESS):
+            reliable = False
             warnings.append(
                 f"The windows at two times give rates in the ratio {ratio.value:.2f} +- {ratio.stderr:.2f}, "
                 f"so the sampling has not converged, or misses some kind of path. {RUN_LONGER}"
@@ -113,12 +120,38 @@ def assess_windows(problem: Problem, plan: Umbrellas, sums: Sums) -> Assessment:
     entries["plateau_change"] = as_entry(
         change := ((quarters[1] - quarters[0]) / (quarters[0] + quarters[1])).estimate()
     )
-    if abs(change.value) > max(_SIGNIFICANT * change.stderr, _HARMLESS / 2):
+    # If the slope decays because the product does, the rate is low by six times `change`.
+    if abs(change.value) > max(_SIGNIFICANT * change.stderr, _HARMLESS / (2 if change.value > 0 else 6)):
+        remedy = "They are too short. Raise sampling.tps-rate.length, and start a new run."
+        if change.value < 0:
+            remedy = (
+                "Either they are too short for recrossings to end, and the rate is high; or so long that the product "
+                "decays, and it is low. Try other values of sampling.tps-rate.length, or use retis."
+            )
         warnings.append(
             f"The plateau still slopes: it changes by {2 * change.value:+.0%} from the third quarter of the paths to "
-            "the last. They are too short. Raise sampling.tps-rate.length, and start a new run."
+            f"the last. {remedy}"
         )
     return Assessment("sampling", entries, warnings, estimate.relative_error, reliable)
+
+
+def state_warnings(problem: Problem, plan: Umbrellas, tally: WindowTally) -> list[str]:
+    warnings = missed_products(
+        {name: tally.ends[code] or None for code, name in enumerate(problem.products, start=REACTANT + 1)}
+    )
+    dynamics, outside = problem.physics.dynamics, 1 - tally.free_ends[REACTANT] / tally.free_ends.sum()
+    if (
+        dynamics.kT
+        and dynamics.inertial
+        and dynamics.friction * dynamics.frame_time * plan.length < 2
+        and outside > 0.1
+    ):
+        warnings.append(
+            f"The reactant is narrow: {outside:.0%} of the paths from it end outside it. With so little friction they "
+            "keep their energy, which is lower than that of the whole basin, so the rate is too low. Make the reactant "
+            "as wide as its basin, or use retis."
+        )
+    return warnings
 
 
 def _curve(plan: Umbrellas, sums: Sums, frame_time: float) -> dict[str, list[float]]:

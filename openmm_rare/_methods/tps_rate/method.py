@@ -22,12 +22,13 @@ from openmm_rare._methods.tis.records import MOVES
 from openmm_rare._methods.tis.settings import ReplicaSettings
 from openmm_rare._methods.tis.tuning import SHOT_STEPS, tuned_kick
 from openmm_rare._methods.tps.search import Search
-from openmm_rare._methods.tps_rate.estimates import Sums, WindowTally, assess_windows, flux_factors
+from openmm_rare._methods.tps_rate.estimates import Sums, WindowTally, assess_windows, flux_factors, state_warnings
 from openmm_rare._methods.tps_rate.replica import WINDOWS, Ladder, Umbrellas, WindowReplica
 from openmm_rare._methods.tps_rate.windows import WindowPitch
 from openmm_rare._methods.verdict import RUN_LONGER, not_finite_warnings
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.ensemble import EDGE
+from openmm_rare._paths.fixed import refuse_bystanders
 from openmm_rare._paths.path import Path
 
 _Frames = Annotated[int, Field(ge=3, le=10**8)]
@@ -43,6 +44,7 @@ class TpsRateSettings(ReplicaSettings):
 
 
 def check_tps_rate(settings: TpsRateSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
+    refuse_bystanders(physics.gauge)
     if settings.length is not None and max(settings.window_lengths or [0]) > settings.length:
         raise InputError("none may be above length. Lower them, or raise that.", "window_lengths")
 
@@ -180,6 +182,7 @@ class TpsRate:
         ):
             found = assess_windows(self.problem, plan, sums)
             found.entries["first_kept_cycle"] = kept.blocks.first_kept_cycle
+            found.warnings += state_warnings(self.problem, plan, tally) if found.error else []
         else:
             found = Assessment("burn-in", {}, [f"No rate yet: the run is still in burn-in. {RUN_LONGER}"])
         found.entries = (

@@ -19,7 +19,15 @@ from openmm_rare._paths.toolkit import Outcome
 # A row for each move, and the path after it. Ensemble 0 holds the long paths, and the windows follow. For a long path,
 # bit n of `inside` says that it is in a product at the nth of `marks`, and of `last` that its last state was one.
 WINDOWS = Table(
-    [("ensemble", "i2"), ("move", "i1"), ("outcome", "i1"), ("reach", "f8"), ("inside", "i8"), ("last", "i8")],
+    [
+        ("ensemble", "i2"),
+        ("move", "i1"),
+        ("outcome", "i1"),
+        ("reach", "f8"),
+        ("end", "i1"),
+        ("inside", "i8"),
+        ("last", "i8"),
+    ],
     {"move": Move, "outcome": Outcome},
 )
 INTERVALS = 32  # of the correlation function
@@ -93,7 +101,7 @@ class WindowReplica:
             path = self.paths[number] = trial.path or self.paths[number]
             place = (plan.phase, self.cycle, self.index, trial.frames * problem.physics.dynamics.steps_per_frame)
             bits = (0, 0) if number or path.length < plan.length else _bits(path, plan.marks, bench.kit.gauge.products)
-            bench.record("windows", (*place, number, move, trial.outcome, ensemble.reach(path), *bits))
+            bench.record("windows", (*place, number, move, trial.outcome, ensemble.reach(path), path.end, *bits))
             self.moves[number] += 1
 
 
