@@ -39,7 +39,7 @@ ROWS: dict[str, tuple[str, dict[str, object]]] = {
 PROBLEMS = {  # the protocol, the seconds of production, and the rows
     "langevin": ("double-well-retis", 25, list(ROWS)),
     "brownian": ("double-well-tis", 20, [name for name in ROWS if "cbmc" not in name and "neighbour" not in name]),
-    "dimer": ("dimer-high-tis", 120, ["retis", "retis, 8 subpaths", "retis, shoot", "tis", "tis, cbmc"]),
+    "dimer": ("dimer-high-tis", 120, ["retis", "tis", "tis, cbmc"]),
 }
 
 

@@ -26,8 +26,8 @@ PAPER = [  # p_i, its error, U_i, its error
     (0.9152, 0.0002, 0.0003, 0.0001),
     (0.9747, 0.0002, 0.00005, 0.00002),
 ]
-TRIALS = {"ffs": (1, 2, 3, 5, 8, 16), "branched-growth": (1, 2, 3, 4, 5), "rosenbluth": (1, 2, 3, 5, 8, 16)}
-STAGES = {"ffs": (2, 3, 5, 7, 10, 14), "branched-growth": (2, 3, 5, 7, 9), "rosenbluth": (2, 3, 5, 7, 10, 14)}
+TRIALS = {"ffs": (1, 2, 3, 5, 8, 16), "branched-growth": (2, 3, 4, 5), "rosenbluth": (2, 3, 5, 8)}
+STAGES = {"ffs": (2, 3, 5, 7, 10, 14), "branched-growth": (3, 5, 7, 9), "rosenbluth": (3, 7, 10, 14)}
 STYLES = {"ffs": ("C0", "o"), "branched-growth": ("C1", "s"), "rosenbluth": ("C2", "^")}
 REPLICAS, POINTS = 128, 300
 

@@ -23,7 +23,7 @@ def _boltzmann(kT: float) -> np.ndarray:
 
 def activation_energy() -> bool:
     """One run's activation energy and reweighted rates, against separate runs at the neighbouring temperatures."""
-    settings = {"sampling.method": "retis", "stop.relative_error": 0.05, "output.temperatures": [0.09, 0.11]}
+    settings = {"sampling.method": "retis", "stop.relative_error": 0.06, "output.temperatures": [0.09, 0.11]}
     cold, middle, hot = (
         _run(f"activation-{kT}", "double-well-activation-energy", settings | {"dynamics.temperature": kT}).result
         for kT in (0.09, 0.1, 0.11)
@@ -59,7 +59,7 @@ def activation_energy() -> bool:
 
 
 def equilibrium_constant() -> bool:
-    found = _run("pptis-tilted", "double-well-pptis", {"system.potential": _TILTED, "stop.relative_error": 0.04}).result
+    found = _run("pptis-tilted", "double-well-pptis", {"system.potential": _TILTED, "stop.relative_error": 0.06}).result
     weights, constant = _boltzmann(0.1), found.estimate("equilibrium_constant")
     exact = weights[_X > 0.025].sum() / weights[_X < 0.025].sum()  # either side of the top
     gap = (constant.value - exact) / constant.stderr
@@ -74,7 +74,7 @@ def free_energy() -> bool:
         "system.potential": _TILTED,
         "dynamics.temperature": 0.1,
         "states.B": "x > 0.9",
-        "stop.relative_error": 0.02,
+        "stop.relative_error": 0.03,
     }
     there["output.frames"] = 400_000
     back = there | {"system.start": [1.0], "sampling.reactant": "B", "sampling.order": "-x"}

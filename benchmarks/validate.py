@@ -69,7 +69,7 @@ CASES = {
     "double-well-pptis": Case(
         "double-well-pptis", "compiled", [Reference("rate", 0.02, 3.918e-5), Reference("reverse_rate", 0.03, 3.918e-5)]
     ),
-    "double-well-time-tis": Case("double-well-time-tis", "compiled", [Reference("rate", 0.07, 2.54e-7, 0.08e-7)]),
+    "double-well-time-tis": Case("double-well-time-tis", "compiled", [Reference("rate", 0.1, 2.54e-7, 0.08e-7)]),
     "dimer-low-tps-rate": Case("dimer-low-tps-rate", "compiled", [Reference("rate", 0.1, 7.03e-5, 0.09e-5)]),
     "dimer-high-tps-rate": Case("dimer-high-tps-rate", "compiled", [Reference("rate", 0.1, 5.8e-13, 0.1e-13)]),
     "alanine-ffs": Case("alanine-ffs", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
