@@ -115,7 +115,7 @@ def figures() -> bool:
         row[1].set(yscale="log")
     axes[2, 0].set(xlabel="trials k, with 7 stages", xticks=TRIALS["ffs"])
     axes[2, 1].set(xlabel="stages n, with k = 3")
-    axes[1, 0].legend(frameon=False)
+    figure.legend(*axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(
         "For one point at the first interface. Symbols are measured, and lines are forecast.", size="medium"
     )
