@@ -20,7 +20,7 @@ NVE = {"kind": "nve", "timestep": 0.01}
         ({"system": {"potential": "x^2"}}, "system.start", "required"),
         ({"system__potential": "x^"}, "system.potential", "expected a value"),
         ({"system": {"testsystem": "AlanineDipeptideVaccum"}}, "system.testsystem", "AlanineDipeptideVacuum"),
-        ({"dynamics__kind": "verlet"}, "dynamics.kind", "'nve', 'langevin' or 'brownian'"),
+        ({"dynamics__kind": "verlet"}, "dynamics.kind", "'nve', 'langevin', 'brownian' or 'andersen'"),
         ({"dynamics__timestep": "2 fs"}, "dynamics.timestep", "bare number"),
         ({"dynamics__timestep": -1}, "dynamics.timestep", "above zero"),
         ({"dynamics__timestep": float("nan")}, "dynamics.timestep", "finite"),

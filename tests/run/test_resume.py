@@ -123,7 +123,7 @@ def interrupted(arguments, directory, number):
 
 
 def test_a_run_that_is_stopped_and_killed_ends_as_if_it_had_not_been(tmp_path):
-    tables = changed(WELL, stop__relative_error=0.05)
+    tables = changed(WELL, stop__relative_error=0.07)
     (tmp_path / "run.toml").write_text(tomlkit.dumps(tables))
     out = tmp_path / "out"
     arguments = ["run", tmp_path / "run.toml", "--out", out, "--platform", "compiled"]

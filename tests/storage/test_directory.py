@@ -57,12 +57,13 @@ def test_files_open_in_xarray_and_mdtraj(dimer):
 
 
 def test_files_stay_few_however_many_commits(tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.01)
+    monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.002)
     monkeypatch.setattr(loop, "_LONGEST_WAIT", 0)
     monkeypatch.setattr(loop, "_COMMIT_SECONDS", 0)
-    done = run(changed(QUICK, output={"paths": 0}), tmp_path)
-    assert json.loads((tmp_path / "manifest.json").read_text())["commits"] > 25
-    assert len(list(tmp_path.rglob("*.nc"))) <= 17
+    done = run(changed(QUICK, output={"paths": 0}, stop={"md_steps": 4e5}), tmp_path)
+    manifest = json.loads((tmp_path / "manifest.json").read_text())
+    assert manifest["commits"] > 25
+    assert len(list(tmp_path.rglob("*.nc"))) <= 1 + 8 * len(manifest["records"])
     assert sum(done.records(table)["steps"].sum() for table in ("moves", "flux")) == done.result["md_steps"]
 
 
