@@ -13,6 +13,7 @@ dependencies:
   - openmm>=8.2
   - openmmtools>=0.24
   - pydantic>=2.7
+  - pymbar>=4.0
   - rich>=13
   - scipy>=1.13
   - sympy>=1.13

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import ffs_theory
 import nested
 import path_analysis
+import reactive_flux
 from harness import WORK, machine, print_table, run
 
 
@@ -73,6 +74,7 @@ CASES = {
     "dimer-low-tps-rate": Case("dimer-low-tps-rate", "compiled", [Reference("rate", 0.1, 7.03e-5, 0.09e-5)]),
     "dimer-high-tps-rate": Case("dimer-high-tps-rate", "compiled", [Reference("rate", 0.1, 5.8e-13, 0.1e-13)]),
     "alanine-ffs": Case("alanine-ffs", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
+    "alanine-reactive-flux": Case("alanine-reactive-flux", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
     **{
         f"maier-stein-{scheme}-{platform.lower()}": Case(f"maier-stein-{scheme}", platform, maier_stein(precision))
         for platform, precision in (("compiled", 0.01), ("CPU", 0.03))
@@ -121,6 +123,12 @@ STUDIES = {  # each returns whether it agrees
     "nested-two-channels": nested.two_channels,
     "nested-seven-discs": nested.seven_discs,
     "nested-condensation": nested.condensation,
+    "flux-kramers": reactive_flux.kramers,
+    "flux-surfaces": reactive_flux.surfaces,
+    "flux-square-barrier": reactive_flux.square_barrier,
+    "flux-isolated-dimer": reactive_flux.isolated_dimer,
+    "flux-dimer-in-bath": reactive_flux.dimer_in_bath,
+    "flux-tagged-particle": reactive_flux.tagged_particle,
 }
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from openmm_rare._analysis.errors import Estimate
     from openmm_rare._errors import InputError, RunError
     from openmm_rare._model.forces import double_well_force, potential_force, wca_force
-    from openmm_rare._model.models import Model, lj_cluster, particle_in_potential, wca_dimer
+    from openmm_rare._model.models import Model, lj_cluster, particle_in_potential, tagged_particle, wca_dimer
     from openmm_rare._run.results import Result, Run
     from openmm_rare._run.study import Study
 
@@ -26,6 +26,7 @@ __all__ = [
     "lj_cluster",
     "particle_in_potential",
     "potential_force",
+    "tagged_particle",
     "wca_dimer",
     "wca_force",
 ]

@@ -75,6 +75,9 @@ def summary(run: Run) -> str:
         for key in ("flux", "crossing_probability", "reverse_rate", "equilibrium_constant", "activation_energy")
         if result.get(key)
     ]
+    if result.get("kappa"):
+        rows.append(("TST rate", f"{result.estimate('tst_rate')}, on the surface at {result['surface']:.4g}"))
+        rows.append(("kappa", f"{result.estimate('kappa')}, level from time {result['plateau_time']:.3g}"))
     if "forecast_relative_error" in result and (probability := result.estimate("crossing_probability")):
         errors = f"{probability.relative_error:.2%} measured, {result['forecast_relative_error']:.2%} by the theory"
         rows.append(("  its error", errors))

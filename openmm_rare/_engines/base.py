@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.windows import Chains, Ladder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -104,6 +107,24 @@ class Probe(Protocol):
 
     def constrain(self, positions: Array, velocities: Array) -> Array:
         """The velocities with no component along the constraints."""
+
+
+class Trace(NamedTuple):
+    """Where chains stood at the end of each hop, and the window that it ran in. The axes begin with (hop, chain)."""
+
+    order: Array
+    windows: Array
+    positions: Array
+
+
+class Sampler(Protocol):
+    """Runs the system under umbrella windows. That gives structures, and none of the true dynamics."""
+
+    def reset(self, seed: int) -> None:
+        """As for an engine."""
+
+    def wander(self, chains: Chains, ladder: Ladder, hops: int, random: np.random.Generator) -> tuple[Chains, Trace]:
+        """The chains after so many hops, and their trace. If one blows up, the trace is not finite."""
 
 
 class Engine(Protocol):

@@ -10,11 +10,12 @@ import numpy as np
 import openmm as mm
 from loky import cpu_count
 
-from openmm_rare._engines.base import Engine, Propagate, Snapshot, Until
+from openmm_rare._engines.base import Engine, Propagate, Sampler, Snapshot, Until
 from openmm_rare._engines.compiled.terms import UnsupportedError, read_terms
 from openmm_rare._engines.openmm.context import GPU_PLATFORMS, Device
 from openmm_rare._engines.openmm.packed import PackedEngine
 from openmm_rare._engines.openmm.packing import find_layout
+from openmm_rare._engines.openmm.sampler import ContextSampler
 from openmm_rare._engines.openmm.single import SingleEngine
 from openmm_rare._errors import InputError, suggest
 from openmm_rare._model.arrays import Array
@@ -77,6 +78,13 @@ class Setup:
         layout = find_layout(physics.system, physics.dimensions, self.platform)
         assert layout is not None
         return PackedEngine(physics, device, seed, layout, self.copies)
+
+    def sampler(self, physics: Physics) -> Sampler:
+        if self.code is None:
+            return ContextSampler(physics, Device(self.platform, self.threads))
+        from openmm_rare._engines.compiled.sampler import CompiledSampler
+
+        return CompiledSampler(physics, self.code)
 
 
 def choose(physics: Physics, positions: Array, platform: str, workers: int | None, copies: int | None) -> Setup:

@@ -18,6 +18,8 @@ from openmm_rare._methods.ffs.settings import BranchingSettings, FfsSettings, ch
 from openmm_rare._methods.nested.method import Nested
 from openmm_rare._methods.nested.settings import NestedSettings, check_nested
 from openmm_rare._methods.pptis.method import Pptis, PptisSettings, check_pptis
+from openmm_rare._methods.reactive_flux.method import ReactiveFlux
+from openmm_rare._methods.reactive_flux.settings import FluxSettings, check_flux
 from openmm_rare._methods.retis.method import Retis
 from openmm_rare._methods.retis.settings import RetisSettings, check_retis
 from openmm_rare._methods.time_tis.method import TimeSettings, TimeTis, check_time
@@ -39,6 +41,7 @@ class Entry:
     needs_detailed_balance: bool = False
     needs_noise: bool = False
     needs_energy: bool = False
+    needs_gradient: bool = False  # of the order parameter, and a Maxwell distribution of its speed
     needs_start_outside_products: bool = True
     sorts_channels: bool = False
     trajectory_key: str | None = None  # of its own table: the one that may name a trajectory
@@ -53,6 +56,10 @@ class Entry:
             return "fires many trials from one state, and without noise they would all be the same trajectory"
         if self.needs_energy and physics.dynamics.energy is None:
             return 'needs kind = "nve", with dynamics.energy as its starting energy limit'
+        if self.needs_gradient and (physics.dynamics.kT is None or not physics.dynamics.inertial):
+            return "starts from thermal velocities, which needs a temperature and dynamics with inertia"
+        if self.needs_gradient and not physics.gauge.reversible:
+            return "reverses velocities to look into the past, so no state may depend on their sign"
         if len(physics.gauge.states) > self.most_states:
             return f"works between {self.most_states} states only"
         return None
@@ -98,6 +105,9 @@ METHODS = {
         trajectory_key="structures",
         studies_trajectory=True,
     ),
+    "reactive-flux": Entry(
+        ReactiveFlux, FluxSettings, check_flux, needs_detailed_balance=True, needs_gradient=True, most_states=2
+    ),
     "ffs": _forward_flux("ffs", FfsSettings),
     "branched-growth": _forward_flux("branched-growth", BranchingSettings),
     "rosenbluth": _forward_flux("rosenbluth", BranchingSettings),
@@ -111,5 +121,6 @@ def refuse_unsuitable(method: str, settings: BaseModel, interfaces: tuple[float,
     try:
         METHODS[method].check(settings, interfaces, physics)
     except InputError as error:
-        error.key = f"sampling.{method}.{error.key}"
+        if not str(error.key).startswith("sampling."):
+            error.key = f"sampling.{method}.{error.key}"
         raise

@@ -27,6 +27,7 @@ at_most = _flat("at_most", "(1.0*({0} <= {1}))")
 equal = _flat("equal", "(1.0*({0} == {1}))")
 finite = _flat("finite", "(1.0*(abs({0}) < inf))")
 floor = _flat("round_down", "floor({0})")
+_image = _flat("round_image", "floor({0})")  # the same, where it picks a periodic image and so makes no jump
 
 
 class Select(Inline):
@@ -34,6 +35,9 @@ class Select(Inline):
 
     def fdiff(self, argindex: int = 1) -> Expr:
         return (sp.S.Zero, 1 - equal(self.args[0], 0), equal(self.args[0], 0))[argindex - 1]
+
+
+JUMPING = (less, at_most, equal, floor, Select)
 
 
 class Magnitude(Inline):
@@ -86,7 +90,7 @@ class Root(Inline):
 
 
 def nearest_integer(value: Expr) -> Expr:
-    return floor(value + 0.5)
+    return _image(value + 0.5)
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:

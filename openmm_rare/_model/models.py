@@ -95,6 +95,44 @@ def lj_cluster(particles: int = 7, dimensions: int = 2, box: float | None = None
     return Model(system, plain_topology(particles), _minimized(system, positions, 1e-4), dimensions)
 
 
+def tagged_particle(
+    particles: int = 44,
+    density: float = 0.8,
+    barrier: float = 10.0,
+    frequency: float = 2.2,
+    length: float = 10.0,
+    dimensions: int = 2,
+) -> Model:
+    """A Lennard-Jones fluid in which particle 0 alone feels a parabolic barrier across the middle of the box.
+
+    `length` is the box's side along x. The barrier is that of Ruiz-Montero, Frenkel and Brey, Mol. Phys. 90, 925
+    (1997). On either side lies a flat well of width 1, with a wall that keeps the particle from going round the box.
+    """
+    foot, side = math.sqrt(2 * barrier) / frequency, (particles / density / length) ** (1 / (dimensions - 1))
+    if length < (needed := max(2 * foot + 4.5, 2 * LJ_CUTOFF)):
+        raise InputError(f"the barrier and its wells need at least {math.ceil(10 * needed) / 10}.", "system.length")
+    if side < 2 * LJ_CUTOFF:
+        fewest = math.ceil(density * length * (2 * LJ_CUTOFF) ** (dimensions - 1))
+        raise InputError(f"the box is narrower than twice the cutoff. Use at least {fewest}.", "system.particles")
+    sides = np.array([length, side, side])
+    system = mm.System()
+    system.setDefaultPeriodicBoxVectors(*np.diag(sides))
+    for _ in range(particles):
+        system.addParticle(1.0)
+    system.addForce(lennard_jones_force(particles, periodic=True))
+    hill = f"max(0, {barrier!r} - {frequency**2 / 2!r}*s^2)"
+    system.addForce(potential_force(f"{hill} + 10*max(0, abs(s) - {foot + 1!r})^2; s = x - {length / 2!r}"))
+
+    counts = np.ceil(sides[:dimensions] * density ** (1 / dimensions)).astype(int)
+    sites = np.indices(counts).reshape(dimensions, -1).T * sides[:dimensions] / counts
+    sites = sites[np.arange(particles) * len(sites) // particles]
+    sites[1:] += 0.01 * np.random.default_rng(0).standard_normal((particles - 1, dimensions))  # off any saddle
+    sites[:, 0] += length / 2 - foot - 0.5
+    topology = plain_topology(particles)
+    topology.setUnitCellDimensions(tuple(sides))
+    return Model(system, topology, _minimized(system, in_three_dimensions(sites)), dimensions)
+
+
 def _minimized(system: mm.System, positions: Array, tolerance: float = 1e-2) -> Array:
     context = mm.Context(system, mm.VerletIntegrator(1.0), mm.Platform.getPlatformByName("Reference"))
     context.setPositions(positions)

@@ -11,6 +11,7 @@ from openmm import unit
 
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.coordinate import Coordinate
 from openmm_rare._model.dynamics import Dynamics
 from openmm_rare._model.gauge import Gauge
 
@@ -22,6 +23,7 @@ class Physics:
     dynamics: Dynamics
     gauge: Gauge
     reduced: bool = False  # whether the run file gives bare numbers
+    coordinate: Coordinate | None = None  # the order parameter, for a method that pushes on it
 
     @cached_property
     def atoms(self) -> int:
@@ -36,6 +38,11 @@ class Physics:
     def half_kick(self) -> Array:
         """dt / 2m, which turns a force into half a step's change of velocity. Massless particles do not move."""
         return self.dynamics.timestep / 2 / np.where(self.masses > 0, self.masses, np.inf)
+
+    @cached_property
+    def inverse_masses(self) -> Array:
+        """Shape (atoms, 1), with 0 for a massless particle."""
+        return 1 / np.where(self.masses > 0, self.masses, np.inf)
 
     @cached_property
     def constrained(self) -> bool:

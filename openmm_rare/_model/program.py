@@ -37,17 +37,30 @@ class Program:
     def derivative(self, output: Expr, rates: Mapping[Expr, Expr]) -> Expr:
         """The rate of change of `output`, given those of some inputs or steps (forward mode)."""
         known = dict(rates)
-        for name, value in self._ordered([output]):
+        for name, value in self.steps([output]):
             if name in rates:
                 continue
             moving = sorted(value.free_symbols & known.keys(), key=str)
             known[name] = self.let(sum(value.diff(symbol) * known[symbol] for symbol in moving))
         return sp.sympify(known.get(output, 0))
 
+    def gradient(self, output: Expr) -> dict[Expr, Expr]:
+        """The derivative by each of the inputs, for a few times the work of `output` itself (reverse mode)."""
+        pulls: dict[Expr, Expr] = {output: sp.S.One}
+        for name, value in reversed(self.steps([output])):
+            pull = self.let(pulls.get(name, 0))
+            for symbol in sorted(value.free_symbols, key=str):
+                pulls[symbol] = pulls.get(symbol, 0) + pull * value.diff(symbol)
+        return {symbol: self.let(pulls.get(symbol, 0)) for symbol in sorted(self.inputs([output]), key=str)}
+
+    def lepton(self, value: Expr) -> str:
+        """One step in OpenMM's language. It must hold no comparison."""
+        return _LeptonPrinter().doprint(value).replace("maximum(", "max(")
+
     def even_in(self, outputs: Sequence[Expr], inputs: set[Expr]) -> bool:
         """Whether negating all of `inputs` at once is sure to leave `outputs` as they are."""
         odd = set(inputs)
-        for name, value in self._ordered(outputs):
+        for name, value in self.steps(outputs):
             flipped = value.xreplace({symbol: -symbol for symbol in odd})
             if flipped == -value:
                 odd.add(name)
@@ -59,7 +72,7 @@ class Program:
         """A Python function. It holds only our own symbols, numbers and function names, no user's text."""
         printer = _Printer()
         lines = [f"def {function}({', '.join(map(str, arguments))}):"]
-        lines += [f"    {name} = {printer.doprint(value)}" for name, value in self._ordered(outputs)]
+        lines += [f"    {name} = {printer.doprint(value)}" for name, value in self.steps(outputs)]
         lines.append(f"    return ({''.join(printer.doprint(output) + ', ' for output in outputs)})")
         return "\n".join(lines)
 
@@ -70,7 +83,8 @@ class Program:
                 needed |= self._steps[name].free_symbols
         return needed
 
-    def _ordered(self, outputs: Sequence[Expr]) -> list[tuple[Expr, Expr]]:
+    def steps(self, outputs: Sequence[Expr]) -> list[tuple[Expr, Expr]]:
+        """Those that `outputs` need, in order, each as a name and its value."""
         needed = self._needed(outputs)
         return [(name, value) for name, value in self._steps.items() if name in needed]
 
@@ -95,3 +109,8 @@ class _Printer(StrPrinter):
         base = f"sqrt({base})" if exponent.q == 2 else f"({base})"
         base = f"(1.0/{base})" if exponent.p < 0 else base
         return base if abs(exponent.p) == 1 else f"({base}**{abs(exponent.p)})"
+
+
+class _LeptonPrinter(_Printer):
+    def _power(self, base: str, exponent: Expr) -> str:
+        return f"(({base})^({self._print(exponent)}))"

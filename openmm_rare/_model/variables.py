@@ -68,6 +68,9 @@ class Variables:
     def condition(self, text: str) -> Expr:
         return self._compile(text, condition=True)
 
+    def position(self, atom: int, axis: int) -> Expr:
+        return self._geometry.position(atom, axis)
+
     def uses_velocities(self, value: Expr) -> bool:
         return not self.program.inputs([value]).isdisjoint(self._geometry.velocities)
 

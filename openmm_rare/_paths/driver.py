@@ -1,7 +1,7 @@
 """Runs many routines side by side on one engine.
 
 A routine is a generator. It yields a `Propagate` and receives the `Segment`, or yields a list of routines and
-resumes when they have all finished.
+resumes when they have all finished. An empty list only gives the driver a chance to abandon the work.
 """
 
 from collections import deque
@@ -44,6 +44,8 @@ def drive(engine: Engine, routines: Iterable[Routine[None]], abandon: Callable[[
             if isinstance(request, list):
                 thread.children = len(request)
                 ready.extend([(_Thread(child, thread), None) for child in request] or [(thread, None)])
+                if not request and abandon():
+                    return
             else:
                 engine.submit(request, thread)
                 in_flight += 1

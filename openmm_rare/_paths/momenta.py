@@ -80,6 +80,19 @@ class Momenta:
         motions, scaled = self._rigid_motions(positions), (velocities * self._root_mass).ravel()
         return (scaled - motions @ scaled @ motions).reshape(noise.shape) * self._inverse_root_mass
 
+    def maxwell(self, positions: Array, random: np.random.Generator) -> Array:
+        """Fresh velocities at the run's temperature, for each of a stack of structures."""
+        velocities = random.standard_normal(positions.shape) * self._thermal_speeds
+        if self._physics.constrained:
+            for place, velocity in zip(positions, velocities, strict=True):
+                velocity[...] = self._engine.probe.constrain(place, velocity)
+        return velocities
+
+    def forces(self, positions: Array) -> Array:
+        """For each of a stack of structures."""
+        inspect = self._engine.probe.inspect
+        return np.array([inspect(Snapshot(place, place))[0].forces for place in positions]).reshape(positions.shape)
+
     def on_step(self, snapshot: Snapshot) -> Snapshot:
         return self._engine.probe.inspect(snapshot)[0] if snapshot.lead else snapshot
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from openmm_rare._engines.base import Ending, Segment, Snapshot
+from openmm_rare._engines.base import Ending, Sampler, Segment, Snapshot
 from openmm_rare._model.gauge import Gauge
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.path import Path
@@ -42,6 +42,7 @@ class Toolkit:
     momenta: Momenta
     takes_volleys: bool = False  # the engine does
     volley_size: int = 1
+    sampler: Sampler | None = None  # if the physics has a coordinate
 
     def frame(self, snapshot: Snapshot) -> Path:
         """A path of one frame. The velocities must be on-step if the gauge reads them."""

@@ -118,7 +118,7 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         raise InputError(
             'Brownian motion has no velocities for ddt(). Remove that, or use "langevin".', "dynamics.kind"
         )
-    physics = Physics(model.system, model.dimensions, dynamics, sampling.gauge, source.reduced)
+    physics = Physics(model.system, model.dimensions, dynamics, sampling.gauge, source.reduced, sampling.coordinate)
     refuse_unsuitable(sampling.section.method, sampling.method_settings, sampling.interfaces, physics)
     with blame("output.temperatures"):
         temperatures = tuple(units.quantity(one, "temperature", reduced=source.reduced) for one in output.temperatures)

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 from openmm_rare._errors import InputError, blame, suggest
 from openmm_rare._methods.registry import METHODS
 from openmm_rare._methods.tps.estimates import OTHER
+from openmm_rare._model.coordinate import Coordinate, build_coordinate
 from openmm_rare._model.gauge import MAX_STATES, Gauge
 from openmm_rare._model.regions import build_gauge, interface_index
 from openmm_rare._model.variables import Variables
@@ -24,6 +25,7 @@ class Sampling:
     gauge: Gauge
     interfaces: tuple[float, ...] | None
     smooth_order: bool
+    coordinate: Coordinate | None
 
 
 def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variables: Variables) -> Sampling:
@@ -42,9 +44,11 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
             f"there is no state '{section.reactant}'. {suggest(section.reactant, states)}", "sampling.reactant"
         )
 
+    pushes = METHODS[section.method].needs_gradient  # and so has windows in place of interfaces
     with blame("sampling.order"):
         order = None if section.order is None else variables.number(section.order)
-    listed = None if section.interfaces == "auto" else list(section.interfaces)
+        coordinate = build_coordinate(variables, order) if pushes and order is not None else None
+    listed = None if section.interfaces == "auto" or pushes else list(section.interfaces)
     values = [interface for interface in listed or () if not isinstance(interface, str)]
     if any(high <= low for low, high in itertools.pairwise(values)):
         raise InputError("the values must rise from the reactant to the product. Sort them.", "sampling.interfaces")
@@ -58,7 +62,8 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
         with blame("sampling.interfaces"):
             order = interface_index(variables, listed, order)
         interfaces = tuple(map(float, range(len(listed))))
-    return Sampling(section, own[section.method], build_gauge(variables, ordered, products, order), interfaces, smooth)
+    gauge = build_gauge(variables, ordered, products, order)
+    return Sampling(section, own[section.method], gauge, interfaces, smooth, coordinate)
 
 
 def _ordered_states(section: SamplingSection, states: Mapping[str, str]) -> tuple[dict[str, str], int]:

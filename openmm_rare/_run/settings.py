@@ -43,6 +43,16 @@ class ClusterSource(Section):
     dimensions: Literal[2, 3] = 2
 
 
+class TaggedSource(Section):
+    model: Literal["tagged-particle"]
+    particles: Annotated[Count, Field(ge=2, le=1_000_000)] = 44
+    density: Positive = 0.8
+    barrier: Positive = 10.0
+    frequency: Positive = 2.2
+    length: Positive = 10.0
+    dimensions: Literal[2, 3] = 2
+
+
 class PotentialSource(Section):
     potential: Text
     start: list[float]

@@ -16,7 +16,14 @@ from openmm_rare._model import loaders, units
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.drift import Drift
 from openmm_rare._model.dynamics import Dynamics
-from openmm_rare._model.models import Model, free_particle, lj_cluster, particle_in_potential, wca_dimer
+from openmm_rare._model.models import (
+    Model,
+    free_particle,
+    lj_cluster,
+    particle_in_potential,
+    tagged_particle,
+    wca_dimer,
+)
 from openmm_rare._run import settings
 from openmm_rare._run.runfile import SOURCES, RunFile
 from openmm_rare._run.settings import DynamicsSection, checked
@@ -30,6 +37,7 @@ _QUANTITIES: dict[str, tuple[str, units.Dimension]] = {
 _MODELS: dict[str, tuple[type[settings.Section], Callable[..., Model]]] = {
     "wca-dimer": (settings.DimerSource, wca_dimer),
     "lj-cluster": (settings.ClusterSource, lj_cluster),
+    "tagged-particle": (settings.TaggedSource, tagged_particle),
 }
 KEY_OF_FIELD = {name: key for key, (name, _) in _QUANTITIES.items()}
 

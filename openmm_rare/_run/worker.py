@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._engines.base import Engine
+from openmm_rare._engines.base import Engine, Sampler
 from openmm_rare._engines.choice import Setup
 from openmm_rare._methods.base import Bench, Folder, Kept, Problem, Table, Walker
 from openmm_rare._model.arrays import Array
@@ -44,6 +44,7 @@ class Worker:
         self._tables = tables
         self._setup = setup
         self._engine: Engine | None = None
+        self._sampler: Sampler | None = None
 
     def perform(self, task: Task, abandon: Callable[[], bool]) -> Report:
         """When `abandon()` holds, the moves under way are dropped and all that are complete come back."""
@@ -53,14 +54,17 @@ class Worker:
             # pages back to the kernel, and faulting them in again costs more than the dynamics of a small system.
             np.empty(30 * 2**20, dtype=np.uint8)
             self._engine = self._setup.engine(physics, task.seed)
+            self._sampler = self._setup.sampler(physics) if physics.coordinate else None
         self._engine.reset(task.seed)
+        if self._sampler:
+            self._sampler.reset(task.seed)
 
         def pause() -> bool:
             # However slow the start, a task does something.
             return bench.steps > 0 and (bench.steps >= task.steps or time.monotonic() > deadline)
 
-        engine = self._engine
-        kit = Toolkit(physics.gauge, Momenta(physics, engine), engine.takes_volleys, self._setup.volley_size(physics))
+        engine, size = self._engine, self._setup.volley_size(physics)
+        kit = Toolkit(physics.gauge, Momenta(physics, engine), engine.takes_volleys, size, self._sampler)
         bench = Bench(kit, self._tables, pause, self._folder, task.paths_wanted)
         with _no_collection():
             drive(engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)

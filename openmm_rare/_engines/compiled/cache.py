@@ -17,7 +17,7 @@ import numba
 
 _HERE = Path(__file__).parent
 # What the machine code holds beside the generated source. Numba would not notice a change in these.
-_INLINED = ("lanes.py", "noise.py", "slots.py", "../frames.py", "../../_model/gauge.py")
+_INLINED = ("lanes.py", "noise.py", "slots.py", "../frames.py", "../../_model/gauge.py", "../../_model/windows.py")
 _FLOATS, _INTEGERS = numba.float64, numba.int64
 _SIGNATURES = {
     "evaluate": (_FLOATS[::1], _FLOATS[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1]),
@@ -25,6 +25,10 @@ _SIGNATURES = {
         *(_INTEGERS[::1], _FLOATS[:, ::1], _FLOATS[:, :, ::1], numba.uint64[::1], _FLOATS[:, :, ::1], _INTEGERS[::1]),
         *(_INTEGERS[:, ::1], _INTEGERS[::1], numba.uint64[::1], _FLOATS[:, :, ::1]),
         *(_FLOATS[:, ::1], _FLOATS[:, ::1], _FLOATS[::1]),
+    ),
+    "wander": (
+        *(_FLOATS[:, ::1], _FLOATS[:, ::1], _INTEGERS[::1], _FLOATS[:, ::1], _INTEGERS[:, ::1], _FLOATS[:, :, ::1]),
+        *(numba.uint64[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1], _FLOATS[:, ::1], _FLOATS[::1], _FLOATS),
     ),
 }
 
@@ -77,5 +81,6 @@ def _import(name: str, file: Path) -> ModuleType:
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     for function, signature in _SIGNATURES.items():
-        getattr(module, function).compile(signature)
+        if hasattr(module, function):
+            getattr(module, function).compile(signature)
     return module

@@ -16,6 +16,7 @@ from openmm_rare._engines.compiled.lanes import WIDTH
 from openmm_rare._engines.compiled.volley import VolleyRun
 from openmm_rare._engines.frames import COORDINATES, STATE
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.dynamics import Dynamics
 from openmm_rare._model.gauge import OVERLAP
 from openmm_rare._model.physics import Physics
 
@@ -38,7 +39,7 @@ class CompiledProbe:
     def __init__(self, physics: Physics, code: Code) -> None:
         self._physics, self._terms = physics, code.terms
         self._evaluate = load_module(code.source).evaluate
-        self._work = _work_arrays(physics)
+        self._work = work_arrays(physics)
 
     def inspect(self, snapshot: Snapshot) -> tuple[Snapshot, float]:
         positions, velocities, lead, _ = snapshot
@@ -72,7 +73,7 @@ class CompiledEngine:
         points = np.zeros((copies, 3, freedom))
         self._starts = [tuple(point[:2].reshape(2, physics.atoms, -1)) for point in points]
         lanes = (np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH, dtype=np.uint64))
-        self._shared = (*lanes, _work_arrays(physics), code.terms, *_coefficients(physics))
+        self._shared = (*lanes, work_arrays(physics), code.terms, *coefficients(physics, physics.dynamics))
         streams = np.zeros(copies, dtype=np.uint64)
         self._arrays = (self._orders, points, streams, self._buffers, self._filled, self._reports, *self._shared)
         self._volleys: deque[tuple[VolleyRun, object]] = deque()
@@ -139,7 +140,7 @@ class CompiledEngine:
         return ended
 
 
-def _work_arrays(physics: Physics) -> Array:
+def work_arrays(physics: Physics) -> Array:
     """Positions, velocities, forces and scratch, with each row on a cache line of its own."""
     size = 4 * max(5, physics.atoms * physics.dimensions) * WIDTH
     memory = np.zeros(size + WIDTH)
@@ -147,9 +148,9 @@ def _work_arrays(physics: Physics) -> Array:
     return memory[first : first + size].reshape(4, -1, WIDTH)
 
 
-def _coefficients(physics: Physics) -> tuple[Array, Array]:
+def coefficients(physics: Physics, dynamics: Dynamics) -> tuple[Array, Array]:
     """The arrays `scales` and `constants` of the loop."""
-    dynamics, dt = physics.dynamics, physics.dynamics.timestep
+    dt = dynamics.timestep
     inverse_mass = np.repeat(physics.half_kick * 2 / dt, physics.dimensions)
     damping, kT = math.exp(-dynamics.friction * dt), dynamics.kT or 0.0
     collision = 0.0

@@ -46,10 +46,14 @@ def generate(physics: Physics) -> tuple[str, Array]:
     gauge = physics.gauge.kernel
     functions.append(_renamed(gauge, "readings"))
     functions.append(f"def gauge(x, v, sign):\n    return readings({_arguments(gauge, dimensions)})")
+    templates = ["template.py"]
+    if physics.coordinate:
+        templates.append("umbrella_template.py")
+        functions += _restraint(physics.coordinate.kernel, dimensions)
 
     kind = physics.dynamics.kind
     parts = [
-        Path(__file__).with_name("template.py").read_text(encoding="utf-8"),
+        *(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in templates),
         "from openmm_rare._engines.compiled.lanes import FUNCTIONS, spread\nglobals().update(FUNCTIONS)",
         f"FREEDOM, DIMENSIONS = {physics.atoms * dimensions}, {dimensions}",
         f"INERTIAL, NOISY, COLLIDING = {kind != 'brownian'}, {kind != 'nve'}, {kind == 'andersen'}",
@@ -100,6 +104,18 @@ def _term_loop(term: Term, name: str, rows: slice, dimensions: int) -> list[str]
     for particle, sign in zip(reversed(particles), "+-", strict=False):
         body += [f"store(f, {particle} + {k}, load(f, {particle} + {k}) {sign} out[{k + 1}])" for k in axes]
     return [f"for row in range({rows.start}, {rows.stop}):", *(f"    {line}" for line in body)]
+
+
+def _restraint(kernel: Kernel, dimensions: int) -> list[str]:
+    rows = [atom * dimensions + axis for atom, axis in kernel.position_inputs]
+    lines = [
+        "def restrain(x, f, centre, stiffness, lowest):",
+        f"out = coordinate({_arguments(kernel, dimensions)})",
+        "pull = stiffness * maximum(out[0] - centre, lowest)",
+        *(f"store(f, {row}, load(f, {row}) - pull * out[{index}])" for index, row in enumerate(rows, start=1)),
+        "return out[0]",
+    ]
+    return [_renamed(kernel, "coordinate"), "\n    ".join(lines)]
 
 
 def _renamed(kernel: Kernel, name: str) -> str:

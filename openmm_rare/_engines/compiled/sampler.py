@@ -1,0 +1,47 @@
+"""Umbrella sampling in the compiled loop, with a chain in each lane."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from openmm_rare._engines.base import Trace
+from openmm_rare._engines.compiled.cache import load_module
+from openmm_rare._engines.compiled.engine import Code, coefficients, work_arrays
+from openmm_rare._engines.compiled.lanes import WIDTH
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.physics import Physics
+from openmm_rare._model.windows import Chains, Ladder
+
+
+class CompiledSampler:
+    def __init__(self, physics: Physics, code: Code) -> None:
+        self._physics, self._terms = physics, code.terms
+        self._wander = load_module(code.source).wander
+        self._work = work_arrays(physics)
+
+    def reset(self, seed: int) -> None:
+        """The seed is not needed: each call brings its own noise."""
+
+    def wander(self, chains: Chains, ladder: Ladder, hops: int, random: np.random.Generator) -> tuple[Chains, Trace]:
+        physics, work = self._physics, self._work
+        dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction, steps_per_frame=ladder.steps)
+        constants = (*coefficients(physics, dynamics), dynamics.kT)
+        count, *shape = chains.positions.shape
+        freedom = chains.positions[0].size
+        ends: list[list[Array]] = []
+        traces: list[list[Array]] = []
+        for first in range(0, count, WIDTH):
+            used = min(WIDTH, count - first)
+            lanes = first + np.arange(WIDTH) % used
+            work[0, :freedom], work[1, :freedom] = (
+                part[lanes].reshape(WIDTH, -1).T for part in (chains.positions, chains.velocities)
+            )
+            current = chains.windows[lanes].astype(np.int64)
+            made = (np.empty((hops, WIDTH)), np.empty((hops, WIDTH), np.int64), np.empty((hops, WIDTH, freedom)))
+            lots, streams = random.random((hops, WIDTH)), random.integers(2**64, size=WIDTH, dtype=np.uint64)
+            self._wander(ladder.windows, lots, current, *made, streams, work, self._terms, *constants)
+            ends.append([*(part[:freedom, :used].T.reshape(used, *shape).copy() for part in work[:2]), current[:used]])
+            traces.append([part[:, :used] for part in made])
+        orders, visited, trail = (np.concatenate(parts, axis=1) for parts in zip(*traces, strict=True))
+        after = Chains(*map(np.concatenate, zip(*ends, strict=True)))
+        return after, Trace(orders, visited, trail.reshape(hops, count, *shape))

@@ -1,0 +1,93 @@
+"""Umbrella sampling in an OpenMM Context of its own, one chain after another."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import openmm as mm
+
+from openmm_rare._engines.base import Trace
+from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
+from openmm_rare._model.arrays import Array, in_three_dimensions
+from openmm_rare._model.physics import Physics
+from openmm_rare._model.windows import CENTRE, FLOOR, STIFFNESS, Chains, Ladder, draw_window
+
+_PARAMETERS = ("umbrella_centre", "umbrella_stiffness", "umbrella_floor")
+_NO_FLOOR = -1e30  # finite in single precision too
+
+
+class ContextSampler:
+    def __init__(self, physics: Physics, device: Device) -> None:
+        assert physics.coordinate is not None and physics.dynamics.kT is not None
+        self._physics, self._device = physics, device
+        self._coordinate, self._kT = physics.coordinate, physics.dynamics.kT
+        atoms = self._coordinate.atoms
+        energy = "0.5*umbrella_stiffness*max(q - umbrella_centre, umbrella_floor)^2"
+        force = mm.CustomCompoundBondForce(len(atoms), f"{energy}; {self._coordinate.lepton()}")
+        for name in _PARAMETERS:
+            force.addGlobalParameter(name, 0.0)
+        force.addBond(atoms, [])
+        self._system = copy.deepcopy(physics.system)
+        self._system.addForce(force)
+        self._friction: float | None = None  # of the open Context
+        self._random = np.random.default_rng(0)
+
+    def reset(self, seed: int) -> None:
+        self._random = np.random.default_rng([seed, 1])  # apart from the engine's
+        if not self._device.is_gpu:  # a seed needs a new Context. That is dear on a GPU, whose noise just goes on
+            self._friction = None
+
+    def wander(self, chains: Chains, ladder: Ladder, hops: int, random: np.random.Generator) -> tuple[Chains, Trace]:
+        physics = self._physics
+        if self._friction != ladder.friction:
+            dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction)
+            self._integrator = dynamics.integrator(self._system, physics.dimensions, next_seed(self._random))
+            self._context = self._device.context(self._system, self._integrator)
+            self._friction = ladder.friction
+        after = copy.deepcopy(chains)
+        size = (hops, len(chains.windows))
+        trace = Trace(np.full(size, np.nan), np.zeros(size, np.int64), np.empty((hops, *chains.positions.shape)))
+        try:
+            for chain in range(size[1]):
+                self._run(after, chain, ladder, trace, random)
+        except mm.OpenMMException as error:
+            if not is_blow_up(error):
+                raise
+        if not np.isfinite(trace.order).all():
+            self._friction = None  # NaN may linger in neighbour lists
+        return after, trace
+
+    def _run(self, chains: Chains, chain: int, ladder: Ladder, trace: Trace, random: np.random.Generator) -> None:
+        """The integrator's velocities lag half a step, so they hold half a kick of whichever window is on."""
+        context, axes, kernel = self._context, slice(self._physics.dimensions), self._coordinate.kernel
+        positions, velocities = (
+            np.array(in_three_dimensions(part[chain])) for part in (chains.positions, chains.velocities)
+        )
+        places = tuple(np.array(kernel.position_inputs).T)
+        half_kicks = self._physics.half_kick[places[0], 0]
+
+        def half_kick(window: Array) -> Array:
+            pull = self._kT * window[STIFFNESS] * max(order - window[CENTRE], window[FLOOR])
+            return -pull * half_kicks * slopes
+
+        context.setPositions(positions)
+        order, *slopes = kernel.one(positions, positions)
+        index = int(chains.windows[chain])
+        for hop, lot in enumerate(random.random(len(trace.order)).tolist()):
+            window = ladder.windows[index]
+            values = (window[CENTRE], self._kT * window[STIFFNESS], max(window[FLOOR], _NO_FLOOR))
+            for name, value in zip(_PARAMETERS, values, strict=True):
+                context.setParameter(name, value)
+            velocities[places] -= half_kick(window)
+            context.setVelocities(velocities)
+            self._integrator.step(ladder.steps)
+            state = get_state(context, POSITIONS | VELOCITIES)
+            read(state, POSITIONS, positions)
+            read(state, VELOCITIES, velocities)
+            order, *slopes = kernel.one(positions, positions)
+            velocities[places] += half_kick(window)
+            trace.order[hop, chain], trace.windows[hop, chain] = order, index
+            trace.positions[hop, chain] = positions[:, axes]
+            index = draw_window(ladder.windows, order, lot)
+        chains.positions[chain], chains.velocities[chain] = positions[:, axes], velocities[:, axes]
+        chains.windows[chain] = index

@@ -1,0 +1,108 @@
+"""The plan of a reactive flux run, its tables, and their running sums."""
+
+import itertools
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_rare._analysis.blocks import CycleSums
+from openmm_rare._methods.base import Phase, Table
+from openmm_rare._methods.reactive_flux.barrier import BINS, Barrier
+from openmm_rare._methods.reactive_flux.shots import CURVES
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.windows import Ladder
+
+# Sums of the unbiased weight of samples: below the top, the same from the first node up, times the slab's delta
+# function, the same times the mean outward speed, and times the weight of starting points
+STATICS = ("reactant", "inner", "slab", "outflow", "starts")
+_COUNTS = {
+    "umbrella": ("passages", "misplaced", "not_finite"),
+    "shots": ("shots", "unfinished", "not_finite", "inside"),
+}
+TABLES = {
+    "windows": Table([("centre", "f8"), ("stiffness", "f8")]),
+    "umbrella": Table([*((name, "f8") for name in STATICS), *((name, "i4") for name in _COUNTS["umbrella"])]),
+    "histogram": Table([("bin", "i2"), ("weight", "f8")]),
+    "mean_force": Table([("node", "i2"), ("weight", "f8"), ("slope", "f8")]),
+    "shots": Table(
+        [("times", "i2"), ("norm", "f8"), ("effective", "f8"), *((name, "i4") for name in _COUNTS["shots"])]
+    ),
+    "kappa": Table([("time", "i2"), *((name, "f8") for name in CURVES)]),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    phase: Phase
+    cycles: int = 0  # at which the epoch ends
+    ladder: Ladder | None = None
+    hops: int = 0  # in a cycle
+    stride: int = 1  # between the samples that burn-in keeps
+    nodes: Array | None = None  # of the mean force
+    barrier: Barrier | None = None
+    intensity: float = 0.0  # shots for a unit of the weight of starting points
+    horizon: int = 0  # how many times of the grid a short shot sees
+    long_share: float = 1.0  # of the shots, which run until they reach a state
+
+
+class FluxTally:
+    def __init__(self, replicas: int, times: int) -> None:
+        self._replicas, self._times = replicas, times
+        self._sums: CycleSums | None = None
+        self._columns: dict[str, slice] = {}
+        self.counts: Counter[str] = Counter()  # in production
+
+    def add(self, plan: Plan, table: str, records: Array) -> None:
+        records = records[records["phase"] == Phase.PRODUCTION]
+        if not len(records):
+            return
+        sums = self._sums = self._sums or self._begin(plan)
+
+        def add(name: str, values: Array, index: Array | int = 0, rows: Array = records) -> None:
+            sums.add(rows, self._columns[name].start + np.asarray(index, dtype=np.intp), values)
+
+        self.counts.update({name: int(records[name].sum()) for name in _COUNTS.get(table, ())})
+        self.counts[f"{table}_steps"] += int(records["steps"].sum())
+        if table == "umbrella":
+            for name in STATICS:
+                add(name, records[name])
+            sums.finish(records)
+        elif table == "histogram":
+            add("histogram", records["weight"], records["bin"])
+        elif table == "mean_force":
+            for name in ("weight", "slope"):
+                add(name, records[name], records["node"])
+        elif table == "shots":
+            add("norm", records["norm"], records["times"] - 1)
+            add("effective", records["effective"])
+            self.counts["long_steps"] += int(records["steps"][records["times"] == self._times].sum())
+            self.counts["long_shots"] += int(records["shots"][records["times"] == self._times].sum())
+        elif table == "kappa":
+            for name in CURVES:
+                add(name, records[name], records["time"])
+
+    def _begin(self, plan: Plan) -> CycleSums:
+        nodes = 0 if plan.nodes is None else len(plan.nodes)
+        widths = dict.fromkeys((*STATICS, "effective"), 1) | dict.fromkeys((*CURVES, "norm"), self._times)
+        widths |= {"histogram": BINS, "weight": nodes, "slope": nodes}
+        ends = [0, *itertools.accumulate(widths.values())]
+        self._columns = dict(zip(widths, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+        return CycleSums(self._replicas, ends[-1])
+
+    @property
+    def cycles(self) -> int:
+        return self._sums.blocks().cycles if self._sums else 0
+
+    @property
+    def first_kept_cycle(self) -> int:
+        return self._sums.blocks().first_kept_cycle if self._sums else 0
+
+    def kept(self) -> dict[str, Array]:
+        """With axes (replica, block), and a last one for bins, nodes or times."""
+        assert self._sums is not None
+        blocks = self._sums.blocks().kept()
+        found = {name: blocks[..., columns] for name, columns in self._columns.items()}
+        # A shot counts at every time up to its last.
+        found["norm"] = found["norm"][..., ::-1].cumsum(axis=-1)[..., ::-1]
+        return found | {name: found[name][..., 0] for name in (*STATICS, "effective")}

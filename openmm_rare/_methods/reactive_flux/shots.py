@@ -1,0 +1,94 @@
+"""Trajectories from the barrier. A shot is a pair, the future and the past of one starting point."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from openmm_rare._engines.base import Until, Volley
+from openmm_rare._engines.frames import ORDER, STATE, as_frames
+from openmm_rare._methods.base import Problem
+from openmm_rare._methods.reactive_flux.barrier import Barrier
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._paths.volley import fire
+
+CURVES = ("bennett_chandler", "two_sided", "positive_flux")
+
+
+def frame_grid(problem: Problem) -> Array:
+    """When trajectories are looked at: two times in each doubling, up to the length cap."""
+    frames = np.round(2 ** (np.arange(2 * problem.max_frames.bit_length() + 1) / 2)).astype(np.int64)
+    return np.unique(np.minimum(frames, problem.max_frames))
+
+
+class Salvo(NamedTuple):
+    """Sums over shots."""
+
+    frames: int  # that were integrated
+    norm: float  # what the others are to be divided by
+    changes: Array  # of each curve since the time before, with axes (time, curve)
+    effective: float  # the effective positive flux
+    unfinished: int
+    not_finite: int
+    inside: int  # starts that lay in a state
+
+
+def shoot(
+    structures: Array,
+    picks: Array,
+    times: Array,
+    barrier: Barrier,
+    problem: Problem,
+    kit: Toolkit,
+    random: np.random.Generator,
+) -> Routine[Salvo]:
+    """A shot from each of `structures[picks]`, with fresh velocities. A trajectory that reaches a state stays there."""
+    physics = problem.physics
+    assert physics.coordinate is not None
+    used, picks = np.unique(picks, return_inverse=True)
+    positions = structures[used][picks]
+    half_kicks = (physics.half_kick * kit.momenta.forces(structures[used]))[picks]
+    velocities = kit.momenta.maxwell(positions, random)
+    start, gradient = physics.coordinate.read(positions)
+    speed = (gradient * velocities).sum(axis=(1, 2))
+    state = kit.gauge.read_many(positions, velocities)[1]
+    frames = np.concatenate([as_frames(start, state, positions, sign * velocities - half_kicks) for sign in (1, -1)])
+
+    peaks, integrated = np.full(len(frames), -np.inf), 0
+    sides: list[Array] = []
+    for length in np.diff(times, prepend=0).tolist():
+        running = np.flatnonzero(frames[:, STATE] == NO_STATE)
+        if sides and not len(running):
+            break
+        volley = Volley(frames[running], Until(kit.gauge.any_state), length, random.random(len(running)))
+        landing = yield from fire(volley, physics, kit)
+        frames[running], peaks[running] = landing.frames, np.maximum(peaks[running], landing.peaks)
+        integrated += int(landing.lengths.sum())
+        sides.append(_side(frames, np.tile(start, 2), barrier))
+
+    ends = frames[:, STATE].reshape(2, -1)
+    sound = (ends != BROKEN).all(axis=0)
+    future, past = np.array(sides).reshape(len(sides), 2, -1).swapaxes(0, 1)[..., sound]
+    ends, peaks, start, speed = ends[:, sound], peaks.reshape(2, -1)[:, sound], start[sound], speed[sound]
+    # A shot that starts downward is the reverse of one that starts upward, and the positive fluxes count it as that.
+    up, shots = (speed > 0).astype(np.intp), np.arange(len(speed))
+    first = (ends[up, shots] == REACTANT) & (peaks[up, shots] < start) & (ends[1 - up, shots] > REACTANT)
+    if barrier.scheme == "surface":
+        norm, scaled = np.abs(speed).sum(), speed
+    else:
+        norm, scaled = 2.0 * len(speed), speed * barrier.slope(start) / barrier.starts(start)
+    curves = (np.array([2 * future, 2 * future * (1 - past), future - past]) * scaled).sum(axis=2).T
+    counts = ((ends == NO_STATE).any(axis=0).sum(), (~sound).sum(), (state != NO_STATE).sum())
+    return Salvo(integrated, norm, np.diff(curves, axis=0, prepend=0), np.abs(speed)[first].sum(), *map(int, counts))
+
+
+def _side(frames: Array, start: Array, barrier: Barrier) -> Array:
+    """How far each frame counts as the product. In the slab, a trajectory's surface is where it started."""
+    order, state = frames[:, ORDER], frames[:, STATE]
+    if barrier.scheme == "matched":
+        side: Array = np.interp(order, barrier.cells, barrier.profile)
+    else:
+        side = order > (start if barrier.scheme == "surface" else barrier.surface)
+    return np.where(state == NO_STATE, side, state > REACTANT).astype(float)
