@@ -32,6 +32,7 @@ from openmm_rare._paths.streams import Stream
 TRANSITIONS = "transitions"  # in place of a file: transitions that are found from the starting structure
 _FIRST_SHOTS = 10
 _PARTS = 16  # at least, in which the work is handed out
+_CLIMBERS = 4  # for each structure that is wanted, since only some of them end as transitions
 
 
 class CommittorSettings(BaseModel):
@@ -123,7 +124,7 @@ class Committor:
         if self.settings.surface is not None and not self.problem.has_order:
             raise InputError("name the variable that sampling.committor.surface is a value of.", "sampling.order")
         if self.settings.structures == TRANSITIONS:
-            search, plan, walkers = Search.start(self.problem, capacity, self.settings.count)
+            search, plan, walkers = Search.start(self.problem, capacity, _CLIMBERS * self.settings.count)
             return CommittorState(plan, walkers, search)
         return self._first_salvo(list(self.problem.trajectories) or [self.problem.positions[None]])
 

@@ -7,7 +7,7 @@ import numpy as np
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import Gauge
 
-_NEAR = 0.03  # of the range that a trajectory covers
+_NEAR = 0.1  # of the range that a trajectory covers
 
 
 def chosen(trajectories: Sequence[Array], most: int, surface: float | None, gauge: Gauge) -> Array:

@@ -23,7 +23,7 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._model.windows import LOG_WEIGHT, Chains, Ladder
 
 _LANES = 8  # chains of a replica on the compiled engine
-_CYCLE_BYTES = 2**23
+_CYCLE_WORK = 2**22  # steps times coordinates, which also bounds the memory of a cycle's structures
 _BURN_IN_SAMPLES = 24_000
 _FEWEST_PASSAGES = 24
 _NODES_PER_WINDOW = 3
@@ -101,8 +101,7 @@ class ReactiveFlux:
             chains = Chains(structures[picks], velocities[picks], picks // count)
             fixed = None if nearest is None else Held(structures[nearest], velocities[nearest])
             replicas.append(FluxReplica(index, chains, np.zeros(count, dtype=np.int64), fixed))
-        most = 512 if count > 1 else 128
-        hops = min(max(_CYCLE_BYTES // (count * self.problem.physics.frame_bytes), 8), most)
+        hops = min(max(_CYCLE_WORK // (ladder.steps * structures[:count].size), 8), 512 if count > 1 else 128)
         plan = Plan(Phase.BURN_IN, 0, ladder, hops, nodes=nodes)
         return FluxState(self._round(plan, math.ceil(len(rungs) ** 2 / hops), total), replicas, rungs)
 
@@ -122,7 +121,7 @@ class ReactiveFlux:
             samples = np.concatenate((samples, _samples_of(state.rungs)))
         plan = replace(plan, ladder=(ladder := _weighed(plan.ladder, samples)))
         fresh: list[Placer | FluxReplica] = [
-            replace(replica, passages=0, samples=[], cycle=0 if mixed else replica.cycle) for replica in replicas
+            replace(replica, samples=[], cycle=0 if mixed else replica.cycle) for replica in replicas
         ]
         if not mixed:
             return FluxState(self._round(plan, plan.cycles, chains), fresh, state.rungs)

@@ -28,8 +28,8 @@ class FluxReplica:
     ends: Array  # for each chain, -1 if it was last in the first window, 1 if in the last, and 0 if in neither yet
     fixed: held.Held | None
     cycle: int = 0
-    passages: int = 0  # in this round of burn-in, like `samples`
-    samples: list[Array] = field(default_factory=list)  # rows of the order parameter, the window and the state
+    passages: int = 0  # in burn-in
+    samples: list[Array] = field(default_factory=list)  # of this round: rows of the order parameter, window and state
 
     def finished(self, plan: Plan) -> bool:
         return self.cycle >= plan.cycles
