@@ -111,3 +111,19 @@ def test_directories_of_released_formats_open_and_resume(tmp_path, archive):
     resumed = run(changed(old.settings, stop={"relative_error": 0.12}), tmp_path).result
     assert resumed["md_steps"] > result["md_steps"]
     assert_agrees(resumed.rate, WELL_RATE)
+
+
+@pytest.mark.parametrize(
+    "archive", sorted(Path(__file__).with_name("released").glob("methods/*.tar.xz")), ids=lambda p: p.name
+)
+def test_every_methods_released_directory_opens_whole_and_resumes(tmp_path, archive):
+    """Each was stopped soon after its first estimate. Never write them again."""
+    shutil.unpack_archive(archive, tmp_path, filter="data")
+    old = Run(tmp_path)
+    steps, tables = old.result["md_steps"], json.loads((tmp_path / "manifest.json").read_text())["records"]
+    assert sum(old.records(table)["steps"].sum() for table in tables) == steps
+    assert len(old.paths()) == len(old.path_weights())
+    keys = set(old.result)
+    resumed = run(changed(old.settings, stop={"md_steps": steps + 1000}), tmp_path).result
+    assert resumed["md_steps"] > steps
+    assert keys <= set(resumed)

@@ -46,6 +46,8 @@ def find_barrier(settings: FluxSettings, order: Array, states: Array, weights: A
     from scipy.ndimage import gaussian_filter1d  # slow to import
 
     in_reactant, in_product = order[states == REACTANT], order[states > REACTANT]
+    if not len(in_reactant):
+        raise RunError("the umbrella windows never visited the reactant. Make it as wide as the bottom of its basin.")
     low, high = np.quantile(in_reactant, 0.999), np.quantile(in_product, 0.001)
     if low >= high:
         raise RunError(
