@@ -23,7 +23,8 @@ def export(run: Run, out: Path | None, states: Sequence[int]) -> list[Path]:
     folder = out or run.directory / "export"
     writers = _states(run, states) if states else _everything(run)
     if not writers:
-        raise InputError("this run has kept no paths or states yet. Let it run longer.", file=str(run.directory))
+        message = "this run has kept no paths or states. Let it run longer, unless it is pptis or reactive-flux."
+        raise InputError(f"{message} Those keep none.", file=str(run.directory))
     if out is not None and (taken := next((name for name in writers if (folder / name).exists()), None)):
         raise InputError("this exists already. Move it, or give another --out.", file=str(folder / taken))
     try:
