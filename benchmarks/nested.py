@@ -78,6 +78,8 @@ def two_channels() -> bool:
         ylabel="share in the upper channel",
         ylim=(0, 1.05),
     )
+    right.set_xticks(ticks := [0.2, 0.5, 1, 2, 5], map(str, ticks))
+    right.minorticks_off()
     FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "two-channels.png", dpi=90)
     return _compared("two channels", "tps", pairs) and abs(levels["energy"][0] - 0.2061) < 0.01
