@@ -46,9 +46,9 @@ def _sees_every_crossing(dynamics: Dynamics) -> bool:
 def find(problem: Problem, plan: Plan, sums: dict[str, Array]) -> Findings | None:
     barrier = plan.barrier
     assert barrier is not None
-    if not all(
-        sums[name].any() for name in ("reactant", "slab", "starts", "norm", "inner")[: 4 + (plan.nodes is not None)]
-    ):
+    if not all(sums[name].any() for name in ("reactant", "slab", "starts", "norm")):
+        return None
+    if plan.nodes is not None and not sums["inner"].any():
         return None
     route = Umbrella(sums, barrier) if plan.nodes is None else MeanForce(sums, barrier, plan.nodes)
     tst = route.on_surface() * Factor.ratio(sums["outflow"], sums["slab"])

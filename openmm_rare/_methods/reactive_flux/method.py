@@ -20,6 +20,7 @@ from openmm_rare._methods.reactive_flux.settings import FluxSettings
 from openmm_rare._methods.reactive_flux.shots import frame_grid
 from openmm_rare._methods.verdict import RUN_LONGER
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.windows import LOG_WEIGHT, Chains, Ladder
 
 _LANES = 8  # chains of a replica on the compiled engine
@@ -117,7 +118,7 @@ class ReactiveFlux:
         samples = np.concatenate([part for replica in replicas for part in replica.samples])
         mixed = sum(replica.passages for replica in replicas) >= _passages_needed(replicas)
         thin = np.bincount(samples[:, 1].astype(np.intp), minlength=len(state.rungs)).min() < 50
-        if thin or not np.isin((1, 2), samples[:, 2]).all():
+        if thin or not np.isin((REACTANT, REACTANT + 1), samples[:, 2]).all():
             samples = np.concatenate((samples, _samples_of(state.rungs)))
         plan = replace(plan, ladder=(ladder := _weighed(plan.ladder, samples)))
         fresh: list[Placer | FluxReplica] = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.reactive_flux import held
-from openmm_rare._methods.reactive_flux.records import Plan
+from openmm_rare._methods.reactive_flux.records import STATICS, Plan
 from openmm_rare._methods.reactive_flux.shots import frame_grid, shoot
 from openmm_rare._methods.reactive_flux.wandering import Walk, wander
 from openmm_rare._model.arrays import Array
@@ -48,7 +48,7 @@ class FluxReplica:
             if plan.phase is Phase.PRODUCTION:
                 rows += yield from _measure(walk, passages, problem, plan, bench, random)
             else:
-                rows.append(("umbrella", (walk.steps, *[0.0] * 5, passages, 0, walk.failures)))
+                rows.append(("umbrella", (walk.steps, *[0.0] * len(STATICS), passages, 0, walk.failures)))
                 first = -self.cycle * plan.hops % plan.stride
                 sample = np.stack((walk.trace.order, walk.trace.windows, walk.states), axis=-1)
                 self.samples.append(sample[first :: plan.stride].reshape(-1, 3))
