@@ -21,8 +21,9 @@ _SCHEMES = ("surface", "steady-state", "matched")
 _SALVO = 4000
 
 
-def _run(name: str, protocol: str, settings: dict[str, object]) -> Result:
-    options = ["--platform", "compiled", "--seed", "1"]
+def _run(name: str, protocol: str, settings: dict[str, object], seed: int = 1) -> Result:
+    """Runs that are compared need different seeds, or they would share their chains."""
+    options = ["--platform", "compiled", "--seed", str(seed)]
     return Result(run(protocol, WORK / "validation" / name, options, settings).result)
 
 
@@ -79,8 +80,8 @@ def kramers() -> bool:
 
 def surfaces() -> bool:
     found = {
-        place: _run(f"flux-surface{place}", "double-well-reactive-flux", {f"{_OWN}.surface": place})
-        for place in (-0.3, 0.0, 0.2)
+        place: _run(f"flux-surface{place}", "double-well-reactive-flux", {f"{_OWN}.surface": place}, seed)
+        for seed, place in enumerate((-0.3, 0.0, 0.2), start=1)
     }
     rows = [[f"{place}", *(_shown(one[key]) for key in ("tst_rate", "kappa", "rate"))] for place, one in found.items()]
     print_table(["surface", "TST rate", "kappa", "rate"], rows)
@@ -140,7 +141,10 @@ def dimer_in_bath() -> bool:
         "mean-force": {f"{_OWN}.free_energy": "mean-force"},
         "tis": {"sampling.method": "tis"},
     }
-    found = {name: _run(f"flux-bath-{name}", "dimer-reactive-flux", settings) for name, settings in cases.items()}
+    found = {
+        name: _run(f"flux-bath-{name}", "dimer-reactive-flux", settings, seed)
+        for seed, (name, settings) in enumerate(cases.items(), start=1)
+    }
     gaps = {name: _gap(one["rate"], found["tis"]["rate"]) for name, one in found.items()}
     rows = [[name, _shown(one["rate"]), f"{gaps[name]:+.1f}", f"{one['md_steps']:.2g}"] for name, one in found.items()]
     print_table(["dimer in the bath", "rate", "standard errors from TIS", "steps"], rows)
@@ -163,8 +167,13 @@ def tagged_particle() -> bool:
     rows, agreed = [], True
     for axis, (name, settings) in zip(axes, {"narrow": {}, "wide": wide}.items(), strict=True):
         found = [
-            _run(f"flux-tagged-{name}-{scheme}", "tagged-particle-reactive-flux", settings | {f"{_OWN}.scheme": scheme})
-            for scheme in _SCHEMES
+            _run(
+                f"flux-tagged-{name}-{scheme}",
+                "tagged-particle-reactive-flux",
+                settings | {f"{_OWN}.scheme": scheme},
+                seed,
+            )
+            for seed, scheme in enumerate(_SCHEMES, start=1)
         ]
         for scheme, one in zip(_SCHEMES, found, strict=True):
             curve, kappa = one["kappa_curves"]["positive_flux"], one["kappa"]

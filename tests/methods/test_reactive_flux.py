@@ -50,6 +50,7 @@ def test_every_estimator_follows_kramers(tmp_path):
     assert len(found) == 4
     for name in found:
         assert_agrees(found.estimate(name), np.sqrt(2) - 1)
+    assert result["transmission_coefficient"] == result["kappa"] == found["effective_positive_flux"]
     curve = result["kappa_curves"]["positive_flux"]
     assert curve["value"][0] > 0.9
     assert curve["value"][-1] == found.estimate("positive_flux").value
@@ -79,6 +80,7 @@ def test_on_openmm_with_no_friction_every_crossing_counts(tmp_path):
     result = run(changed(FLUX, dynamics=dynamics, stop__relative_error=0.15), tmp_path, "Reference").result
     assert result["estimator"] == "positive_flux"
     assert_agrees(result.rate, tst_rate(0, 0.2))
+    assert result.warnings[-1].startswith("The states are not stable")
 
 
 def test_a_small_kappa_brings_a_warning(tmp_path):
@@ -86,6 +88,40 @@ def test_a_small_kappa_brings_a_warning(tmp_path):
     (warning,) = result.warnings
     assert warning.startswith("Small kappa")
     assert result["estimator"] == "positive_flux", "with so much friction in a step, the past can cross unseen"
+
+
+def test_a_hidden_basin_is_found_and_the_run_never_counts_as_converged(tmp_path):
+    """The third rotamer has the reactant's order parameter, so the windows count it and the rate comes out low."""
+    tables = changed(
+        FLUX,
+        system={"potential": "4*(1 - cos(3*x)) + 1.5*(1 - cos(x))", "start": [-2.06]},
+        dynamics={"kind": "langevin", "timestep": 0.02, "temperature": 1, "friction": 4},
+        states={"A": "angular_distance(x, -2.06) < 0.2", "B": "angular_distance(x, 0) < 0.2"},
+        sampling__order="-angular_distance(x, 0)",
+        stop={"md_steps": 6e7, "relative_error": 0.2},
+    )
+    result = run(tables, tmp_path).result
+    assert (result.converged, result.warnings[0][:14]) == (False, "A hidden basin")
+
+
+def test_an_order_parameter_that_is_steep_on_the_barrier_gives_the_same_rate(tmp_path, on_top):
+    result = run(changed(FLUX, sampling__order="tanh(3*x)"), tmp_path).result
+    assert_agrees(result.rate, on_top.rate.value, on_top.rate.stderr)
+    assert result["not_finite_trials"] == 0
+
+
+def test_a_gpu_refuses_a_position_that_it_would_wrap():
+    need("OpenCL")
+    job = Study.from_file("tagged-particle-reactive-flux")._job
+    sampler = choose(job.physics, job.start.positions, "OpenCL", 1, 1).sampler(job.physics)
+    inside = Chains(job.start.positions[None], 0 * job.start.positions[None], np.zeros(1, dtype=np.int64))
+    free, random = Ladder(np.zeros((1, 4)), 1.0, 2), np.random.default_rng(1)
+    assert np.isfinite(sampler.wander(inside, free, 1, random)[1].order).all()
+    inside.positions[0, 0, 1] += job.physics.system.getDefaultPeriodicBoxVectors()[1].y
+    assert np.isfinite(sampler.wander(inside, free, 1, random)[1].order).all()
+    inside.positions[0, 0, 0] -= 10
+    with pytest.raises(InputError, match="outside the box"):
+        sampler.wander(inside, free, 1, random)
 
 
 def write_dimer(folder, dimensions):

@@ -54,6 +54,8 @@ def find_barrier(settings: FluxSettings, order: Array, states: Array, weights: A
             f"the order parameter does not separate the states: the reactant reaches up to {low:.4g}, and the product "
             f"down to {high:.4g}. Reactive flux needs a surface between them. Choose another, or use retis."
         )
+    if in_reactant.max() < in_product.min():  # so that no shot starts in a state
+        low, high = in_reactant.max(), in_product.min()
     edges = np.linspace(min(np.quantile(order, 0.002), low), np.quantile(in_product, 0.9), BINS + 1)
     masses = np.histogram(order, edges, weights=weights)[0]
     centres, cells = (edges[1:] + edges[:-1]) / 2, np.linspace(low, high, _CELLS + 1)

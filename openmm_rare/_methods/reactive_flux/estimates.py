@@ -8,6 +8,7 @@ import numpy as np
 from openmm_rare._analysis.errors import Factor, Mean, as_entry
 from openmm_rare._analysis.plateau import accumulated, plateau_start
 from openmm_rare._methods.base import Assessment, Problem
+from openmm_rare._methods.reactive_flux.checks import hidden_basin, unstable_states
 from openmm_rare._methods.reactive_flux.densities import MeanForce, Umbrella, free_energy
 from openmm_rare._methods.reactive_flux.records import FluxTally, Plan
 from openmm_rare._methods.reactive_flux.shots import CURVES, frame_grid
@@ -20,6 +21,7 @@ EFFECTIVE = "effective_positive_flux"
 _LATER = 3  # points of the grid, from the plateau's start to where it is read: 2.8 times as late
 _FEWEST_LONG_SHOTS = 200
 _SMALL_KAPPA = 0.15
+_PRECISE = 0.05  # a run that is this precise and still fails a check will not come right
 _LOW_BARRIER = 3.0  # kT
 
 
@@ -81,6 +83,7 @@ def assess(problem: Problem, plan: Plan, tally: FluxTally, whole: bool) -> Asses
     to_kappa = Mean(scale.value, scale.deviations * scale.value)
     kappa, times = (found.dynamic * to_kappa).estimate(), frame_grid(problem) * problem.physics.dynamics.frame_time
     entries |= {"tst_rate": as_entry(found.tst.estimate(problem.rate_unit)), "kappa": as_entry(kappa)}
+    entries["transmission_coefficient"] = entries["kappa"]
     entries |= {
         "estimator": found.estimator,
         "plateau_time": times[found.plateau],
@@ -104,21 +107,26 @@ def assess(problem: Problem, plan: Plan, tally: FluxTally, whole: bool) -> Asses
     unsure = doubts(rate, {"the free energy": found.static, "kappa": found.dynamic.factor()})
     if not unsure and counts["long_shots"] < _FEWEST_LONG_SHOTS:
         unsure = [f"Too few independent samples: only {counts['long_shots']} shots ran to their end. {RUN_LONGER}"]
-    if kappa.value < _SMALL_KAPPA and barrier.scheme == "surface":
+    if kappa.value < _SMALL_KAPPA:
+        cheaper = 'If the motion is diffusive, scheme = "matched" is cheaper. ' * (barrier.scheme == "surface")
         warnings.append(
-            f"Small kappa ({kappa.value:.2g}): most crossings of the surface come back. If the motion is diffusive, "
-            'scheme = "matched" is cheaper. If the order parameter misses the true barrier, use retis, which needs no '
-            "good one."
+            f"Small kappa ({kappa.value:.2g}): most crossings of the surface come back. {cheaper}If the order "
+            "parameter misses the true barrier, use retis, which needs no good one."
         )
+    if barrier.scheme != "surface":
+        warnings += _untested_plateau(found, estimate.relative_error)
     if counts["misplaced"] or counts["inside"] > 0.001 * counts["shots"]:
         warnings.append(
             f"The surface does not separate the states: {counts['misplaced']} structure(s) were in a state on its "
             f"wrong side, and {counts['inside']} shot(s) began in one. The rate may be wrong. Make the states smaller, "
             "or use retis."
         )
+    wrong = hidden_basin(sums, problem)
     if plan.nodes is not None and not unsure:
-        warnings += _disagreement(found.route.on_surface() / windows.on_surface())
-    return Assessment("sampling", entries, unsure + warnings, estimate.relative_error, reliable=not unsure)
+        wrong += _disagreement(found.route.on_surface() / windows.on_surface())
+    warnings = wrong + unsure + warnings + unstable_states(sums)
+    hopeless = bool(wrong and estimate.relative_error < _PRECISE)
+    return Assessment("sampling", entries, warnings, estimate.relative_error, not (unsure or wrong), hopeless)
 
 
 def _curves(found: Findings, to_kappa: Mean, times: Array) -> dict[str, Any]:
@@ -133,6 +141,16 @@ def _curves(found: Findings, to_kappa: Mean, times: Array) -> dict[str, Any]:
             for name, points in curves.items()
         }
     }
+
+
+def _untested_plateau(found: Findings, error: float) -> list[str]:
+    decay = (found.dynamic - found.finals[found.estimator]).estimate()
+    if (unseen := max(decay.value + 2 * decay.stderr, 0) / found.dynamic.value) < max(0.2, 4 * error):
+        return []
+    return [
+        f"The plateau is only roughly tested: kappa may still fall by {min(unseen, 1):.0%} after it is read, which the "
+        'error bar leaves out. Run longer, or use scheme = "surface", which assumes no plateau.'
+    ]
 
 
 def _low_barrier(profile: dict[str, Any], top: float) -> list[str]:

@@ -86,7 +86,8 @@ class ReactiveFlux:
     def _burn_in(self, placer: Placer) -> FluxState:
         """The chains start spread over all windows, which is how they will be found later."""
         rungs, count = placer.rungs, placer.count
-        ladder = _weighed(placer.ladder(self.problem, np.array([rung.window for rung in rungs])), _samples_of(rungs))
+        ladder = placer.ladder(self.problem, np.array([rung.window for rung in rungs]), rungs)
+        ladder = _weighed(ladder, _samples_of(rungs))
         structures = np.concatenate([rung.chains.positions for rung in rungs])
         velocities = np.concatenate([rung.chains.velocities for rung in rungs])
         nodes, nearest = None, None
@@ -157,7 +158,8 @@ class ReactiveFlux:
                 share = 1 / (1 + (1 / _LONG_EFFORT - 1) * long / short)
                 cost = share * long + (1 - share) * short
         starts = sums["starts"].sum() / (len(sums["starts"]) * (tally.cycles - tally.first_kept_cycle))
-        return replace(plan, intensity=budget / cost / starts, horizon=horizon, long_share=share)
+        transit = math.ceil(long / 2 / self.problem.physics.dynamics.steps_per_frame)
+        return replace(plan, intensity=budget / cost / starts, horizon=horizon, long_share=share, transit=transit)
 
 
 def _replicas_of(state: FluxState) -> list[FluxReplica]:

@@ -1,6 +1,7 @@
 """Placing umbrella windows, one after another from the reactant, so that each overlaps with the last."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -30,6 +31,7 @@ class Rung:
     order: Array
     states: Array
     chains: Chains  # as they ended
+    steepness: float | None = None  # the order parameter's root mean square gradient, weighted by the masses
 
     @property
     def mean(self) -> float:
@@ -65,11 +67,17 @@ class Placer:
             bench.record("windows", (Phase.PREPARATION, self.tries, 0, steps, *self.rungs[-1].window[:2]))
             self.tries += 1
 
-    def ladder(self, problem: Problem, windows: Array) -> Ladder:
+    def ladder(self, problem: Problem, windows: Array, near: Sequence[Rung | None]) -> Ladder:
         """A hop is about a radian of a typical window's vibration, and the friction a tenth of its frequency."""
-        frequency = self.speed * math.sqrt(np.median(windows[:, STIFFNESS]))
+        frequency = float(np.median([self._speed(rung) for rung in near] * np.sqrt(windows[:, STIFFNESS])))
         steps = round(1 / (frequency * problem.physics.dynamics.timestep))
         return Ladder(windows, 0.1 * frequency, min(max(steps, 10 if problem.small else 50), 1000))
+
+    def _speed(self, rung: Rung | None) -> float:
+        """A switching function moves far faster on the barrier than in the reactant."""
+        if rung is None or not (rung.steepness and self.rungs[0].steepness):
+            return self.speed
+        return self.speed * rung.steepness / self.rungs[0].steepness
 
     def _first(self, problem: Problem, bench: Bench, random: np.random.Generator) -> Routine[int]:
         """The first window is a wall at the median of the reactant, so it holds all that lies below."""
@@ -95,18 +103,20 @@ class Placer:
                 'Use method = "direct" in the first case, and another order parameter in the second.'
             )
         self.speed = math.sqrt(np.mean(np.square(speeds)))
-        window = np.array([np.median(order), min(2 / spread**2, self._stiffest(problem)), 0.0, 0.0])
+        window = np.array([np.median(order), min(2 / spread**2, self._stiffest(problem, None)), 0.0, 0.0])
         rung, walk = yield from self._sample(problem, bench, window, chains, random)
         self.rungs.append(rung)
         return steps + walk.steps
 
     def _next(self, problem: Problem, bench: Bench, random: np.random.Generator) -> Routine[int]:
         """A window is stiffened until it overlaps with the last. Where the free energy allows, they soften again."""
-        last, stiffest, steps = self.rungs[-1], self._stiffest(problem), 0
+        first, last, steps = self.rungs[0], self.rungs[-1], 0
+        stiffest = self._stiffest(problem, last)
         centre, before = last.window[CENTRE], last.window[STIFFNESS]
         slope = -before * float(np.maximum(last.order - centre, last.window[FLOOR]).mean())  # of the free energy
-        softest = self.rungs[0].window[STIFFNESS] / 2
-        stiffness, spread = min(max(0.6 / last.spread**2, before / 1.5, softest), stiffest), last.spread
+        softest = first.window[STIFFNESS] / 2 * min(1.0, self.speed / self._speed(last)) ** 2
+        easing = 1.5 * max(1.0, self._speed(last) / self._speed(self.rungs[-2:][0])) ** 2
+        stiffness, spread = min(max(0.6 / last.spread**2, before / easing, softest), stiffest), last.spread
         while True:
             target = last.mean + _STRIDE * min(spread, 1.2 / math.sqrt(stiffness))
             window = np.array([target + slope / stiffness, stiffness, -math.inf, 0.0])
@@ -118,15 +128,19 @@ class Placer:
                 return steps
             stiffness = min(2 * stiffness, stiffest)
 
-    def _stiffest(self, problem: Problem) -> float:
-        return (_MOST_PHASE / (self.speed * problem.physics.dynamics.timestep)) ** 2
+    def _stiffest(self, problem: Problem, near: Rung | None) -> float:
+        return (_MOST_PHASE / (self._speed(near) * problem.physics.dynamics.timestep)) ** 2
 
     def _sample(
         self, problem: Problem, bench: Bench, window: Array, chains: Chains, random: np.random.Generator
     ) -> Routine[tuple[Rung, Walk]]:
         """With friction near the critical, which takes off the jolt of the move from the last window."""
-        ladder = self.ladder(problem, window[None])
+        ladder = self.ladder(problem, window[None], self.rungs[-1:] or [None])
         settling, hops = 20, max(40, 160 // self.count)
         ladder = replace(ladder, friction=2.0 ** round(math.log2(5 * ladder.friction)))  # few values, so few Contexts
         walk = yield from wander(chains, ladder, settling + hops, bench.kit, random)
-        return Rung(window, walk.trace.order[settling:].ravel(), walk.states[settling:].ravel(), walk.chains), walk
+        assert problem.physics.coordinate is not None
+        gradients = problem.physics.coordinate.read(walk.trace.positions[settling::4])[1]
+        steepness = math.sqrt((problem.physics.inverse_masses * gradients**2).sum(axis=(-2, -1)).mean())
+        order, states = walk.trace.order[settling:].ravel(), walk.states[settling:].ravel()
+        return Rung(window, order, states, walk.chains, steepness), walk

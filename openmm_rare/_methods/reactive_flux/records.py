@@ -9,6 +9,7 @@ import numpy as np
 from openmm_rare._analysis.blocks import CycleSums
 from openmm_rare._methods.base import Phase, Table
 from openmm_rare._methods.reactive_flux.barrier import BINS, Barrier
+from openmm_rare._methods.reactive_flux.checks import CHECKS
 from openmm_rare._methods.reactive_flux.shots import CURVES
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.windows import Ladder
@@ -16,6 +17,7 @@ from openmm_rare._model.windows import Ladder
 # Sums of the unbiased weight of samples: below the top, the same from the first node up, times the slab's delta
 # function, the same times the mean outward speed, and times the weight of starting points
 STATICS = ("reactant", "inner", "slab", "outflow", "starts")
+_SINGLE = (*STATICS, *CHECKS, "effective")
 _COUNTS = {
     "umbrella": ("passages", "misplaced", "not_finite"),
     "shots": ("shots", "unfinished", "not_finite", "inside"),
@@ -29,6 +31,7 @@ TABLES = {
         [("times", "i2"), ("norm", "f8"), ("effective", "f8"), *((name, "i4") for name in _COUNTS["shots"])]
     ),
     "kappa": Table([("time", "i2"), *((name, "f8") for name in CURVES)]),
+    "checks": Table([(name, "f8") for name in CHECKS]),
 }
 
 
@@ -44,6 +47,7 @@ class Plan:
     intensity: float = 0.0  # shots for a unit of the weight of starting points
     horizon: int = 0  # how many times of the grid a short shot sees
     long_share: float = 1.0  # of the shots, which run until they reach a state
+    transit: int = 0  # the mean frames of a trajectory from the barrier to a state, once that is known
 
 
 class FluxTally:
@@ -78,13 +82,16 @@ class FluxTally:
             add("effective", records["effective"])
             self.counts["long_steps"] += int(records["steps"][records["times"] == self._times].sum())
             self.counts["long_shots"] += int(records["shots"][records["times"] == self._times].sum())
+        elif table == "checks":
+            for name in CHECKS:
+                add(name, records[name])
         elif table == "kappa":
             for name in CURVES:
                 add(name, records[name], records["time"])
 
     def _begin(self, plan: Plan) -> CycleSums:
         nodes = 0 if plan.nodes is None else len(plan.nodes)
-        widths = dict.fromkeys((*STATICS, "effective"), 1) | dict.fromkeys((*CURVES, "norm"), self._times)
+        widths = dict.fromkeys(_SINGLE, 1) | dict.fromkeys((*CURVES, "norm"), self._times)
         widths |= {"histogram": BINS, "weight": nodes, "slope": nodes}
         ends = [0, *itertools.accumulate(widths.values())]
         self._columns = dict(zip(widths, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
@@ -105,4 +112,4 @@ class FluxTally:
         found = {name: blocks[..., columns] for name, columns in self._columns.items()}
         # A shot counts at every time up to its last.
         found["norm"] = found["norm"][..., ::-1].cumsum(axis=-1)[..., ::-1]
-        return found | {name: found[name][..., 0] for name in (*STATICS, "effective")}
+        return found | {name: found[name][..., 0] for name in _SINGLE}

@@ -8,6 +8,7 @@ import numpy as np
 
 from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.reactive_flux import held
+from openmm_rare._methods.reactive_flux.checks import check
 from openmm_rare._methods.reactive_flux.records import STATICS, Plan
 from openmm_rare._methods.reactive_flux.shots import frame_grid, shoot
 from openmm_rare._methods.reactive_flux.wandering import Walk, wander
@@ -97,6 +98,9 @@ def _measure(
             steps = salvo.frames * physics.dynamics.steps_per_frame
             rows.append(("shots", (steps, len(times), salvo.norm, salvo.effective, *counts)))
             rows += [("kappa", (0, time, *changes)) for time, changes in enumerate(salvo.changes.tolist())]
+    if plan.transit:
+        row = yield from check(structures, weights * below, starts, plan.transit, problem, bench.kit, random)
+        rows.append(("checks", row))
     return rows
 
 

@@ -1,0 +1,83 @@
+"""Two things that reactive flux assumes, tested with a few trajectories of the true dynamics in every cycle.
+
+All that lies below the top belongs to the reactant, and a trajectory that reaches a state stays on that side.
+"""
+
+import numpy as np
+
+from openmm_rare._analysis.errors import Mean
+from openmm_rare._engines.base import Propagate, Segment, Snapshot, Until
+from openmm_rare._methods.base import Problem
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import NO_STATE, REACTANT
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.toolkit import Toolkit
+
+# Weights: of the population that is tested, and of the part that does not reach the reactant. Counts: of trajectories
+# from the barrier that reach a state, and of those that go straight on to the other.
+CHECKS = ("tested", "strayed", "landed", "bounced")
+_HOMING, _STAYING = 30, 4  # how long each test waits, in mean times from the barrier to a state
+_DRAWS = 4  # from the population. Many lie in the reactant, and cost nothing
+_MOST_STRAYS, _MOST_BOUNCES = 0.05, 0.15
+
+
+def check(
+    structures: Array,
+    population: Array,
+    starts: Array,
+    transit: int,
+    problem: Problem,
+    kit: Toolkit,
+    random: np.random.Generator,
+) -> Routine[tuple[float, ...]]:
+    """A record from its steps on. `population` and `starts` are weights of the structures."""
+    spent, any_state = 0, kit.gauge.any_state
+
+    def fly(start: Path, states: int, transits: int) -> Routine[Path]:
+        nonlocal spent
+        frames = min(transits * transit, problem.max_frames)
+        segment: Segment = yield Propagate(start.snapshot(0), Until(states), frames, random.random(), keep_all=False)
+        spent += segment.length
+        return Path.of(segment)
+
+    def arrive(weights: Array) -> Routine[Path]:
+        positions = structures[[random.choice(len(weights), p=weights / weights.sum())]]
+        start = kit.frame(Snapshot(positions[0], kit.momenta.maxwell(positions, random)[0]))
+        return (yield from fly(start, any_state, _HOMING)) if start.end == NO_STATE else start
+
+    tested, strayed, landed, bounced = float(population.sum()), 0.0, False, False
+    for _ in range(_DRAWS if tested else 0):
+        strayed += ((yield from arrive(population)).end != REACTANT) / _DRAWS
+    if starts.any() and (landed := (last := (yield from arrive(starts))).end >= REACTANT):
+        bounced = (yield from fly(last, any_state & ~(1 << last.end), _STAYING)).end not in (last.end, NO_STATE)
+    return spent * problem.physics.dynamics.steps_per_frame, tested, tested * strayed, landed, bounced
+
+
+def hidden_basin(sums: dict[str, Array], problem: Problem) -> list[str]:
+    if not (share := _share_above(sums["strayed"], sums["tested"], _MOST_STRAYS)):
+        return []
+    reactant = problem.physics.gauge.states[0]
+    return [
+        f"A hidden basin: {share:.0%} of what lies below the top does not soon reach {reactant}, "
+        "yet counts as the reactant, so the rate may be too low by that much. Make the state cover the bottom of every "
+        "basin on its side, or use retis."
+    ]
+
+
+def unstable_states(sums: dict[str, Array]) -> list[str]:
+    if not (share := _share_above(sums["bounced"], sums["landed"], _MOST_BOUNCES)):
+        return []
+    return [
+        f"The states are not stable: {share:.0%} of the trajectories that reach one go straight on to the other, as "
+        "with weak friction. The rate counts every arrival, and so is above that at which the populations relax. Put "
+        "a limit on the energy in each state, and use retis."
+    ]
+
+
+def _share_above(parts: Array, totals: Array, limit: float) -> float:
+    """The share if it is clearly above the limit, and otherwise 0."""
+    if np.count_nonzero(parts) < 4:
+        return 0.0
+    share = Mean.ratio(parts, totals)
+    return share.value * (share.value - 2 * float(np.linalg.norm(share.deviations)) > limit)
