@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python>=3.11
   - pip
+  - cloudpickle>=3
   - loky>=3.4
   - mdtraj>=1.10
   - netcdf4>=1.7
@@ -19,3 +20,6 @@ dependencies:
   - sympy>=1.13
   - tomlkit>=0.13
   - typer>=0.15
+  # for clusters
+  - dask-jobqueue>=0.9
+  - distributed>=2024.8

@@ -22,6 +22,14 @@ class RunError(RuntimeError):
     """A run cannot go on, or its directory cannot be read. What was committed is kept."""
 
 
+def damaged(path: object) -> RunError:
+    return RunError(f"{path} is missing or damaged. Restore it from a copy, or start a new run.")
+
+
+def unwritable(path: object, error: Exception) -> RunError:
+    return RunError(f"cannot write {path}: {error}. Make room, then run the same command to resume.")
+
+
 @contextmanager
 def blame(key: str) -> Iterator[None]:
     """Attach `key` to an `InputError` that has none yet."""

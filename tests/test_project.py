@@ -29,6 +29,7 @@ def test_each_floor_imports_only_from_below():
 
 
 def test_the_conda_environment_has_the_same_dependencies():
-    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = project["dependencies"] + project["optional-dependencies"]["cluster"]
     listed = re.findall(r"^  - (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
     assert listed == ["python>=3.11", *wanted]

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that `--help` is quick."""
 
+import json
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -29,7 +30,7 @@ Overrides = Annotated[
 
 
 Platform = Annotated[str, typer.Option(help="auto, compiled, Reference, CPU, OpenCL, CUDA or HIP.")]
-Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core, or one on a GPU.")]
+Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a core, or one a GPU.")]
 Seed = Annotated[int | None, typer.Option(help="Default: the run file's, or a drawn one.")]
 Directory = Annotated[Path, typer.Argument(metavar="DIR")]
 
@@ -45,8 +46,13 @@ def run(
     copies: Annotated[int | None, typer.Option(help="Copies of a small system that each worker runs at once.")] = None,
     seed: Seed = None,
     overrides: Overrides = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="A Dask scheduler's address or file, or slurm or pbs with --workers jobs.")
+    ] = None,
 ) -> None:
     """Run, or resume or extend what is in DIR."""
+    if scheduler is not None:
+        overrides = [*(overrides or []), f"cluster.scheduler={json.dumps(scheduler, ensure_ascii=False)}"]
     with _reported():
         from openmm_rare._cli.display import summary
         from openmm_rare._run.results import Run
@@ -83,13 +89,14 @@ def export(
     state: Annotated[
         list[int] | None, typer.Option(metavar="INDEX", help="Write only this stored state, as XML. Repeatable.")
     ] = None,
+    form: Annotated[str, typer.Option("--format", help="Of trajectories: nc, dcd or xtc.")] = "nc",
 ) -> None:
     """Write the kept paths with their weights, the table of stored states, or the committors."""
     with _reported():
         from openmm_rare._run.export import export as write
         from openmm_rare._run.results import Run
 
-        files = write(Run(directory), out, state or [])
+        files = write(Run(directory), out, state or [], form)
         print("\n".join(map(str, files)) if len(files) < 5 else f"{len(files)} files in {files[0].parent}")
 
 
@@ -169,7 +176,7 @@ def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = Non
 def _run(job: "Job", out: Path, platform: str, workers: int | None, copies: int | None) -> int | None:
     """Returns the signal that ended the run, if one did."""
     from openmm_rare._cli.display import watcher
-    from openmm_rare._run.loop import run_job
+    from openmm_rare._run.launch import run_job
 
     with job.file.blamed(), watcher() as watch:
         return run_job(job, out, platform, workers, copies, watch)

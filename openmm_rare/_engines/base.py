@@ -54,6 +54,7 @@ class Propagate(NamedTuple):
     noise: float  # drawn from [0, 1). It seeds the segment's own random stream, on engines that can give it one
     backward: bool = False
     keep_all: bool = True  # otherwise only the last frame comes back
+    lean: bool = False  # frames in the reactant, but for the last, may come with NaN for their velocities
 
 
 class Volley(NamedTuple):
@@ -85,6 +86,8 @@ class Ending(Enum):
 @dataclass(slots=True)
 class Segment:
     """Frames in the order in which they were made, without the start. See `frames` for their layout.
+
+    Many frames of a large system come as `Spooled`, which is indexed like an array but whose coordinates are read-only.
 
     The velocities point the way that the integrator ran. The order parameter and the state are read in true time, so
     for a backward request they are those of the reversed frames.
@@ -141,8 +144,8 @@ class Engine(Protocol):
     def accelerate(self, function: Function) -> Function:
         """The same function of arrays, compiled if this engine's steps are so cheap that calls to NumPy count."""
 
-    def reset(self, seed: int) -> None:
-        """Drop all requests. No two calls in one run may pass the same seed."""
+    def reset(self, seed: int | None) -> None:
+        """Drop all requests. No two calls in one run may pass the same seed. With None, the noise just goes on."""
 
     @property
     def takes_volleys(self) -> bool:

@@ -1,6 +1,5 @@
 """Which engine runs a system: on what platform, with how many copies and how many workers."""
 
-import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,13 +12,16 @@ from loky import cpu_count
 from openmm_rare._engines.base import Engine, Propagate, Sampler, Snapshot, Until
 from openmm_rare._engines.compiled.terms import UnsupportedError, read_terms
 from openmm_rare._engines.openmm.context import GPU_PLATFORMS, Device
+from openmm_rare._engines.openmm.gpus import find_gpus, opencl_is_on_the_host
+from openmm_rare._engines.openmm.layouts import Grid, find_layout
 from openmm_rare._engines.openmm.packed import PackedEngine
-from openmm_rare._engines.openmm.packing import find_layout
 from openmm_rare._engines.openmm.sampler import ContextSampler
 from openmm_rare._engines.openmm.single import SingleEngine
+from openmm_rare._engines.spool import Spool
 from openmm_rare._errors import InputError, suggest
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
+from openmm_rare._model.physics import LARGE, SMALL, Physics
+from openmm_rare._model.supplied import PotentialEnergy
 
 if TYPE_CHECKING:
     from openmm_rare._engines.compiled.engine import Code
@@ -31,7 +33,6 @@ _COMPILED_COPIES = 64
 _VOLLEY_COORDINATES = 2**14
 _HOST_PACK_ATOMS = 1600  # enough to hide the cost of a call on a CPU
 _GPU_PACK_ATOMS = (1600, 8000, 50_000)
-_LARGE = 1000  # atoms. From here on threads pay, and the Reference platform has no chance
 _TIMING_SECONDS = 0.03
 _NEARLY_AS_FAST = 0.85
 
@@ -43,6 +44,7 @@ class Capacity:
     lanes: int  # on all workers together
     workers: int
     compiled: bool = False
+    asynchronous: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,47 +55,81 @@ class Setup:
     threads: int = 1
     code: "Code | None" = None
     reason: str | None = None  # why `auto` did not take the compiled engine
+    seat: int | None = None
+    asynchronous: bool = False
+
+    @property
+    def on_gpu(self) -> bool:
+        return self.platform in GPU_PLATFORMS
+
+    @property
+    def device(self) -> Device:
+        return Device(self.platform, self.threads, self.seat)
+
+    def seated(self, physics: Physics, seat: int | None, threads: int | None) -> "Setup":
+        """For one worker."""
+        return replace(self, seat=seat, threads=threads if threads and physics.atoms >= LARGE else self.threads)
 
     @property
     def capacity(self) -> Capacity:
         """Fixed for the compiled engine, so that there a seed gives the same run on any number of workers."""
         if self.platform == COMPILED:
             return Capacity(_COMPILED_COPIES, 8, compiled=True)
-        return Capacity(self.copies * self.workers, self.workers)
+        return Capacity(self.copies * self.workers, self.workers, asynchronous=self.asynchronous)
 
     def volley_size(self, physics: Physics) -> int:
         """How many trials a walker should fire at once. All of them finish before a sitting can end."""
         if self.platform == COMPILED:
             return max(_COMPILED_COPIES, _VOLLEY_COORDINATES // (physics.atoms * physics.dimensions))
-        return max(self.copies, 1 if physics.atoms >= _LARGE else 8)
+        return max(self.copies, 1 if physics.atoms >= LARGE else 8)
 
-    def engine(self, physics: Physics, seed: int) -> Engine:
+    def engine(self, physics: Physics, seed: int, spool: Spool | None = None) -> Engine:
         if self.code is not None:
             from openmm_rare._engines.compiled.engine import CompiledEngine  # Numba is slow to import
 
             return CompiledEngine(physics, self.code, self.copies)
-        device = Device(self.platform, self.threads)
         if self.copies == 1:
-            return SingleEngine(physics, device, seed)
-        layout = find_layout(physics.system, physics.dimensions, self.platform)
+            for measure in physics.gauge.kernel.measured:
+                if isinstance(measure, PotentialEnergy):
+                    measure.use(self.device.context)
+            return SingleEngine(physics, self.device, seed, spool)
+        layout = find_layout(physics, self.platform)
         assert layout is not None
-        return PackedEngine(physics, device, seed, layout, self.copies)
+        return PackedEngine(physics, self.device, seed, layout, self.copies)
 
-    def sampler(self, physics: Physics) -> Sampler:
+    def sampler(self, physics: Physics, seed: int = 0) -> Sampler:
         if self.code is None:
-            return ContextSampler(physics, Device(self.platform, self.threads))
+            return ContextSampler(physics, self.device, seed)
         from openmm_rare._engines.compiled.sampler import CompiledSampler
 
         return CompiledSampler(physics, self.code)
 
 
-def choose(physics: Physics, positions: Array, platform: str, workers: int | None, copies: int | None) -> Setup:
-    """Fill in what the user left open. Naming a platform that is no GPU times nothing, so a seed reproduces the run."""
+def check_options(platform: str, workers: int | None, copies: int | None) -> None:
+    """As far as that is the same on every machine."""
     for name, count in (("workers", workers), ("copies", copies)):
         if count is not None and count < 1:
             raise InputError("give a whole number, 1 or more.", name)
-    names, reason = _platforms(physics, platform), None
-    candidates = [setup for name in names if name != COMPILED for setup in _setups(physics, name, workers, copies)]
+    if platform.lower() not in map(str.lower, PLATFORMS):
+        raise InputError(f"there is no platform '{platform}'. {suggest(platform, PLATFORMS)}", "platform")
+
+
+def preparing_device(physics: Physics, platform: str, seat: int | None, threads: int | None) -> Device:
+    """With no timing, which a structure with clashes would spoil."""
+    names = _platforms(physics, platform)
+    gpus = [name for name in names if name in GPU_PLATFORMS and (len(names) == 1 or any(find_gpus(name)))]
+    if gpus or physics.atoms >= SMALL:
+        return Device(next(iter(gpus), "CPU"), threads or cpu_count(), seat)
+    return Device("Reference")
+
+
+def choose(
+    physics: Physics, positions: Array, platform: str, workers: int | None, copies: int | None, cores: int | None = None
+) -> Setup:
+    """Fill in what the user left open. Naming a platform that is no GPU times nothing, so a seed reproduces the run."""
+    check_options(platform, workers, copies)
+    names, reason, cores = _platforms(physics, platform), None, cores or cpu_count()
+    candidates = [one for name in names if name != COMPILED for one in _setups(physics, name, workers, copies, cores)]
     if COMPILED in names:
         try:
             code = _compile(physics, positions)
@@ -102,7 +138,7 @@ def choose(physics: Physics, positions: Array, platform: str, workers: int | Non
             if names == [COMPILED]:
                 raise InputError(f"the compiled engine cannot run this: {reason}. Use auto.", "platform") from error
         else:
-            candidates.append(Setup(COMPILED, copies or _COMPILED_COPIES, workers or cpu_count(), code=code))
+            candidates.append(Setup(COMPILED, copies or _COMPILED_COPIES, workers or cores, code=code))
             reason = "a short timing found it slower"
     if not candidates:
         raise InputError("this system cannot be packed, so a worker runs one copy. Leave this option out.", "copies")
@@ -111,6 +147,10 @@ def choose(physics: Physics, positions: Array, platform: str, workers: int | Non
 
 
 def _compile(physics: Physics, positions: Array) -> "Code":
+    if physics.dynamics.own:
+        raise UnsupportedError("the integrator is your own")
+    if physics.gauge.kernel.measured or physics.gauge.kernel.measured_rates:
+        raise UnsupportedError("a variable is not written out term by term")
     read_terms(physics.system)  # most refusals need no Numba, which is slow to import
     from openmm_rare._engines.compiled.build import build_code
 
@@ -133,34 +173,26 @@ def _fastest(physics: Physics, positions: Array, candidates: list[Setup]) -> Set
 
 def _platforms(physics: Physics, asked: str) -> list[str]:
     installed = [COMPILED, *(mm.Platform.getPlatform(n).getName() for n in range(mm.Platform.getNumPlatforms()))]
-    name = {known.lower(): known for known in PLATFORMS}.get(asked.lower())
-    if name is None:
-        raise InputError(f"there is no platform '{asked}'. {suggest(asked, PLATFORMS)}", "platform")
+    name = {known.lower(): known for known in PLATFORMS}[asked.lower()]
     if name in installed:
         return [name]
     if name != "auto":
         raise InputError(f"this OpenMM has no {name} platform. Install it, or use {', '.join(installed)}.", "platform")
-    unwanted = {"Reference"} if physics.atoms >= _LARGE and "CPU" in installed else set()
-    if "OpenCL" in installed and _opencl_is_on_the_host():
+    unwanted = {"Reference"} if physics.atoms >= LARGE and "CPU" in installed else set()
+    if "OpenCL" in installed and opencl_is_on_the_host():
         unwanted.add("OpenCL")
     return [name for name in PLATFORMS if name in installed and name not in unwanted]
 
 
-def _opencl_is_on_the_host() -> bool:
-    """OpenCL on a CPU takes seconds to start and never wins, so it is not worth timing."""
-    platform = mm.Platform.getPlatformByName("OpenCL")
-    if not hasattr(platform, "getDevices"):  # before OpenMM 8.5
-        return False
-    names = (device["DeviceName"] for device in platform.getDevices())
-    return all(re.search(r"^pthread|\bcpu\b", name, re.IGNORECASE) for name in names)
-
-
-def _setups(physics: Physics, platform: str, workers: int | None, copies: int | None) -> Iterator[Setup]:
+def _setups(physics: Physics, platform: str, workers: int | None, copies: int | None, cores: int) -> Iterator[Setup]:
     on_gpu = platform in GPU_PLATFORMS
-    single = Setup(platform, 1, workers or (1 if on_gpu else cpu_count()))
-    if physics.atoms >= _LARGE:
-        single = replace(single, threads=max(1, cpu_count() // single.workers))
-    if find_layout(physics.system, physics.dimensions, platform) is None:
+    single = Setup(platform, 1, workers or (len(find_gpus(platform)) if on_gpu else cores))
+    if physics.atoms >= LARGE:
+        single = replace(single, threads=max(1, cores // single.workers))
+    layout = find_layout(physics, platform)
+    if layout is None or (
+        isinstance(layout, Grid) and platform == "Reference" and not copies
+    ):  # there it gains nothing
         if copies in (None, 1):
             yield single
     elif copies:
@@ -187,4 +219,4 @@ def _frames_per_second(physics: Physics, start: Snapshot, setup: Setup) -> float
     frames, begun = 0, time.perf_counter()
     while (elapsed := time.perf_counter() - begun) < _TIMING_SECONDS:
         frames += run_once()
-    return frames / elapsed * (1 if setup.platform in GPU_PLATFORMS else setup.workers)
+    return frames / elapsed * (min(setup.workers, len(find_gpus(setup.platform))) if setup.on_gpu else setup.workers)

@@ -11,17 +11,18 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from openmm_rare._engines.choice import Capacity
+from openmm_rare._engines.spool import Shelved
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
+from openmm_rare._model.physics import SMALL, Physics
 from openmm_rare._paths.channels import Channels
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.rows import Shelf, Shelved
+from openmm_rare._paths.rows import Shelf
 from openmm_rare._paths.toolkit import Toolkit
 from openmm_rare._paths.tree import Tree
 
@@ -64,7 +65,7 @@ class Problem:
     @property
     def small(self) -> bool:
         """Whether more replicas are cheap."""
-        return self.physics.atoms <= 200
+        return self.physics.atoms <= SMALL
 
     @property
     def rate_unit(self) -> str:
@@ -168,8 +169,25 @@ class Walker(Protocol):
     def advance(self, problem: Problem, plan: Any, bench: Bench) -> Routine[None]: ...
 
 
+@runtime_checkable
+class Divisible(Protocol):
+    """A walker whose cycle has independent parts, which several workers can do at once. It ends the cycle itself."""
+
+    cycle: int
+
+    def parts(self, plan: Any) -> list[int]:
+        """Those that are left of this cycle."""
+
+    def part(self, number: int) -> Walker: ...
+
+    def absorb(self, part: Any) -> None: ...
+
+
 class State(Protocol):
-    """A dataclass, stored in the checkpoint. Only the plan and the walkers travel to workers."""
+    """A dataclass, stored in the checkpoint. Only the plan and the walkers travel to workers.
+
+    A plan may say that it is `open_ended`: walkers can then go past its `cycles`, and the next can come in mid-cycle.
+    """
 
     plan: Any
     walkers: list[Any]

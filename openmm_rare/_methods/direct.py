@@ -37,6 +37,10 @@ class Plan:
     cycles: int  # at which the epoch ends
     frames: int  # in a cycle
 
+    @property
+    def open_ended(self) -> bool:
+        return self.phase is Phase.PRODUCTION
+
 
 @dataclass
 class Runner:
@@ -51,7 +55,7 @@ class Runner:
         stream = Stream(problem.seed, self.index)
         while not (self.finished(plan) or bench.pause()):
             place = (plan.phase, self.cycle, self.index)
-            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, math.inf)
+            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, math.inf, lean=True)
             for end, path in leg.transitions:
                 bench.record("transitions", (*place, 0, end, path.length if path else 0))
                 if path and plan.phase is Phase.PRODUCTION and bench.kit.gauge.is_product(end):

@@ -35,6 +35,7 @@ class Wanderer:
         patience: int | None = None,
         kit: Toolkit | None = None,
         table: str = "flux",
+        lean: bool = False,
     ) -> Routine[Leg]:
         """Run and record the next leg of a cycle of `frames`. `place` is the phase, cycle and replica."""
         physics, random, kit = problem.physics, stream.at(self.legs), kit or bench.kit
@@ -46,7 +47,9 @@ class Wanderer:
         length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
         stir = warming or physics.dynamics.kind == "nve"
         home = problem.positions if physics.dynamics.drift else None
-        course = Course(interface, max(problem.max_frames, (patience or 0) + 1), stir, home, patience)
+        course = Course(
+            interface, max(problem.max_frames, (patience or 0) + 1), stir, home, patience, lean and not problem.small
+        )
         leg = yield from roam(roamer, length, course, kit, random)
 
         steps = (leg.integrated + settling) * physics.dynamics.steps_per_frame

@@ -9,6 +9,7 @@ import numpy as np
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.functions import JUMPING, Angle, Expr, Root
+from openmm_rare._model.groups import WRITTEN_ATOMS, WRITTEN_PAIRS
 from openmm_rare._model.kernel import Kernel
 from openmm_rare._model.variables import Variables
 
@@ -49,6 +50,11 @@ def build_coordinate(variables: Variables, order: Expr) -> Coordinate:
     program = variables.program
     if variables.uses_velocities(order):
         raise InputError(f"{_NO_GRADIENT} in the positions alone. Remove ddt(), or use retis.")
+    if variables.kernel([order]).measured:
+        raise InputError(
+            f"{_NO_GRADIENT}. There is none here for rmsd, native_contacts, potential_energy, your own code, groups of "
+            f"over {WRITTEN_ATOMS} atoms or a coordination of over {WRITTEN_PAIRS} pairs. Select fewer, or use retis."
+        )
     steps = dict(program.steps([order]))
     if any(value.has(*JUMPING) for value in steps.values()):
         raise InputError(

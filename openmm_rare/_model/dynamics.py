@@ -8,9 +8,18 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._model.drift import Drift
+from openmm_rare._model.molecules import molecule_numbers
 from openmm_rare._model.units import BOLTZMANN
 
 Kind = Literal["nve", "langevin", "brownian", "andersen"]
+
+
+@dataclass(frozen=True)
+class OwnIntegrator:
+    """A user's CustomIntegrator, whose velocities are on-step."""
+
+    program: str  # its steps, by which it is known
+    xml: str
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,7 @@ class Dynamics:
     friction: float = 0.0
     constraint_tolerance: float = 1e-5
     drift: Drift | None = None
+    own: OwnIntegrator | None = None
 
     @property
     def frame_time(self) -> float:
@@ -43,8 +53,11 @@ class Dynamics:
         return -math.expm1(-self.friction * self.timestep)
 
     def integrator(self, system: mm.System, dimensions: int, seed: int) -> mm.Integrator:
-        """A new integrator. With inertia it holds the velocity of half a step before the positions."""
-        if self.kind == "nve":
+        """A new integrator. Unless it is the user's own, its velocities are those of half a step earlier."""
+        if self.own is not None:
+            integrator = mm.XmlSerializer.deserialize(self.own.xml)
+            integrator.setRandomNumberSeed(seed)
+        elif self.kind == "nve":
             integrator = mm.VerletIntegrator(self.timestep)
         else:
             assert self.kT is not None
@@ -105,11 +118,5 @@ class Dynamics:
 
 def _constrained_groups(system: mm.System) -> list[float]:
     """For each particle, a number that it shares with those that constraints tie it to."""
-    from scipy.sparse import coo_array, csgraph  # slow to import
-
-    size, count = system.getNumParticles(), system.getNumConstraints()
-    pairs = np.array([system.getConstraintParameters(index)[:2] for index in range(count)], dtype=np.int32).reshape(
-        -1, 2
-    )
-    links = coo_array((np.ones(count), (pairs[:, 0], pairs[:, 1])), shape=(size, size))
-    return csgraph.connected_components(links, directed=False)[1].astype(float).tolist()
+    pairs = [system.getConstraintParameters(index)[:2] for index in range(system.getNumConstraints())]
+    return molecule_numbers(system.getNumParticles(), np.array(pairs, dtype=np.int32)).astype(float).tolist()

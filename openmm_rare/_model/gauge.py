@@ -25,7 +25,7 @@ class Gauge:
 
     @property
     def uses_velocities(self) -> bool:
-        return bool(self.kernel.velocity_inputs)
+        return bool(self.kernel.velocity_inputs or self.kernel.measured_rates)
 
     @property
     def any_state(self) -> int:

@@ -15,6 +15,9 @@ from openmm_rare._model.coordinate import Coordinate
 from openmm_rare._model.dynamics import Dynamics
 from openmm_rare._model.gauge import Gauge
 
+SMALL = 200  # atoms. Up to here, more replicas are cheap and paths stay in memory
+LARGE = 1000  # atoms. From here on threads pay, a Context is dear, and the Reference platform has no chance
+
 
 @dataclass(frozen=True, eq=False)
 class Physics:
@@ -96,8 +99,10 @@ def for_path_sampling(system: mm.System) -> mm.System:
         elif "Barostat" in name:
             raise InputError(
                 f"the system holds a {name}, whose volume moves are not dynamics. "
-                "Equilibrate with it first, then remove it and start from that box."
+                "Remove it, and let system.equilibrate and system.pressure find the box."
             )
+        elif name == "DrudeForce":
+            raise InputError("Drude particles need a thermostat of their own, which no path keeps. Use fixed charges.")
         elif name == "AndersenThermostat":
             raise InputError('the system holds an AndersenThermostat. Remove it, and use kind = "andersen".')
     return system

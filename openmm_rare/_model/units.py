@@ -1,4 +1,4 @@
-"""Quantities as users type them, converted once to OpenMM's units: nm, ps, kJ/mol and dalton."""
+"""Quantities as users type them, converted once to OpenMM's units: nm, ps, kJ/mol, dalton and bar."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from openmm_rare._errors import InputError
 
 BOLTZMANN = 0.00831446261815324  # kJ/mol/K
 
-Dimension = Literal["time", "rate", "temperature", "energy"]
+Dimension = Literal["time", "rate", "temperature", "energy", "length", "mass", "pressure", "concentration"]
 
 _TIMES = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "femtosecond": 1e-3, "picosecond": 1.0, "nanosecond": 1e3}
 _UNITS: dict[Dimension, dict[str, float]] = {
@@ -16,8 +16,13 @@ _UNITS: dict[Dimension, dict[str, float]] = {
     "rate": {form.format(name): 1 / size for name, size in _TIMES.items() for form in ("/{}", "{}^-1", "{}-1")},
     "temperature": {"k": BOLTZMANN, "kelvin": BOLTZMANN},
     "energy": {"kj/mol": 1.0, "kcal/mol": 4.184, "kilojoule/mole": 1.0, "kilocalorie/mole": 4.184},
+    "length": {"nm": 1.0, "nanometer": 1.0, "nanometre": 1.0, "a": 0.1, "å": 0.1, "angstrom": 0.1, "ångström": 0.1},
+    "mass": {"amu": 1.0, "da": 1.0, "dalton": 1.0, "u": 1.0, "g/mol": 1.0},
+    "pressure": {"bar": 1.0, "atm": 1.01325, "atmosphere": 1.01325, "mpa": 10.0},
+    "concentration": {"m": 1.0, "molar": 1.0, "mol/l": 1.0, "mm": 1e-3, "millimolar": 1e-3},
 }
 _EXAMPLES = {"time": "2 fs", "rate": "5/ps", "temperature": "300 K", "energy": "-50 kJ/mol"}
+_EXAMPLES |= {"length": "1 nm", "mass": "4 amu", "pressure": "1 bar", "concentration": "0.15 M"}
 _SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400}
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
 

@@ -1,6 +1,7 @@
 """The expression language's meaning: a run file's variables and conditions, compiled into kernels."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import sympy as sp
@@ -9,15 +10,25 @@ from openmm_rare._errors import InputError, blame, suggest
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.expression import CONSTANTS, KEYWORDS, Call, Name, Node, parse
 from openmm_rare._model.functions import ALGEBRA, COMPARE, EXTRA, LOGIC, Expr
-from openmm_rare._model.geometry import Geometry
+from openmm_rare._model.geometry import Geometry, Point
+from openmm_rare._model.groups import Groups, Scene
 from openmm_rare._model.kernel import Kernel
+from openmm_rare._model.measures import Measure
 from openmm_rare._model.program import Program
 
 _AXES = "xyz"
 _OF_POINTS = {"distance": 2, "angle": 3, "dihedral": 4, **{f"position_{axis}": 1 for axis in _AXES}}
 _NUMERIC = ALGEBRA | EXTRA
-_ARITY = {name: arity for name, (arity, _) in _NUMERIC.items()} | _OF_POINTS | {"ddt": 1, "coordination_moment": 3}
-_LARGEST_GROUP = 100  # every pair becomes a line of the program
+_ARITY = {name: arity for name, (arity, _) in _NUMERIC.items()} | _OF_POINTS | {"ddt": 1}
+# name: (how many texts come first, how many numbers may follow, an example)
+_OF_GROUPS = {
+    "rmsd": (2, (0,), "'name CA', 'native.pdb'"),
+    "radius_of_gyration": (1, (0,), "'protein'"),
+    "coordination": (2, (1,), "'name Na', 'water and name O', 0.32"),
+    "coordination_moment": (1, (2,), "'all', 1.5, 2"),
+    "native_contacts": (2, (0, 1), "'protein and not element H', 'native.pdb'"),
+}
+_ENERGY = "potential_energy"
 
 
 @dataclass
@@ -33,15 +44,18 @@ class Variables:
 
     def __init__(
         self,
-        texts: Mapping[str, str],
+        texts: Mapping[str, str | Measure | None],
         atoms: int,
         dimensions: int,
         box: Array | None = None,
-        select: Callable[[str], list[int]] | None = None,
+        scene: Scene | None = None,
+        eager: bool = True,
     ) -> None:
-        self._select = select
+        """None in `texts` stands for code that is not at hand. Unless `eager`, variables compile on first use."""
+        self._scene = scene
         self.program = Program()
         self._geometry = Geometry(self.program, dimensions, box)
+        self._groups = None if scene is None else Groups(self._geometry, scene)
         self._atoms = atoms
         self._texts = texts
         self._built_in = {name: sp.Float(value) for name, value in CONSTANTS.items()}
@@ -53,7 +67,7 @@ class Variables:
             if not (name.isidentifier() and name.isascii()) or name in KEYWORDS or name in self._built_in:
                 message = "this name is taken, or is not made of letters, digits and '_'. Choose another."
                 raise InputError(message, f"variables.{name}")
-        self.named = {name: self._variable(name) for name in texts}
+        self.named = {name: self._variable(name) for name in texts if eager}
 
     @classmethod
     def over(cls, program: Program, names: Mapping[str, Expr]) -> "Variables":
@@ -72,17 +86,25 @@ class Variables:
         return self._geometry.position(atom, axis)
 
     def uses_velocities(self, value: Expr) -> bool:
-        return not self.program.inputs([value]).isdisjoint(self._geometry.velocities)
+        return not self.program.inputs([value]).isdisjoint(self._velocities())
 
     def reversible(self, values: Sequence[Expr]) -> bool:
-        return self.program.even_in(values, set(self._geometry.velocities))
+        return self.program.even_in(values, self._velocities())
 
     def kernel(self, outputs: Sequence[Expr]) -> Kernel:
         used = self.program.inputs(outputs)
         positions = {symbol: place for symbol, place in self._geometry.positions.items() if symbol in used}
         velocities = {symbol: place for symbol, place in self._geometry.velocities.items() if symbol in used}
-        source = self.program.source([*positions, *velocities], outputs)
-        return Kernel(source, tuple(positions.values()), tuple(velocities.values()))
+        measured, rates = (
+            {measure: symbols for measure, symbols in known.items() if not used.isdisjoint(symbols)}
+            for known in (self._geometry.measured, self._geometry.measured_rates)
+        )
+        arguments = [*positions, *velocities, *itertools.chain(*measured.values(), *rates.values())]
+        inputs = (tuple(positions.values()), tuple(velocities.values()), tuple(measured), tuple(rates))
+        return Kernel(self.program.source(arguments, outputs), *inputs)
+
+    def _velocities(self) -> set[Expr]:
+        return {*self._geometry.velocities, *itertools.chain(*self._geometry.measured_rates.values())}
 
     def _compile(self, text: str, condition: bool) -> Expr:
         expression, compile_tree = parse(text), self._condition if condition else self._number
@@ -95,7 +117,9 @@ class Variables:
         if name not in self._values:
             self._values[name] = None
             with blame(f"variables.{name}"):
-                self._values[name] = self.number(self._texts[name])
+                if (text := self._texts[name]) is None:
+                    raise InputError("this is your own code, which reading a run never calls. Pass it as a function.")
+                self._values[name] = self.number(text) if isinstance(text, str) else self._geometry.measure(text)[0]
         return self._values[name]
 
     def _name(self, name: str, scope: _Scope) -> Expr:
@@ -108,6 +132,8 @@ class Variables:
             value = self._variable(name)
         elif name in self._built_in:
             value = self._built_in[name]
+        elif name == _ENERGY:
+            value = self._energy()
         else:
             raise InputError(f"unknown name '{name}'. {suggest(name, [*scope.trees, *self._texts, *self._built_in])}")
         if value is None:
@@ -132,44 +158,57 @@ class Variables:
             raise InputError(f"expected a number but found the text '{node}'. Remove the quotes.")
         if node.function in COMPARE or node.function in LOGIC:
             raise InputError(f"'{node.function}' makes a condition, but a number is needed. For 0 or 1, use step().")
+        if node.function in _OF_GROUPS:
+            return self.program.let(self._of_groups(node, scope))
         if node.function not in _ARITY:
-            known = filter(str.isidentifier, _ARITY)
+            known = filter(str.isidentifier, [*_ARITY, *_OF_GROUPS])
             raise InputError(f"unknown function '{node.function}'. {suggest(node.function, known)}")
         if len(node.arguments) != _ARITY[node.function]:
             raise InputError(f"{node.function}() takes {_ARITY[node.function]} argument(s), not {len(node.arguments)}.")
         if node.function in _OF_POINTS:
             return self.program.let(self._of_points(node))
-        if node.function == "coordination_moment":
-            return self._coordination_moment(node, scope)
         arguments = [self._number(argument, scope) for argument in node.arguments]
         if node.function == "ddt":
             return self._time_derivative(arguments[0])
         return self.program.let(_NUMERIC[node.function][1](*arguments))
 
     def _of_points(self, call: Call) -> Expr:
-        atoms = []
+        points: list[Point] = []
         for point in call.arguments:
-            if not (isinstance(point, float) and point.is_integer() and point < self._atoms):
-                raise InputError(f"{call.function}() takes atom indices: whole numbers from 0 to {self._atoms - 1}.")
-            atoms.append(int(point))
-        if len(set(atoms)) < len(atoms):
+            if isinstance(point, str):
+                points.append(self._selecting().centre(point))
+            elif isinstance(point, float) and point.is_integer() and point < self._atoms:
+                points.append(int(point))
+            else:
+                wanted = f"whole numbers from 0 to {self._atoms - 1}, or selections in quotes"
+                raise InputError(f"{call.function}() takes atom indices: {wanted}.")
+        if any(first == second for first, second in itertools.combinations(points, 2)):
             raise InputError(f"{call.function}() names the same atom twice. Give different atoms.")
         if call.function.startswith("position_"):
-            return self._geometry.position(atoms[0], _AXES.index(call.function[-1]))
-        return getattr(self._geometry, call.function)(*atoms)
+            return self._geometry.position(points[0], _AXES.index(call.function[-1]))
+        return getattr(self._geometry, call.function)(*points)
 
-    def _coordination_moment(self, call: Call, scope: _Scope) -> Expr:
-        group, reach, power = call.arguments
-        if not isinstance(group, str) or self._select is None:
-            raise InputError("coordination_moment() takes a selection in quotes first, such as 'all'.")
-        if not (isinstance(power, float) and power.is_integer() and 2 <= power <= 16):
-            raise InputError("the last argument of coordination_moment() is a whole number from 2 to 16.")
-        if len(atoms := self._select(group)) > _LARGEST_GROUP:
-            raise InputError(f"coordination_moment() takes at most {_LARGEST_GROUP} atoms. Select fewer.")
-        return self._geometry.coordination_moment(atoms, self._number(reach, scope), int(power))
+    def _of_groups(self, call: Call, scope: _Scope) -> Expr:
+        texts, numbers, example = _OF_GROUPS[call.function]
+        first, rest = call.arguments[:texts], call.arguments[texts:]
+        if len(first) < texts or len(rest) not in numbers or not all(isinstance(text, str) for text in first):
+            raise InputError(f"write it like {call.function}({example}), with the selection in quotes.")
+        return getattr(self._selecting(), call.function)(*first, *(self._number(node, scope) for node in rest))
+
+    def _selecting(self) -> Groups:
+        if self._groups is None:
+            raise InputError("there are no atoms to select here.")
+        return self._groups
+
+    def _energy(self) -> Expr:
+        if self._scene is None or self._scene.energy is None:
+            raise InputError(f"{_ENERGY} is known only to variables and states, while the run is going.")
+        return self._geometry.measure(self._scene.energy)[0]
 
     def _time_derivative(self, value: Expr) -> Expr:
         if self.uses_velocities(value):
             raise InputError("ddt() of something that holds ddt() would need accelerations. Use positions only.")
+        if self._scene is not None and self._scene.energy in self.kernel([value]).measured:
+            raise InputError(f"ddt() of {_ENERGY} would be lost in its rounding. Use positions only.")
         positions = sorted(self.program.inputs([value]), key=str)
         return self.program.derivative(value, {symbol: self._geometry.velocity_of(symbol) for symbol in positions})

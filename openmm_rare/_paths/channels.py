@@ -17,8 +17,7 @@ class Channels:
         """The channel whose condition holds nearest to the middle of the path, from 1. It is 0 if none ever does."""
         if self.kernel is None:
             return 0
-        positions = transition.positions()
-        holds = np.array(self.kernel.many(positions, positions)) == 1
+        holds = np.hstack([self.kernel.many(positions, positions) for positions in transition.stretches()]) == 1
         if not len(frames := np.flatnonzero(holds.any(axis=0))):
             return 0
-        return 1 + int(holds[:, frames[np.abs(2 * frames + 1 - len(positions)).argmin()]].argmax())
+        return 1 + int(holds[:, frames[np.abs(2 * frames + 1 - transition.length).argmin()]].argmax())

@@ -1,15 +1,18 @@
 """A stretch of trajectory. Joining, cutting and reversing one copies no coordinates.
 
-Neither class is ever changed. They are not frozen only because that triples the cost of making one.
+Neither class is ever changed, except that frames may move to disk.
+They are not frozen only because that triples the cost of making one.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from openmm_rare._engines.base import Segment, Snapshot
-from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, as_frames, peak_of, phase_space
+from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, peak_of, phase_space
+from openmm_rare._engines.spool import in_chunks
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT, Gauge
 
@@ -97,9 +100,12 @@ class Path:
         """With fresh readings, for a gauge that reads velocities. Engines then store on-step ones."""
         pieces = []
         for piece in self.pieces:
-            positions, velocities = phase_space(piece.frames, piece.dimensions).swapaxes(0, 1)
-            readings = gauge.read_many(positions, piece.sign * velocities)
-            pieces.append(Piece(as_frames(*readings, positions, velocities), piece.dimensions, 0, piece.sign))
+            frames, start = piece.frames.copy(), 0
+            for chunk in in_chunks(frames):
+                positions, velocities = phase_space(chunk, piece.dimensions).swapaxes(0, 1)
+                rows = slice(start, start := start + len(chunk))
+                frames[rows, ORDER], frames[rows, STATE] = gauge.read_many(positions, piece.sign * velocities)
+            pieces.append(Piece(frames, piece.dimensions, 0, piece.sign))
         return Path._from_pieces(pieces)
 
     def order(self) -> Array:
@@ -109,4 +115,10 @@ class Path:
         return np.concatenate([piece.frames[:, STATE] for piece in self.pieces])
 
     def positions(self) -> Array:
-        return np.concatenate([phase_space(piece.frames, piece.dimensions)[:, 0] for piece in self.pieces])
+        return np.concatenate(list(self.stretches()))
+
+    def stretches(self) -> Iterator[Array]:
+        """The positions, a few frames at a time."""
+        for piece in self.pieces:
+            for frames in in_chunks(piece.frames):
+                yield phase_space(frames, piece.dimensions)[:, 0]

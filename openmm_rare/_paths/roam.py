@@ -75,6 +75,7 @@ class Course:
     stir: bool
     home: Array | None = None  # where to start again after a transition, if the dynamics cannot be reversed
     patience: int | None = None  # frames outside the reactant after which a trajectory has left for good
+    lean: bool = False  # nobody needs the velocities inside the reactant
 
 
 def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.random.Generator) -> Routine[Leg]:
@@ -101,7 +102,7 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
         length = frames - done
         if course.patience is not None:
             length = min(length, max(1, course.patience + 1 - roamer.trail.length))
-        segment: Segment = yield Propagate(roamer.trail.snapshot(-1), until, length, random.random())
+        segment: Segment = yield Propagate(roamer.trail.snapshot(-1), until, length, random.random(), lean=course.lean)
         if segment.ending is Ending.BROKEN:
             roamer, settling = yield from settle(roamer.trail.snapshot(0).positions, kit, random)
             return Leg(roamer, done, done + extra + segment.length + settling, passages, transitions, stretches, True)
@@ -114,11 +115,15 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
         passages.append(Passage(joined, segment, crossings))
         if roamer.whole:
             stretches.append(joined)
-        roamer = _moved_on(roamer, joined, segment, course.keep)
+        roamer = _moved_on(roamer, joined, segment, course)
         if segment.ending is Ending.STOPPED or (course.patience and roamer.trail.length > course.patience):
             transitions.append((segment.end, roamer.trail if roamer.whole else None))
             departure = roamer.trail.snapshot(0)
-            roamer = Roamer(kit.frame(departure.reversed()))
+            if course.lean and np.isnan(departure.velocities).any():
+                roamer, tries = yield from _step_back(roamer.trail, kit, random)
+                extra += tries
+            else:
+                roamer = Roamer(kit.frame(departure.reversed()))
             if course.home is not None or roamer.trail.end != REACTANT:  # A may depend on the sign of a velocity
                 place = departure.positions if course.home is None else course.home
                 roamer, settling = yield from settle(place, kit, random)
@@ -126,15 +131,24 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
     return Leg(roamer, done, done + extra, passages, transitions, stretches, False)
 
 
-def _moved_on(roamer: Roamer, joined: Path, segment: Segment, keep: int) -> Roamer:
+def _step_back(trail: Path, kit: Toolkit, random: np.random.Generator) -> Routine[tuple[Roamer, int]]:
+    """Draw the last frame in the reactant anew, reversed, given the first one outside. Also returns the frames run."""
+    for tries in range(1, _SETTLING_DRAWS + 1):  # noqa: B007
+        step: Segment = yield Propagate(trail.snapshot(1).reversed(), Until(0), 1, random.random())
+        if step.end == REACTANT:
+            break
+    return Roamer(Path.of(step)), tries
+
+
+def _moved_on(roamer: Roamer, joined: Path, segment: Segment, course: Course) -> Roamer:
     if segment.end == REACTANT:
         return Roamer(Path((Piece(segment.frames[-1:], segment.dimensions, segment.lead),), 1, -math.inf))
     for first in (max(0, segment.length - 256), 0):  # the last visit is usually recent
         if len(home := np.flatnonzero(segment.frames[first:, STATE] == REACTANT)):
             return Roamer(joined.cut(roamer.trail.length + first + int(home[-1]), joined.length))
-    if roamer.whole and joined.length <= keep:
+    if roamer.whole and joined.length <= course.keep:
         return Roamer(joined)
-    ends = joined.cut(0, 1) + joined.cut(joined.length - 1, joined.length)
+    ends = joined.cut(0, 1 + course.lean) + joined.cut(joined.length - 1, joined.length)
     return Roamer(replace(ends, peak=joined.peak), whole=False)
 
 

@@ -5,21 +5,17 @@ from typing import Protocol
 
 import numpy as np
 
+from openmm_rare._engines.spool import Shelved, Spool
 from openmm_rare._model.arrays import Array
 
 LOOSE_BYTES = 2**25
 
 
-@dataclass(frozen=True)
-class Shelved:
-    """Frames in a file of the run directory. The file lasts for as long as the checkpoint holds this."""
-
-    name: str
-    crc32: int
-    count: int
-
-
 class Shelf(Protocol):
+    @property
+    def spool(self) -> Spool | None:
+        """For a large system."""
+
     def put(self, label: str, frames: Array) -> Shelved:
         """No two files that are in use may have the same label."""
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot, Until
+from openmm_rare._engines.spool import Tape
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
@@ -34,22 +35,25 @@ def stirred(routine: Routine[_T], inside: Until, kit: Toolkit, random: np.random
 
 def _with_collisions(request: Propagate, kit: Toolkit, random: np.random.Generator) -> Routine[Segment]:
     """The starting frame's own chance goes with the backward half of a path, so that it counts once."""
-    start, backward, parts, length = request.start, request.backward, [], 0
+    start, backward, tape, length = request.start, request.backward, Tape(kit.spool), 0
     if backward and random.random() < CHANCE:
         start = _collided(start, kit, random) or start
     while True:
         frames = min(int(random.geometric(CHANCE)), request.max_frames - length)
         part: Segment = yield request._replace(start=start, max_frames=frames, noise=random.random())
-        parts.append(part.frames)
         length += part.length
         if part.ending is not Ending.LIMIT or length == request.max_frames:
-            return replace(part, frames=np.concatenate(parts), length=length)
+            tape.extend(part.frames)
+            return replace(part, frames=tape.frames(), length=length)
+        last = part.frames[-1:]
         start = Path.of(part, backward).snapshot(0 if backward else -1)
         if (collided := _collided(start, kit, random)) is not None:
             # The frame takes the velocities that it goes on with, as the integrator sees them.
             start, stored = collided, collided.reversed() if backward else collided
             frame = Path.at(stored, *kit.gauge.read(start.positions, start.velocities)).pieces[0].frames
-            part.frames[-1:] = kit.momenta.leapfrog(frame, 0) if part.lead else frame
+            last = kit.momenta.leapfrog(frame, 0) if part.lead else frame
+        tape.extend(part.frames[:-1])
+        tape.extend(last)
 
 
 def _collided(point: Snapshot, kit: Toolkit, random: np.random.Generator) -> Snapshot | None:

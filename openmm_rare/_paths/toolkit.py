@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from openmm_rare._engines.base import Ending, Sampler, Segment, Snapshot
+from openmm_rare._engines.spool import Spool
 from openmm_rare._model.gauge import Gauge
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.path import Path
@@ -43,6 +44,7 @@ class Toolkit:
     takes_volleys: bool = False  # the engine does
     volley_size: int = 1
     sampler: Sampler | None = None  # if the physics has a coordinate
+    spool: Spool | None = None  # if the system is large
 
     def frame(self, snapshot: Snapshot) -> Path:
         """A path of one frame. The velocities must be on-step if the gauge reads them."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from openmm_rare._engines.frames import peak_of
+from openmm_rare._engines.spool import Tape
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.path import Path, Piece
 from openmm_rare._paths.rows import Rows, Shelf
@@ -106,7 +107,10 @@ class Tree:
             last, length = int(level.points.rows[index]), int(level.points.trails[index])
             spans.append(np.arange(last + 1 - length, last + 1))
             index = int(level.points.parents[index])
-        frames = self.frames.take(np.concatenate(spans[::-1]), shelf)
+        tape = Tape(shelf.spool)
+        for chunk in self._frames_of(np.concatenate(spans[::-1]), shelf):
+            tape.add(chunk)
+        frames = tape.frames()
         return Path((Piece(frames, self.dimensions, -1),), len(frames), peak_of(frames))
 
     def table(self) -> Array:
@@ -128,7 +132,10 @@ class Tree:
 
     def chunks(self, shelf: Shelf) -> Iterator[Array]:
         """The frames of the states of `table`, a few at a time."""
-        rows, start, size = self.rows(), 0, 1
+        return self._frames_of(self.rows(), shelf)
+
+    def _frames_of(self, rows: Array, shelf: Shelf) -> Iterator[Array]:
+        start, size = 0, 1
         while start < len(rows):
             yield (frames := self.frames.take(rows[start : start + size], shelf))
             start, size = start + size, max(1, _CHUNK_BYTES // frames[0].nbytes)

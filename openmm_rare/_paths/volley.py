@@ -13,7 +13,7 @@ from openmm_rare._paths.toolkit import Toolkit
 
 
 def fire(volley: Volley, physics: Physics, kit: Toolkit, trails: list[Array] | None = None) -> Routine[Landing]:
-    """If `trails` is given, each trial's frames are added to it. Only the last of them has known velocities."""
+    """If `trails` is given, each trial's frames are added to it, for their positions."""
     count = len(volley.starts)
     if kit.takes_volleys and count and trails is None:
         return (yield volley)
@@ -25,10 +25,11 @@ def fire(volley: Volley, physics: Physics, kit: Toolkit, trails: list[Array] | N
         phase = volley.starts[index, COORDINATES:].reshape(2, -1, physics.dimensions)
         start = Snapshot(phase[0], phase[1], lead)
         segment: Segment = yield Propagate(start, volley.until, volley.max_frames, noise, False, trails is not None)
-        made[index] = segment.frames
+        last = np.asarray(segment.frames[-1:])
+        made[index] = None if trails is None else segment.frames
         if segment.lead != lead and segment.ending is not Ending.BROKEN:
-            segment.frames[-1:] = kit.momenta.leapfrog(segment.frames[-1:], segment.lead)
-        landing.frames[index] = segment.frames[-1]
+            last = kit.momenta.leapfrog(last, segment.lead)
+        landing.frames[index] = last[0]
         landing.lengths[index], landing.peaks[index] = segment.length, segment.peak
 
     yield [trial(index, noise) for index, noise in enumerate(volley.noises.tolist())]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from openmm_rare._methods.base import Phase
 from openmm_rare._methods.tis.observations import INTERIOR_FRAMES, Role
 from openmm_rare._methods.tis.records import INSIDE
 from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.selections import select
+from openmm_rare._model.groups import Scene
+from openmm_rare._model.selections import Selector
 from openmm_rare._model.variables import Variables
+from openmm_rare._run.kept import read_inventory
+from openmm_rare._run.scene import read_reference
 from openmm_rare._storage.manifest import TOPOLOGY, read_manifest
-from openmm_rare._storage.trajectories import as_trajectory
+from openmm_rare._storage.trajectories import as_trajectory, read_topology
 
 if TYPE_CHECKING:
     from openmm_rare._run.results import Run
@@ -127,16 +131,9 @@ def _evaluate(run: "Run", variable: Variable, rows: Array) -> Array:
     manifest, positions = read_manifest(run.directory), rows["positions"].astype(float)
     box = None if manifest.box is None else np.array(manifest.box)
     if isinstance(variable, str):
-        texts = {name: str(text) for name, text in manifest.settings.get("variables", {}).items()}
-        known = Variables(
-            texts,
-            positions.shape[1],
-            positions.shape[2],
-            box,
-            lambda text: select(
-                as_trajectory(in_three_dimensions(positions[:1]), box, run.directory / TOPOLOGY).topology, text
-            ),
-        )
+        written = manifest.settings.get("variables", {})
+        texts = {name: None if isinstance(text, dict) else str(text) for name, text in written.items()}
+        known = Variables(texts, positions.shape[1], positions.shape[2], box, _scene(run), eager=False)
         (values,) = known.kernel([known.number(variable)]).many(positions, rows["velocities"].astype(float))
     else:
         values = np.asarray(
@@ -145,6 +142,18 @@ def _evaluate(run: "Run", variable: Variable, rows: Array) -> Array:
     if values.size != len(rows) or not np.isfinite(values).all():
         raise InputError(f"{variable!r} must give one finite number for each frame.")
     return values.ravel()
+
+
+def _scene(run: "Run") -> Scene:
+    """A reference structure that the run did not use is looked for in the working directory."""
+    inventory = read_inventory(run.directory, read_manifest(run.directory))
+    select = Selector(read_topology(run.directory / TOPOLOGY))
+
+    def reference(group: str, name: str) -> Array:
+        known = inventory.reference(group, name)
+        return read_reference(Path(name), group, inventory.atoms, select) if known is None else known
+
+    return Scene(inventory.atoms, select, reference)
 
 
 def _edges(values: Array, bins: int | Sequence[Any]) -> list[Array]:

@@ -2,26 +2,30 @@
 
 import csv
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from openmm_rare._errors import InputError, RunError
+from openmm_rare._errors import InputError, RunError, suggest
 from openmm_rare._model.arrays import in_three_dimensions
+from openmm_rare._run.kept import KeptPaths
 from openmm_rare._run.results import Run
 from openmm_rare._storage.manifest import TOPOLOGY, read_manifest
-from openmm_rare._storage.trajectories import as_trajectory
+from openmm_rare._storage.trajectories import ANGSTROMS, as_trajectory
+
+_FORMATS = {"nc": "nc", "netcdf": "nc", "dcd": "dcd", "xtc": "xtc"}
 
 
-def export(run: Run, out: Path | None, states: Sequence[int]) -> list[Path]:
+def export(run: Run, out: Path | None, states: Sequence[int], form: str = "nc") -> list[Path]:
     """Write the given stored states, or else the paths and tables. Returns the files.
 
     The run's own folder `export` is overwritten. Nothing is in any other.
     """
+    if (suffix := _FORMATS.get(form.lower().lstrip("."))) is None:
+        raise InputError(f"there is no format '{form}'. {suggest(form, _FORMATS)}", "--format")
     folder = out or run.directory / "export"
-    writers = _states(run, states) if states else _everything(run)
+    writers = _states(run, states) if states else _everything(run, suffix)
     if not writers:
         message = "this run has kept no paths or states. Let it run longer, unless it is pptis or reactive-flux."
         raise InputError(f"{message} Those keep none.", file=str(run.directory))
@@ -43,38 +47,50 @@ def _states(run: Run, indices: Sequence[int]) -> dict[str, Callable[[Path], obje
     return {name: partial(Path.write_text, data=text, encoding="utf-8") for name, text in texts.items()}
 
 
-def _everything(run: Run) -> dict[str, Callable[[Path], object]]:
+def _everything(run: Run, suffix: str) -> dict[str, Callable[[Path], object]]:
     writers: dict[str, Callable[[Path], object]] = {}
-    if paths := run.paths():
-        names = [f"path-{number:03}.nc" for number in range(len(paths))]
-        writers = {name: partial(_save, path) for name, path in zip(names, paths, strict=True)}
-        rows = zip(names, map(len, paths), run.path_weights().tolist(), strict=False)  # a live run may have gone on
+    kept, topology = KeptPaths(run.directory, read_manifest(run.directory)), run.directory / TOPOLOGY
+    if paths := kept.paths:
+        names, topology = [f"path-{number:03}.{suffix}" for number in range(len(paths))], kept.topology_file
+        writers = {name: partial(_save, kept.for_viewing(path)) for name, path in zip(names, paths, strict=True)}
+        rows = zip(names, (path.length for path in paths), kept.weights.tolist(), strict=True)
         writers["paths.csv"] = partial(_table, ("file", "frames", "weight"), rows)
-        writers["ends.pdb"] = partial(_save_ends, paths)
+        writers["ends.pdb"] = partial(_save_ends, kept)
     if committors := run.result.get("committors"):
         positions = in_three_dimensions(run.records("structures")["positions"])
-        box = read_manifest(run.directory).box
-        structures = as_trajectory(positions, None if box is None else np.array(box), run.directory / TOPOLOGY)
+        structures = as_trajectory(positions, kept.box, topology := run.directory / TOPOLOGY)
         head = ("trajectory", "frame", "order", "shots", "value", "stderr")
         lines = ((n, *(one[key] for key in head), *one["ci95"]) for n, one in enumerate(committors))
         writers = {"committors.csv": partial(_table, ("structure", *head, "low", "high"), lines)}
-        writers["structures.nc"] = partial(_save, structures)
+        writers[f"structures.{suffix}"] = partial(_save, [structures])
         if near := run.result["transition_states"]:
-            writers["transition-states.nc"] = partial(_save, structures[near])
+            writers[f"transition-states.{suffix}"] = partial(_save, [structures[near]])
     if writers:
-        writers[TOPOLOGY] = partial(Path.write_bytes, data=(run.directory / TOPOLOGY).read_bytes())
+        writers[TOPOLOGY] = partial(Path.write_bytes, data=topology.read_bytes())
     if len(table := run.stored_states()):
         numbered = ((index, *row) for index, row in enumerate(table.tolist()))
         writers["states.csv"] = partial(_table, ("index", *(table.dtype.names or ())), numbered)
     return writers
 
 
-def _save(trajectory: Any, file: Path) -> None:
-    trajectory.save_netcdf(str(file))
+def _save(stretches: Iterable[Any], file: Path) -> None:
+    """From MDTraj's trajectories, one after another."""
+    import mdtraj  # slow to import
+
+    with mdtraj.open(str(file), "w") as out:
+        for frames in stretches:
+            if file.suffix == ".xtc":
+                out.write(frames.xyz, time=frames.time, box=frames.unitcell_vectors)
+                continue
+            lengths = None if frames.unitcell_lengths is None else ANGSTROMS * frames.unitcell_lengths
+            own = {"time": frames.time} if file.suffix == ".nc" else {}
+            out.write(ANGSTROMS * frames.xyz, cell_lengths=lengths, cell_angles=frames.unitcell_angles, **own)
 
 
-def _save_ends(paths: Sequence[Any], file: Path) -> None:
-    paths[0][-1].join([path[-1] for path in paths[1:]]).save_pdb(str(file))
+def _save_ends(kept: KeptPaths, file: Path) -> None:
+    lasts = (replace(path, first=path.first + path.length - 1, length=1) for path in kept.paths)
+    first, *rest = (frames for path in lasts for frames in kept.for_viewing(path))
+    (first.join(rest, check_topology=False) if rest else first).save_pdb(str(file))
 
 
 def _table(head: Sequence[str], rows: Iterable[Sequence[object]], file: Path) -> None:

@@ -1,10 +1,9 @@
 """A run file, checked and built into everything that a run needs."""
 
-import hashlib
+import copy
 import math
 import re
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,15 +21,16 @@ from openmm_rare._model import units
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
 from openmm_rare._model.models import Model
-from openmm_rare._model.physics import Physics, periodic_box
-from openmm_rare._model.selections import select
+from openmm_rare._model.physics import LARGE, Physics
 from openmm_rare._model.variables import Variables
 from openmm_rare._paths.channels import Channels
 from openmm_rare._run.runfile import RunFile, flatten
 from openmm_rare._run.sampling import Sampling, build_channels, build_sampling, check_direction
-from openmm_rare._run.settings import DynamicsSection, OutputSection, StopSection, TopLevel, checked
-from openmm_rare._run.system import KEY_OF_FIELD, build_dynamics, load_source, starting_positions
+from openmm_rare._run.scene import as_stored, describe
+from openmm_rare._run.settings import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
+from openmm_rare._run.system import KEY_OF_FIELD, Source, build_dynamics, digest, load_source, starting_positions
 from openmm_rare._run.trajectories import load_trajectories
+from openmm_rare._storage.inventory import Inventory
 
 DEFAULT_ERROR = 0.1  # when a run file has no stop rule
 
@@ -56,7 +56,7 @@ class Start:
 class Job:
     file: RunFile
     seed: int | None
-    model: Model
+    source: Source
     physics: Physics
     time_unit: str
     sampling: Sampling
@@ -67,6 +67,27 @@ class Job:
     channels: Channels
     trajectories: tuple[Array, ...]
     identity: dict[str, Any]  # by key: what a run directory's samples depend on
+    inventory: Inventory
+    kept_atoms: list[int] | None  # in the paths
+    cluster: ClusterSection
+
+    @property
+    def model(self) -> Model:
+        return self.source.model
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The run file's tables, as a run directory keeps them. A cluster's may hold secrets."""
+        tables = {name: table for name, table in self.file.tables.items() if name != "cluster"}
+        return tables | ({"variables": as_stored(tables["variables"])} if "variables" in tables else {})
+
+    def prepared(self, positions: Array, box: Array | None) -> "Job":
+        """The same job, from the structure that its recipe has made."""
+        system = copy.deepcopy(self.model.system)
+        if box is not None:
+            system.setDefaultPeriodicBoxVectors(*box)
+        model = replace(self.model, system=system, positions=positions)
+        return _assemble(self.file, replace(self.source, model=model, recipe=None))
 
     def problem(self, seed: int) -> Problem:
         sampling, output = self.sampling, self.output
@@ -91,7 +112,7 @@ class Job:
         for key in [*self.identity, *stored]:
             old, new = stored.get(key), self.identity.get(key)
             if old != new and not (key.startswith("variables.") and None in (old, new)):
-                key = "system" if key == "system.contents" else key
+                key = "system" if key in ("system.contents", "dynamics.own") else key
                 raise InputError(
                     f"this differs from the run in {directory}, whose samples would no longer apply. "
                     "Restore it, or give another --out. Only [stop] and [output] may change.",
@@ -101,18 +122,22 @@ class Job:
 
 def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
     top = checked(TopLevel, file.tables)
+    for kind, name in ((StopSection, "stop"), (OutputSection, "output"), (DynamicsSection, "dynamics")):
+        checked(kind, getattr(top, name), name)  # before the system, which can be slow to load
+    return _assemble(file, load_source(top.system, file, simulation))
+
+
+def _assemble(file: RunFile, source: Source) -> Job:
+    top = checked(TopLevel, file.tables)
     stop = _stop_rule(checked(StopSection, top.stop, "stop"))
     output = checked(OutputSection, top.output, "output")
-    dynamics_section = checked(DynamicsSection, top.dynamics, "dynamics")
-    source = load_source(top.system, file, simulation)
-    model, dynamics = source.model, build_dynamics(dynamics_section, source)
-    variables = Variables(
-        top.variables,
-        len(model.positions),
-        model.dimensions,
-        periodic_box(model.system),
-        partial(select, model.topology),
-    )
+    model, dynamics = source.model, build_dynamics(checked(DynamicsSection, top.dynamics, "dynamics"), source)
+    if source.recipe and source.recipe.equilibrate and dynamics.kT is None:
+        raise InputError("this needs dynamics.temperature. Give that, or leave this out.", "system.equilibrate")
+    described = describe(top.variables, model, file)
+    variables = described.variables
+    with blame("output.atoms"):
+        kept_atoms = None if output.atoms is None else described.select(output.atoms)
     sampling = build_sampling(top.sampling, top.states, variables)
     if sampling.gauge.uses_velocities and not dynamics.inertial:
         raise InputError(
@@ -124,7 +149,7 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         temperatures = tuple(units.quantity(one, "temperature", reduced=source.reduced) for one in output.temperatures)
         if min(temperatures, default=1) <= 0:
             raise InputError("these must be above zero.")
-    start = _examine(physics, variables, starting_positions(model), sampling)
+    start = _examine(physics, variables, starting_positions(model), sampling, raw=source.recipe is not None)
 
     section, entry = sampling.section, METHODS[sampling.section.method]
     channels, own = build_channels(top.channels, variables), sampling.method_settings.model_dump(exclude_defaults=True)
@@ -133,11 +158,12 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         with blame(key := f"sampling.{section.method}.{name}"):
             trajectories = load_trajectories(file.path(key, own.pop(name)), model)
         if entry.studies_trajectory:  # known by its contents, since the file may move or change
-            own[name] = hashlib.sha256(b"".join(frames.tobytes() for frames in trajectories)).hexdigest()[:16]
+            own[name] = digest(b"".join(frames.tobytes() for frames in trajectories))
     identity = {
         "system": source.identity,
-        "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"},
-        "variables": top.variables,
+        "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"}
+        | {"own": dynamics.own and digest(dynamics.own.program.encode())},
+        "variables": described.identity,
         "states": top.states,
         "channels": top.channels if entry.sorts_channels else {},
         "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
@@ -148,7 +174,7 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
     return Job(
         file,
         top.seed,
-        model,
+        source,
         physics,
         "tau" if source.reduced else "ps",
         sampling,
@@ -159,6 +185,9 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
         channels,
         trajectories,
         flat,
+        described.inventory,
+        kept_atoms,
+        checked(ClusterSection, top.cluster, "cluster"),
     )
 
 
@@ -179,16 +208,16 @@ def _stop_rule(section: StopSection) -> StopRule:
     return StopRule(section.relative_error, seconds, section.md_steps or math.inf)
 
 
-def _examine(physics: Physics, variables: Variables, positions: Array, sampling: Sampling) -> Start:
-    """Catch what is wrong with the starting structure before any dynamics."""
+def _examine(physics: Physics, variables: Variables, positions: Array, sampling: Sampling, raw: bool) -> Start:
+    """Catch what is wrong with the starting structure before any dynamics. A `raw` one is yet to be prepared."""
     at_rest = np.zeros_like(positions)
     with blame("system"):
-        platform = "Reference" if physics.atoms < 1000 else "CPU"
+        platform = "Reference" if physics.atoms < LARGE else "CPU"
         context = Device(platform).context(physics.system, mm.VerletIntegrator(physics.dynamics.timestep))
     _, potential = ContextProbe(physics, context).inspect(Snapshot(positions, at_rest))
     if not math.isfinite(potential):
         raise InputError("the starting structure's energy is not finite. Remove clashes, or move the start.", "system")
-    if (energy := physics.dynamics.energy) is not None and energy <= potential:
+    if (energy := physics.dynamics.energy) is not None and energy <= potential and not raw:
         message = f"the starting structure's potential energy is already {potential:.6g}. Give a total above that."
         raise InputError(message, "dynamics.energy")
 

@@ -1,97 +1,119 @@
-"""Where tasks run: in this process, or in worker processes on this machine."""
+"""Where errands run: in this process, or in worker processes on this machine."""
 
 import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, wait
+from collections.abc import Callable
+from concurrent.futures import Future
 from multiprocessing import resource_tracker
 from typing import Any, Protocol
 
-from loky import BrokenProcessPool, ProcessPoolExecutor
+from loky import ProcessPoolExecutor
 from loky.backend import get_context
 
-from openmm_rare._errors import RunError
-from openmm_rare._run.worker import Report, Task, Worker
+from openmm_rare._run.desk import Desk, Done, Errand, attend
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
-_POLL_SECONDS = 0.1
 # NumPy's thread pools only get in the way of one process for each core.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 class Pool(Protocol):
-    cpu_seconds: float  # spent outside this process
+    def members(self) -> list[str]:
+        """The workers that there are now."""
 
-    def run(self, tasks: Sequence[Task], abandon: Callable[[], bool]) -> list[Report]:
-        """The reports, in the order of the tasks."""
+    def submit(self, member: str, errand: Errand, worker: bytes | None) -> "Future[Done]":
+        """A member gets one errand at a time."""
+
+    def renew(self, member: str) -> None:
+        """Give up its errand. If it is still a member afterwards, its desk is empty."""
+
+    def halt(self) -> None:
+        """Tell all errands to hand back what they have."""
 
     def close(self) -> None: ...
 
 
 class InlinePool:
-    cpu_seconds = 0.0
+    """An errand changes the coordinator's own walkers, so a failed one cannot be redone."""
 
-    def __init__(self, worker: Worker) -> None:
-        self._worker = worker
+    def __init__(self, halted: Callable[[], bool]) -> None:
+        self.desk = Desk(halted)
 
-    def run(self, tasks: Sequence[Task], abandon: Callable[[], bool]) -> list[Report]:
-        return [self._worker.perform(task, abandon) for task in tasks]
+    def members(self) -> list[str]:
+        return ["inline"]
+
+    def submit(self, member: str, errand: Errand, worker: bytes | None) -> "Future[Done]":
+        future: Future[Done] = Future()
+        future.set_result(attend(self.desk, errand, worker)._replace(cpu_seconds=0.0))
+        return future
+
+    def renew(self, member: str) -> None:
+        self.desk.worker = None
+
+    def halt(self) -> None:
+        pass
 
     def close(self) -> None:
         pass
 
 
 class ProcessPool:
-    """Processes, because OpenMM's random generator is shared by threads.
+    """Processes, because OpenMM's random generator is shared by threads. Each has an executor, so each dies alone.
 
     loky starts them without importing the user's script again, so that script needs no `__main__` guard.
     """
 
-    def __init__(self, worker: Worker, workers: int) -> None:
-        resource_tracker.ensure_running()  # now, because starting it clears the signal mask that `run` relies on
-        context = get_context("loky")
-        self._halt = context.Semaphore(0)  # not an Event, whose lock a killed worker could take with it
-        arguments = (worker, self._halt, os.getpid())
-        self._executor = ProcessPoolExecutor(
-            workers, context=context, initializer=_start_process, initargs=arguments, env=_ONE_THREAD
-        )
-        self._process_seconds: dict[int, float] = {}
-        self.cpu_seconds = 0.0
+    def __init__(self, workers: int) -> None:
+        resource_tracker.ensure_running()  # now, because starting it clears the signal mask that `submit` relies on
+        self._context = get_context("loky")
+        self._halt = self._context.Semaphore(0)  # not an Event, whose lock a killed worker could take with it
+        self._seats = {f"worker {seat}": seat for seat in range(workers)}
+        self._executors: dict[str, ProcessPoolExecutor] = {}
 
-    def run(self, tasks: Sequence[Task], abandon: Callable[[], bool]) -> list[Report]:
-        # The first call starts the processes. They inherit this mask, and so outlive a signal during their imports.
+    def members(self) -> list[str]:
+        return list(self._seats)
+
+    def submit(self, member: str, errand: Errand, worker: bytes | None) -> "Future[Done]":
+        if member not in self._executors:
+            arguments = (self._seats[member], self._halt, os.getpid())
+            self._executors[member] = ProcessPoolExecutor(
+                1, context=self._context, initializer=_start_process, initargs=arguments, env=_ONE_THREAD
+            )
+        # The first call starts the process. It inherits this mask, and so outlives a signal during its imports.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
-            futures = [self._executor.submit(_perform, task) for task in tasks]
+            return self._executors[member].submit(_attend, errand, worker)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-        while (waited := wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)).not_done:
-            if abandon() or any(future.exception() for future in waited.done):
-                self._halt.release()
-                wait(futures)
-        try:
-            results = [future.result() for future in futures]
-        except BrokenProcessPool as error:
-            raise RunError("a worker process died, perhaps for lack of memory. Run again to resume.") from error
-        for _, process, seconds in results:
-            self._process_seconds[process] = max(seconds, self._process_seconds.get(process, 0.0))
-        self.cpu_seconds = sum(self._process_seconds.values())
-        return [report for report, _, _ in results]
+
+    def renew(self, member: str) -> None:
+        """A new process, since an error on a GPU can outlast its Context."""
+        self._executors.pop(member).shutdown(kill_workers=True)
+
+    def halt(self) -> None:
+        self._halt.release()
 
     def close(self) -> None:
-        self._halt.release()
-        self._executor.shutdown()
+        self.halt()
+        for executor in self._executors.values():
+            executor.shutdown()
 
 
-_resident: tuple[Worker, Any]  # in a worker process: its worker, and the semaphore that halts it
+_desk: Desk  # in a worker process
 
 
-def _start_process(worker: Worker, halt: Any, parent: int) -> None:
-    global _resident
-    _resident = worker, halt
+def _start_process(seat: int, halt: Any, parent: int) -> None:
+    global _desk
+
+    def halted() -> bool:
+        if taken := halt.acquire(False):
+            halt.release()
+        return taken
+
+    _desk = Desk(halted, seat)
     # Ctrl-C and a queue's SIGTERM reach the whole group. The coordinator answers them, and needs our reports.
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
@@ -104,12 +126,5 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _perform(task: Task) -> tuple[Report, int, float]:
-    worker, halt = _resident
-
-    def halted() -> bool:
-        if taken := halt.acquire(False):
-            halt.release()
-        return taken
-
-    return worker.perform(task, halted), os.getpid(), time.process_time()
+def _attend(errand: Errand, worker: bytes | None) -> Done:
+    return attend(_desk, errand, worker)

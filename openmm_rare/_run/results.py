@@ -11,7 +11,7 @@ from openmm_rare._analysis.errors import Estimate
 from openmm_rare._errors import InputError, RunError, suggest
 from openmm_rare._model.arrays import Array
 from openmm_rare._storage.files import read_json
-from openmm_rare._storage.manifest import RESULT, TOPOLOGY, Manifest, read_manifest
+from openmm_rare._storage.manifest import RESULT, Manifest, read_manifest
 
 if TYPE_CHECKING:
     import mdtraj
@@ -101,18 +101,16 @@ class Run:
 
     def paths(self) -> "list[mdtraj.Trajectory]":
         """The kept transition paths, each running from the reactant to a product."""
-        from openmm_rare._storage.trajectories import read_paths
+        from openmm_rare._run.kept import KeptPaths
 
-        files = (file.verified(self.directory) for file in read_manifest(self.directory).paths)
-        return [path for file in files for path in read_paths(file, self.directory / TOPOLOGY)]
+        kept = KeptPaths(self.directory, read_manifest(self.directory))
+        return [kept.whole(path) for path in kept.paths]
 
     def path_weights(self) -> Array:
         """The weight of each of `paths()` in the ensemble of transition paths. They sum to 1."""
-        from openmm_rare._storage.trajectories import read_weights
+        from openmm_rare._run.kept import KeptPaths
 
-        files = (file.verified(self.directory) for file in read_manifest(self.directory).paths)
-        weights = np.concatenate([np.zeros(0), *map(read_weights, files)])
-        return weights / weights.sum()
+        return KeptPaths(self.directory, read_manifest(self.directory)).weights
 
     def stored_states(self) -> Array:
         """The interface states of a forward flux run, as a structured array with their parents and committors."""

@@ -4,6 +4,7 @@ import codecs
 import copy
 import datetime
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ import tomlkit
 
 from openmm_rare._errors import InputError, suggest
 
-SOURCES = ("model", "potential", "drift", "testsystem", "xml", "python")
+SOURCES = ("model", "potential", "drift", "testsystem", "forcefield", "amber", "gromacs", "charmm", "xml", "python")
 _RIVALS = {"energy": "temperature", "temperature": "energy"}
 _MOST_BYTES = 2**20
 
@@ -50,6 +51,11 @@ class RunFile:
         """A path from the value of `key`, which is relative to the file that holds it."""
         origin = self.origins.get(key)
         return (origin.parent if origin else Path()) / Path(text).expanduser()
+
+    def path_naming(self, text: str) -> Path:
+        """A path from within an expression."""
+        keys = (key for key, value in flatten(self.tables).items() if re.search(f"['\"]{re.escape(text)}", str(value)))
+        return self.path(next(keys, ""), text)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -103,7 +109,10 @@ def as_single_file(protocol: str) -> str:
         raise InputError(f"there is no protocol '{protocol}'. {suggest(protocol, protocols)}")
     headers = [header(path) for path, _ in reversed(_lineage(protocols[protocol]))]
     comments = "\n#\n".join("\n".join(f"# {line}".rstrip() for line in lines) for lines in headers)
-    return f"{comments}\n\n{tomlkit.dumps(RunFile.read(protocols[protocol]).tables)}"
+    file = RunFile.read(protocols[protocol])
+    if structure := file.tables["system"].get("structure"):
+        file.tables["system"]["structure"] = str(file.path("system.structure", structure).resolve())
+    return f"{comments}\n\n{tomlkit.dumps(file.tables)}"
 
 
 def header(path: Path) -> list[str]:
@@ -163,7 +172,7 @@ def _merge(base: dict[str, Any], newer: dict[str, Any], table: str = "") -> None
         if newer.get("kind") == "nve":
             base.pop("friction", None)
     for key, value in newer.items():
-        if isinstance(value, dict) and isinstance(base.get(key), dict):
+        if isinstance(value, dict) and isinstance(base.get(key), dict) and table != "variables":
             _merge(base[key], value, key)
         else:
             base[key] = value

@@ -20,6 +20,7 @@ def _as_text(value: Any) -> Any:
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 Text = Annotated[str, BeforeValidator(_as_text)]
+Texts = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 Quantity = float | str
 
 
@@ -65,25 +66,80 @@ class DriftSource(Section):
     mass: Positive = 1.0
 
 
-class TestsystemSource(Section):
+class MoleculeSource(Section):
+    """How the structure is prepared."""
+
+    minimize: bool = False
+    equilibrate: Quantity | None = None
+    pressure: Quantity | None = None
+
+
+class TestsystemSource(MoleculeSource):
     testsystem: str
 
 
-class XmlSource(Section):
-    xml: str
-    structure: str
-    dimensions: Literal[1, 2, 3] | None = None
-
-
-class PythonSource(Section):
-    python: str
-    dimensions: Literal[1, 2, 3] | None = None
-
-
-class SimulationSource(Section):
+class SimulationSource(MoleculeSource):
     """[system] for a Simulation that is handed over in Python."""
 
     dimensions: Literal[1, 2, 3] | None = None
+
+
+class PythonSource(SimulationSource):
+    python: str
+
+
+class StructureSource(MoleculeSource):
+    structure: str
+    box: Annotated[list[Quantity], Field(min_length=3, max_length=6)] | None = None
+
+
+class XmlSource(StructureSource):
+    xml: str
+    dimensions: Literal[1, 2, 3] | None = None
+
+
+class BuiltSource(StructureSource):
+    """The arguments of `createSystem` go by OpenMM's names."""
+
+    nonbondedMethod: str | None = None
+    nonbondedCutoff: Quantity | None = None
+    switchDistance: Quantity | None = None
+    ewaldErrorTolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    constraints: str | None = None
+    rigidWater: bool | None = None
+    hydrogenMass: Quantity | None = None
+    removeCMMotion: bool | None = None
+
+
+class GromacsSource(BuiltSource):
+    gromacs: str
+    includeDir: str | None = None
+    defines: Texts = []
+    useDispersionCorrection: bool | None = None
+
+
+class DielectricSource(BuiltSource):
+    soluteDielectric: Positive | None = None
+    solventDielectric: Positive | None = None
+
+
+class ForceFieldSource(DielectricSource):
+    forcefield: Annotated[Texts, Field(min_length=1)]
+    useDispersionCorrection: bool | None = None
+
+
+class ImplicitSource(DielectricSource):
+    implicitSolvent: str | None = None
+    implicitSolventSaltConc: Quantity | None = None
+
+
+class AmberSource(ImplicitSource):
+    amber: str
+
+
+class CharmmSource(ImplicitSource):
+    charmm: str
+    parameters: Annotated[Texts, Field(min_length=1)]
 
 
 class DynamicsSection(Section):
@@ -118,18 +174,28 @@ class OutputSection(Section):
     trees: Annotated[int, Field(ge=0)] | None = None
     frames: Annotated[int, BeforeValidator(_whole), Field(ge=0)] | None = None
     temperatures: Annotated[list[Quantity], Field(max_length=100)] = []
+    atoms: str | None = None
+    stride: Count = 1
+    gigabytes: Positive = 1.0
+
+
+class ClusterSection(Section):
+    scheduler: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    asynchronous: bool | None = None
 
 
 class TopLevel(Section):
     seed: Annotated[int, Field(ge=0)] | None = None
     system: dict[str, Any] = Field(default_factory=dict)
     dynamics: dict[str, Any] = Field(default_factory=dict)
-    variables: dict[str, Text] = Field(default_factory=dict)
+    variables: dict[str, Any] = Field(default_factory=dict)
     states: dict[str, str]
     channels: Annotated[dict[str, str], Field(max_length=100)] = Field(default_factory=dict)
     sampling: dict[str, Any] = Field(default_factory=dict)
     stop: dict[str, Any] = Field(default_factory=dict)
     output: dict[str, Any] = Field(default_factory=dict)
+    cluster: dict[str, Any] = Field(default_factory=dict)
 
 
 _Section = TypeVar("_Section", bound=BaseModel)

@@ -9,7 +9,8 @@ from typing import Any
 from openmm import app
 
 from openmm_rare._run.job import Job, build_job
-from openmm_rare._run.loop import Progress, run_job
+from openmm_rare._run.launch import run_job
+from openmm_rare._run.loop import Progress
 from openmm_rare._run.results import Result, Run
 from openmm_rare._run.runfile import RunFile
 

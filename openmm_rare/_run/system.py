@@ -1,5 +1,6 @@
 """From the tables [system] and [dynamics] to a model and its dynamics."""
 
+import copy
 import hashlib
 import math
 import re
@@ -11,11 +12,13 @@ import numpy as np
 import openmm as mm
 from openmm import app, unit
 
+from openmm_rare._engines.openmm.preparation import Recipe
 from openmm_rare._errors import InputError, blame, suggest
 from openmm_rare._model import loaders, units
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.drift import Drift
 from openmm_rare._model.dynamics import Dynamics
+from openmm_rare._model.integrators import integrator_settings
 from openmm_rare._model.models import (
     Model,
     free_particle,
@@ -24,7 +27,9 @@ from openmm_rare._model.models import (
     tagged_particle,
     wca_dimer,
 )
+from openmm_rare._model.user_code import split_name
 from openmm_rare._run import settings
+from openmm_rare._run.files import load_files
 from openmm_rare._run.runfile import SOURCES, RunFile
 from openmm_rare._run.settings import DynamicsSection, checked
 
@@ -49,17 +54,18 @@ class Source:
     identity: dict[str, Any]  # by key of [system]
     integrator: dict[str, Any] = field(default_factory=dict)  # what the user's own integrator fixes
     drift: Drift | None = None
+    recipe: Recipe | None = None  # if the structure is yet to be prepared
 
 
 def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation | None) -> Source:
     if simulation is not None:
-        dimensions = checked(settings.SimulationSource, table, "system").dimensions
         with blame("system"):
-            return _from_simulation(simulation, dimensions)
+            return _from_simulation(simulation, checked(settings.SimulationSource, table, "system"))
     named = [key for key in SOURCES if key in table]
     if len(named) != 1:
-        known = {*SOURCES, "structure", *settings.DimerSource.model_fields, *settings.PotentialSource.model_fields}
-        if strange := sorted(table.keys() - known):
+        known = {*SOURCES, *settings.DimerSource.model_fields, *settings.PotentialSource.model_fields}
+        known |= settings.BuiltSource.model_fields.keys()
+        if not named and (strange := sorted(table.keys() - known)):
             raise InputError(f"unknown key. {suggest(strange[0], SOURCES)}", f"system.{strange[0]}")
         found = f", not {' and '.join(named)}" if named else ""
         raise InputError(f"give exactly one of {', '.join(SOURCES)}{found}.", "system")
@@ -84,22 +90,49 @@ def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
             raise InputError(f"give one expression for each of the {model.dimensions} coordinate(s) of start.")
         return Source(model, True, driven.model_dump(exclude={"start"}), drift=Drift.from_texts(driven.drift))
     if source == "testsystem":
-        name = checked(settings.TestsystemSource, table, "system").testsystem
-        return Source(loaders.from_testsystem(name), False, {"testsystem": name})
-    if source == "xml":
-        xml = checked(settings.XmlSource, table, "system")
-        model = loaders.from_xml(file.path("system.xml", xml.xml), file.path("system.structure", xml.structure))
-        return _foreign(model, xml.dimensions)
-    python = checked(settings.PythonSource, table, "system")
-    path, _, function = python.python.rpartition(":")
-    if not (path and function.isidentifier()):
-        raise InputError('name a file and a function in it, like "build.py:make".')
-    return _from_simulation(loaders.call_builder(file.path("system.python", path), function), python.dimensions)
+        named = checked(settings.TestsystemSource, table, "system")
+        return _prepared(
+            Source(loaders.from_testsystem(named.testsystem), False, {"testsystem": named.testsystem}), named
+        )
+    if source == "python":
+        python = checked(settings.PythonSource, table, "system")
+        path, function = split_name(python.python)
+        return _from_simulation(loaders.call_builder(file.path("system.python", path), function), python)
+    model, own = load_files(source, table, file)
+    return _prepared(_foreign(model, getattr(own, "dimensions", None)), own)
 
 
-def _from_simulation(simulation: app.Simulation, dimensions: int | None) -> Source:
-    integrator = loaders.integrator_settings(simulation.integrator)
-    return replace(_foreign(loaders.from_simulation(simulation), dimensions), integrator=integrator)
+def _from_simulation(simulation: app.Simulation, section: settings.SimulationSource) -> Source:
+    model = loaders.from_simulation(simulation)
+    integrator = integrator_settings(simulation.integrator, model.system)
+    if "own" in integrator and (section.dimensions or 3) < 3:
+        raise InputError("a CustomIntegrator would leave the plane. Use a built-in integrator.", "system.dimensions")
+    return _prepared(replace(_foreign(model, section.dimensions), integrator=integrator), section)
+
+
+def _prepared(source: Source, section: settings.MoleculeSource) -> Source:
+    wishes: dict[str, Any] = {"minimize": True} if section.minimize else {}
+    dimensions: dict[str, units.Dimension] = {"equilibrate": "time", "pressure": "pressure"}
+    for key, dimension in dimensions.items():
+        if (written := getattr(section, key)) is not None:
+            with blame(f"system.{key}"):
+                wishes[key] = units.quantity(written, dimension, reduced=False)
+                if wishes[key] <= 0:
+                    raise InputError("this must be above zero. Leave it out for none.")
+    if "pressure" in wishes and not ("equilibrate" in wishes and source.model.system.usesPeriodicBoundaryConditions()):
+        raise InputError('it acts on a periodic box, during system.equilibrate = "100 ps" or so.', "system.pressure")
+    if wishes and source.model.dimensions < 3:
+        raise InputError("this needs three dimensions. Prepare the structure yourself.", f"system.{next(iter(wishes))}")
+    return replace(source, identity=source.identity | wishes, recipe=Recipe(**wishes) if wishes else None)
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def fingerprint(serializable: mm.System | mm.Force) -> str:
+    """The same for the same contents, whichever OpenMM wrote them."""
+    return digest(re.sub(r' openmmVersion="[^"]*"', "", mm.XmlSerializer.serialize(serializable)).encode())
 
 
 def _foreign(model: Model, dimensions: int | None) -> Source:
@@ -110,8 +143,7 @@ def _foreign(model: Model, dimensions: int | None) -> Source:
     dimensions = dimensions or 3
     if dimensions < 3 and (model.positions[:, dimensions:].any() or model.system.getNumConstraints()):
         raise InputError("with fewer than 3, unused coordinates must be 0, with no constraints.", "system.dimensions")
-    text = re.sub(r' openmmVersion="[^"]*"', "", mm.XmlSerializer.serialize(model.system))
-    identity = {"contents": hashlib.sha256(text.encode()).hexdigest()[:16], "dimensions": dimensions}
+    identity = {"contents": fingerprint(model.system), "dimensions": dimensions}
     return Source(replace(model, dimensions=dimensions), False, identity)
 
 
@@ -121,6 +153,9 @@ def starting_positions(model: Model) -> Array:
     if not np.isfinite(positions).all():
         raise InputError("the starting structure has coordinates that are not finite. Repair it.", "system")
     if system.getNumConstraints() or any(map(system.isVirtualSite, range(len(positions)))):
+        system = copy.deepcopy(system)
+        while system.getNumForces():  # they play no part, and a large system's are slow to set up
+            system.removeForce(0)
         context = mm.Context(system, mm.VerletIntegrator(0.001), mm.Platform.getPlatformByName("Reference"))
         context.setPositions(positions)
         context.applyConstraints(1e-10)

@@ -8,6 +8,7 @@ import numpy as np
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.models import Model
+from openmm_rare._model.molecules import bonds, made_whole
 from openmm_rare._model.physics import periodic_box
 from openmm_rare._run.results import Run
 
@@ -40,7 +41,8 @@ def load_trajectories(source: Path, model: Model) -> tuple[Array, ...]:
             raise InputError(
                 f"the box in {source} is not the system's. Give a trajectory at the system's fixed volume."
             )
-    return tuple(np.array(frames.xyz[..., : model.dimensions], dtype=float) for frames in found)
+    pairs = bonds(model.system, model.topology)  # other programs often save molecules in pieces
+    return tuple(made_whole(np.array(frames.xyz[..., : model.dimensions], dtype=float), pairs, box) for frames in found)
 
 
 def _read(file: Path, model: Model) -> Any:

@@ -2,7 +2,7 @@
 
 import gc
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +11,16 @@ import numpy as np
 
 from openmm_rare._engines.base import Engine, Sampler
 from openmm_rare._engines.choice import Setup
-from openmm_rare._methods.base import Bench, Folder, Kept, Problem, Table, Walker
+from openmm_rare._engines.spool import Shelved
+from openmm_rare._methods.base import Bench, Kept, Problem, Table, Walker
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.physics import LARGE
 from openmm_rare._paths.driver import drive
 from openmm_rare._paths.momenta import Momenta
-from openmm_rare._paths.rows import Shelved
+from openmm_rare._paths.stowing import stow
 from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._run.desk import Desk
+from openmm_rare._storage.states import StateFolder
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,11 @@ class Task:
     seconds: float  # after which no move is started
     steps: float  # likewise
     paths_wanted: int
+    ticket: int  # marks the files that it writes
+    reseed: bool = True  # otherwise a worker's noise just goes on, and it keeps its Context
+
+    def __call__(self, desk: Desk) -> "Report":
+        return desk.worker.perform(self, desk)
 
 
 @dataclass(frozen=True)
@@ -35,10 +44,11 @@ class Report:
     records: list[tuple[str, Array]]
     paths: list[Kept]
     trees: list[Shelved]
+    ticket: int
 
 
 class Worker:
-    def __init__(self, problem: Problem, tables: Mapping[str, Table], setup: Setup, folder: Folder) -> None:
+    def __init__(self, problem: Problem, tables: Mapping[str, Table], setup: Setup, folder: StateFolder) -> None:
         self._folder = folder
         self._problem = problem
         self._tables = tables
@@ -46,29 +56,36 @@ class Worker:
         self._engine: Engine | None = None
         self._sampler: Sampler | None = None
 
-    def perform(self, task: Task, abandon: Callable[[], bool]) -> Report:
-        """When `abandon()` holds, the moves under way are dropped and all that are complete come back."""
+    def perform(self, task: Task, desk: Desk) -> Report:
+        """When the desk is halted, the moves under way are dropped and all that are complete come back."""
         deadline, physics = time.monotonic() + task.seconds, self._problem.physics
         if self._engine is None:
             # Freeing one large block teaches glibc to keep freed memory. Otherwise it hands every long segment's
             # pages back to the kernel, and faulting them in again costs more than the dynamics of a small system.
             np.empty(30 * 2**20, dtype=np.uint8)
-            self._engine = self._setup.engine(physics, task.seed)
-            self._sampler = self._setup.sampler(physics) if physics.coordinate else None
-        self._engine.reset(task.seed)
-        if self._sampler:
-            self._sampler.reset(task.seed)
+            setup = self._setup.seated(physics, desk.seat, desk.threads)
+            self._engine, desk.gpu = setup.engine(physics, task.seed, self._folder.spool), setup.device.gpu
+            self._sampler = setup.sampler(physics, task.seed) if physics.coordinate else None
+        seed = task.seed if task.reseed and physics.atoms < LARGE else None
+        self._engine.reset(seed)
+        if self._sampler and seed is not None:
+            self._sampler.reset(seed)
+        self._folder.begin(task.ticket)
 
         def pause() -> bool:
             # However slow the start, a task does something.
             return bench.steps > 0 and (bench.steps >= task.steps or time.monotonic() > deadline)
 
         engine, size = self._engine, self._setup.volley_size(physics)
-        kit = Toolkit(physics.gauge, Momenta(physics, engine), engine.takes_volleys, size, self._sampler)
+        kit = Toolkit(
+            physics.gauge, Momenta(physics, engine), engine.takes_volleys, size, self._sampler, self._folder.spool
+        )
         bench = Bench(kit, self._tables, pause, self._folder, task.paths_wanted)
         with _no_collection():
-            drive(engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], abandon)
-        return Report(task.walkers, bench.records(), bench.paths, bench.trees)
+            drive(engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], desk.halted)
+        if self._folder.spool is not None:
+            stow((task.walkers, bench.paths), self._folder.spool)
+        return Report(task.walkers, bench.records(), bench.paths, bench.trees, task.ticket)
 
 
 @contextmanager

@@ -14,8 +14,8 @@ from typing import Any, get_args, get_origin, get_type_hints
 import netCDF4
 import numpy as np
 
+from openmm_rare._engines.spool import Shelved, Spooled
 from openmm_rare._model.arrays import Array
-from openmm_rare._paths.rows import Shelved
 
 _BATCH = 2**19  # elements written at once, since each write has a fixed cost
 
@@ -34,7 +34,8 @@ def write_checkpoint(path: Path, state: Any, shelved: list[Shelved]) -> None:
         if isinstance(value, Shelved):
             shelved.append(value)
         if is_dataclass(value):
-            return {"type": type(value).__name__} | {f.name: encode(getattr(value, f.name)) for f in fields(value)}
+            names = [field.name for field in fields(value) if field.metadata.get("stored", True)]
+            return {"type": type(value).__name__} | {name: encode(getattr(value, name)) for name in names}
         if isinstance(value, list | tuple):
             return [encode(item) for item in value]
         return value.item() if isinstance(value, np.generic) else value
@@ -71,8 +72,13 @@ def read_checkpoint(path: Path, kind: type) -> Any:
         if "array" in value:
             start, shape = value["start"], value["shape"]
             return pools[value["array"]][start : start + int(np.prod(shape))].reshape(shape).copy()
-        built = next(option for option in options if option.__name__ == value["type"])
-        return built(**{name: decode(item, _hints(built)[name]) for name, item in value.items() if name != "type"})
+        built = next(option for option in (Spooled, *options) if option.__name__ == value["type"])
+        own: dict[str, Any] = {
+            name: decode(item, _hints(built)[name]) for name, item in value.items() if name != "type"
+        }
+        if built is Spooled:
+            own["directory"] = path.parent.absolute()
+        return built(**own)
 
     return decode(json.loads(pools["tree"].tobytes()), kind)
 

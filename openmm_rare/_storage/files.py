@@ -1,14 +1,14 @@
 """Files that are either whole or absent, whenever the process dies."""
 
 import json
-import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from openmm_rare._errors import RunError
+from openmm_rare._engines.spool import sync
+from openmm_rare._errors import RunError, damaged, unwritable
 
 PARTIAL = ".partial"
 
@@ -20,13 +20,13 @@ def written_whole(path: Path) -> Iterator[Path]:
     try:
         path.parent.mkdir(exist_ok=True)
         yield temporary
-        _sync(temporary)
+        sync(temporary)
         temporary.replace(path)
-        _sync(path.parent)
+        sync(path.parent)
     except RunError:  # from reading what was to be written
         raise
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
-        raise RunError(f"cannot write {path}: {error}. Make room, then run the same command to resume.") from error
+        raise unwritable(path, error) from error
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -49,15 +49,3 @@ def checksum(path: Path) -> int:
         while chunk := file.read(2**20):
             total = zlib.crc32(chunk, total)
     return total
-
-
-def damaged(path: Path) -> RunError:
-    return RunError(f"{path} is missing or damaged. Restore it from a copy, or start a new run.")
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

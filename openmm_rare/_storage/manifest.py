@@ -5,13 +5,14 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from openmm_rare._errors import InputError, RunError
-from openmm_rare._storage.files import checksum, damaged, read_json
+from openmm_rare._errors import InputError, RunError, damaged
+from openmm_rare._storage.files import checksum, read_json
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 RESULT = "result.json"
 TOPOLOGY = "topology.pdb"
+PATH_TOPOLOGY = "paths/topology.pdb"  # where paths hold only some of the atoms
 LOCK = "lock"
 _PROGRAM = "openmm-rare"
 
@@ -41,13 +42,24 @@ class Manifest(BaseModel):
     paths: list[Stored] = []
     trees: list[Stored] = []
     shelved: list[Stored] = []  # frames that belong to the checkpoint
+    path_atoms: list[int] | None = None  # None for all
+    inventory: Stored | None = None
+    start: Stored | None = None  # the structure as it is prepared
+    origin: str | None = None  # a digest of what that was made from
+    uneven: bool = False  # whether replicas may have run ahead of each other
     md_steps: int = 0
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0
 
     def files(self) -> list[Stored]:
         tables = [stored for files in self.records.values() for stored in files]
-        return [*filter(None, [self.checkpoint]), *tables, *self.paths, *self.trees, *self.shelved]
+        return [
+            *filter(None, [self.checkpoint, self.inventory, self.start]),
+            *tables,
+            *self.paths,
+            *self.trees,
+            *self.shelved,
+        ]
 
 
 def read_manifest(directory: Path) -> Manifest:

@@ -1,25 +1,34 @@
 """The folder `states`: frames that do not fit in memory, and the trees that are kept. Workers write here."""
 
+import secrets
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
 from openmm_rare._engines.frames import phase_space
+from openmm_rare._engines.spool import Shelved, Spool
+from openmm_rare._errors import damaged
 from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._paths.rows import Shelved
 from openmm_rare._paths.tree import STATE_COLUMNS, Tree
-from openmm_rare._storage.files import checksum, damaged, written_whole
+from openmm_rare._storage.files import checksum, written_whole
 
 
 class StateFolder:
-    """A file counts only once the manifest lists it. Until then it may be written again, or removed."""
+    """A file counts only once the manifest lists it. Once its task is over, it is removed if it is not."""
 
-    def __init__(self, directory: Path) -> None:
-        self._directory = directory.absolute()
+    def __init__(self, directory: Path, spooling: bool = False) -> None:
+        self._directory, self._suffix = directory.absolute(), "0"
+        self.spool = Spool(self._directory) if spooling else None
+
+    def begin(self, ticket: int) -> None:
+        """Names end in the task's ticket, after a number that tells a lost worker's files from its stand-in's."""
+        self._suffix = f"{secrets.randbits(32)}-{ticket}"
+        if self.spool is not None:
+            self.spool.suffix = self._suffix
 
     def put(self, label: str, frames: Array) -> Shelved:
-        name = f"states/frames-{label}.nc"
+        name = f"states/frames-{label}-{self._suffix}.nc"
         with written_whole(self._directory / name) as temporary, netCDF4.Dataset(temporary, "w") as file:
             file.createDimension("frame", frames.shape[0])
             file.createDimension("column", frames.shape[1])
@@ -35,7 +44,7 @@ class StateFolder:
             raise damaged(self._directory / shelved.name) from error
 
     def put_tree(self, tree: Tree) -> Shelved:
-        name, table = f"states/tree-{tree.cycle}-{tree.replica}.nc", tree.table()
+        name, table = f"states/tree-{tree.cycle}-{tree.replica}-{self._suffix}.nc", tree.table()
         with written_whole(self._directory / name) as temporary, netCDF4.Dataset(temporary, "w") as file:
             file.createDimension("index", len(table))
             file.createDimension("spatial", 3)

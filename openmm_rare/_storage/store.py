@@ -1,27 +1,39 @@
 """Writing a run directory. Files are written whole and never changed; the manifest says which ones count."""
 
-import fcntl
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from enum import IntEnum
 from pathlib import Path as File
 from typing import Any
 
-from openmm_rare._errors import InputError
+import numpy as np
+
+from openmm_rare._engines.spool import Shelved, sync
+from openmm_rare._errors import InputError, unwritable
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.models import Model
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.rows import Shelved
 from openmm_rare._storage.checkpoint import read_checkpoint, write_checkpoint
 from openmm_rare._storage.files import PARTIAL, checksum, write_json, written_whole
-from openmm_rare._storage.manifest import LOCK, MANIFEST, RESULT, TOPOLOGY, Manifest, Stored, read_manifest
+from openmm_rare._storage.inventory import Inventory
+from openmm_rare._storage.manifest import (
+    LOCK,
+    MANIFEST,
+    PATH_TOPOLOGY,
+    RESULT,
+    TOPOLOGY,
+    Manifest,
+    Stored,
+    read_manifest,
+)
 from openmm_rare._storage.records import read_records, write_records
 from openmm_rare._storage.trajectories import write_paths, write_topology
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
 _FULL_RECORDS, _FULL_BYTES = 2_000_000, 2**26  # of a file that is merged no more
-_OURS = re.compile(rf"(checkpoint|records/\w+|paths/paths|states/frames|states/tree)(-\d+)+\.nc({re.escape(PARTIAL)})?")
+_LOOSE_BYTES = 2**16  # smaller deliveries of records are joined, since each write has a fixed cost
+_STEMS = r"checkpoint|inventory|start|records/\w+|paths/paths|states/(?:frames|tree|spool)"
+_OURS = re.compile(rf"(?:{_STEMS})(?:-(\d+))+\.(?:nc|f8)(?:{re.escape(PARTIAL)})?")
 
 
 def existing_run(directory: File) -> Manifest | None:
@@ -34,39 +46,38 @@ def existing_run(directory: File) -> Manifest | None:
     return None
 
 
-@contextmanager
-def locked(directory: File) -> Iterator[None]:
-    """The kernel holds the lock, so it goes when its process does."""
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        file = (directory / LOCK).open("a")
-    except OSError as error:
-        raise InputError(f"cannot write here: {error.strerror}. Choose another place.", file=str(directory)) from error
-    with file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            message = (
-                "another process is running here. Wait for it or stop it; `openmm-rare status` shows its progress."
-            )
-            raise InputError(message, file=str(directory)) from None
-        except OSError:
-            pass  # some cluster file systems have no locks, and that should not keep a run from starting
-        yield
-
-
 class Store:
     """Holds records and paths back until `commit`. Use it only while the directory is `locked`."""
 
-    def __init__(self, directory: File, manifest: Manifest, model: Model) -> None:
+    def __init__(self, directory: File, manifest: Manifest) -> None:
         self.directory = directory
         self.manifest = manifest
         self._records: dict[str, list[Array]] = {}
         self._paths: list[tuple[Path, float]] = []
-        if not manifest.commits:
+        self._inventory: Inventory | None = None
+        self._atoms, self._stride = 0, 1  # of the paths
+        self.path_bytes = sum(stored.verified(directory).stat().st_size for stored in manifest.paths)
+        for stored in manifest.trees:
+            stored.verified(directory)
+        if manifest.checkpoint is None:
             write_json(directory / MANIFEST, manifest.model_dump())
-            with written_whole(directory / TOPOLOGY) as temporary:
-                write_topology(temporary, model)
+
+    def start(self, kind: type) -> Any | None:
+        return self.manifest.start and read_checkpoint(self.manifest.start.verified(self.directory), kind)
+
+    def commit_start(self, preparation: Any) -> None:
+        self.manifest.commits += 1
+        self.manifest.start = self._write("start", 0, write_checkpoint, preparation, [])
+        write_json(self.directory / MANIFEST, self.manifest.model_dump())
+        self._remove_uncommitted(())
+
+    def describe(self, model: Model, inventory: Inventory, path_atoms: list[int] | None, stride: int) -> None:
+        """The topologies are written anew, which also mends them."""
+        self._inventory = inventory if len(model.positions) > 1 else None
+        self._atoms, self._stride, self.manifest.path_atoms = len(path_atoms or model.positions), stride, path_atoms
+        for name, atoms in {TOPOLOGY: None, PATH_TOPOLOGY if path_atoms else TOPOLOGY: path_atoms}.items():
+            with written_whole(self.directory / name) as temporary:
+                write_topology(temporary, model, atoms)
 
     def state(self, kind: type) -> Any | None:
         stored = self.manifest.checkpoint
@@ -78,44 +89,56 @@ class Store:
         return self._chunks(table, self.manifest.records.get(table, []))
 
     def add_records(self, table: str, records: Array) -> None:
-        self._records.setdefault(table, []).append(records)
         self.manifest.md_steps += int(records["steps"].sum())
+        if (parts := self._records.setdefault(table, [])) and parts[-1].nbytes < _LOOSE_BYTES:
+            records = np.concatenate((parts.pop(), records))
+        parts.append(records)
 
-    def add_paths(self, paths: Sequence[tuple[Path, float]]) -> None:
-        """Each with its weight."""
-        self._paths += paths
+    def add_path(self, path: Path, weight: float) -> None:
+        self._paths.append((path, weight))
+        self.path_bytes += 12 * self._atoms * (path.length // self._stride + 1)
 
     def add_trees(self, trees: Sequence[Shelved]) -> None:
         """Files that workers have written. They are listed by cycle and replica, whichever came first."""
-        self.manifest.trees += [Stored(**vars(tree)) for tree in trees]
-        self.manifest.trees.sort(key=lambda tree: [int(number) for number in re.findall(r"\d+", tree.name)])
+        for tree in trees:
+            file = self.directory / (name := "-".join(tree.name.split("-")[:3]) + ".nc")
+            try:
+                (self.directory / tree.name).replace(file)
+                sync(file.parent)
+            except OSError as error:
+                raise unwritable(file, error) from error
+            self.manifest.trees.append(Stored(name=name, crc32=tree.crc32, count=tree.count))
+            self.manifest.trees.sort(key=lambda tree: [int(number) for number in re.findall(r"\d+", tree.name)])
 
     @property
     def path_count(self) -> int:
         return sum(stored.count for stored in self.manifest.paths) + len(self._paths)
 
-    @property
-    def path_bytes(self) -> int:
-        return sum((self.directory / stored.name).stat().st_size for stored in self.manifest.paths)
-
     def commit(
-        self, state: Any, codes: Mapping[str, Mapping[str, type[IntEnum]]], frame_time: float, box: Array | None
+        self,
+        state: Any,
+        codes: Mapping[str, Mapping[str, type[IntEnum]]],
+        frame_time: float,
+        box: Array | None,
+        tickets: Collection[int],
     ) -> None:
-        """Make `state` and everything added so far durable, all or nothing."""
+        """Make `state` and everything added so far durable, all or nothing. `tickets` are of the tasks under way."""
         manifest = self.manifest
         manifest.commits += 1
         manifest.box = None if box is None else box.tolist()
         shelved: list[Shelved] = []
         manifest.checkpoint = self._write("checkpoint", 0, write_checkpoint, state, shelved)
-        manifest.shelved = [Stored(**vars(frames)) for frames in shelved]
+        manifest.shelved = [Stored(**vars(frames)) for frames in dict.fromkeys(shelved)]
+        if self._inventory is not None:
+            manifest.inventory = self._write("inventory", 0, write_checkpoint, self._inventory, [])
         for table in self._records:
             self._write_table(table, codes[table])
         if self._paths:
-            stored = self._write("paths/paths", len(self._paths), write_paths, self._paths, frame_time, box)
-            manifest.paths.append(stored)
+            content = (self._paths, frame_time, box, manifest.path_atoms, self._stride)
+            manifest.paths.append(self._write("paths/paths", len(self._paths), write_paths, *content))
         write_json(self.directory / MANIFEST, manifest.model_dump())
-        self._records, self._paths = {}, []
-        self._remove_uncommitted()
+        self._records, self._paths, self._inventory = {}, [], None
+        self._remove_uncommitted(tickets)
 
     def write_result(self, result: dict[str, Any]) -> None:
         write_json(self.directory / RESULT, result)
@@ -144,10 +167,10 @@ class Store:
             write(temporary, *content)
         return Stored(name=name, crc32=checksum(self.directory / name), count=count)
 
-    def _remove_uncommitted(self) -> None:
+    def _remove_uncommitted(self, tickets: Collection[int]) -> None:
         """Old checkpoints, merged records, and whatever a killed commit left."""
         committed = {stored.name for stored in self.manifest.files()}
-        for path in [*self.directory.glob("*.nc*"), *self.directory.glob("*/*.nc*")]:
+        for path in [*self.directory.glob("*.nc*"), *self.directory.glob("*/*-*")]:
             name = path.relative_to(self.directory).as_posix()
-            if _OURS.fullmatch(name) and name not in committed:
-                path.unlink()
+            if (ours := _OURS.fullmatch(name)) and name not in committed and int(ours[1]) not in tickets:
+                path.unlink(missing_ok=True)

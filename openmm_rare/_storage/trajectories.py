@@ -1,6 +1,7 @@
 """Transition paths in the AMBER convention for NetCDF, which MDTraj and VMD read, and their topology as a PDB file."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path as File
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from openmm import app, unit
 from openmm.app.internal.unitcell import computeLengthsAndAngles
 
+from openmm_rare._errors import damaged
 from openmm_rare._model.arrays import Array, in_three_dimensions
 from openmm_rare._model.models import Model
 from openmm_rare._paths.path import Path
@@ -16,26 +18,42 @@ from openmm_rare._paths.path import Path
 if TYPE_CHECKING:
     import mdtraj
 
-_ANGSTROMS = 10.0  # in a nanometre
+ANGSTROMS = 10.0  # in a nanometre
+_CHUNK_BYTES = 2**24
 
 
-def write_topology(file: File, model: Model) -> None:
+def write_topology(file: File, model: Model, atoms: Sequence[int] | None = None) -> None:
     """With no unit cell: the trajectories carry the box."""
+    shown = app.Modeller(model.topology, list(model.positions) * unit.nanometer)
+    if atoms is not None:
+        kept = set(atoms)
+        shown.delete([atom for atom in model.topology.atoms() if atom.index not in kept])
     with file.open("w") as stream:
-        app.PDBFile.writeModel(model.topology, model.positions * unit.nanometer, stream)
-        app.PDBFile.writeFooter(model.topology, stream)
+        positions = model.positions if atoms is None else model.positions[atoms]
+        app.PDBFile.writeModel(shown.topology, positions * unit.nanometer, stream)
+        app.PDBFile.writeFooter(shown.topology, stream)
 
 
-def write_paths(file: File, weighted: Sequence[tuple[Path, float]], frame_time: float, box: Array | None) -> None:
+def write_paths(
+    file: File,
+    weighted: Sequence[tuple[Path, float]],
+    frame_time: float,
+    box: Array | None,
+    atoms: Sequence[int] | None,
+    stride: int,
+) -> None:
     """One path after another. The variable `path` numbers them, and `time` starts again with each."""
     paths, weights = zip(*weighted, strict=True)
-    positions = np.concatenate([in_three_dimensions(path.positions()) for path in paths]) * _ANGSTROMS
+    picks = [np.unique([*range(0, path.length, stride), path.length - 1]) for path in paths]
+    lengths = [len(frames) for frames in picks]
     # The convention asks for the classic format, and VMD reads no other.
     with netCDF4.Dataset(file, "w", format="NETCDF3_64BIT_OFFSET") as out:
+        out.set_fill_off()
         out.setncatts({"Conventions": "AMBER", "ConventionVersion": "1.0", "program": "openmm-rare"})
         out.programVersion = "1"
-        sizes = {"frame": None, "atom": positions.shape[1], "spatial": 3, "cell_spatial": 3, "cell_angular": 3}
-        for name, size in (sizes | {"label": 5}).items():
+        count = len(atoms or paths[0].snapshot(0).positions)
+        sizes = {"frame": None, "atom": count, "spatial": 3, "cell_spatial": 3, "cell_angular": 3, "label": 5}
+        for name, size in sizes.items():
             out.createDimension(name, size)
 
         def add(name: str, kind: str, dimensions: tuple[str, ...], values: Array, units: str = "") -> None:
@@ -46,43 +64,80 @@ def write_paths(file: File, weighted: Sequence[tuple[Path, float]], frame_time: 
 
         columns: list[tuple[Any, Array]] = []
         add("spatial", "S1", ("spatial",), np.array(list("xyz"), "S1"))
-        add("coordinates", "f4", ("frame", "atom", "spatial"), positions, "angstrom")
-        add("time", "f4", ("frame",), np.concatenate([np.arange(p.length) * frame_time for p in paths]), "picosecond")
-        add("path", "i4", ("frame",), np.repeat(np.arange(len(paths)), [path.length for path in paths]))
-        add("order", "f8", ("frame",), np.concatenate([path.order() for path in paths]))
-        add("weight", "f8", ("frame",), np.repeat(weights, [path.length for path in paths]))
+        out.createVariable("coordinates", "f4", ("frame", "atom", "spatial")).units = "angstrom"
+        add("time", "f4", ("frame",), np.concatenate(picks) * frame_time, "picosecond")
+        add("path", "i4", ("frame",), np.repeat(np.arange(len(paths)), lengths))
+        orders = [path.order()[frames] for path, frames in zip(paths, picks, strict=True)]
+        add("order", "f8", ("frame",), np.concatenate(orders))
+        add("weight", "f8", ("frame",), np.repeat(weights, lengths))
         if box is not None:
-            cell = np.tile(computeLengthsAndAngles(box), (len(positions), 1))
+            cell = np.tile(computeLengthsAndAngles(box), (sum(lengths), 1))
             add("cell_spatial", "S1", ("cell_spatial",), np.array(list("abc"), "S1"))
             add("cell_angular", "S1", ("cell_angular", "label"), np.array(list("alphabeta gamma"), "S1").reshape(3, 5))
-            add("cell_lengths", "f8", ("frame", "cell_spatial"), cell[:, :3] * _ANGSTROMS, "angstrom")
+            add("cell_lengths", "f8", ("frame", "cell_spatial"), cell[:, :3] * ANGSTROMS, "angstrom")
             add("cell_angles", "f8", ("frame", "cell_angular"), np.degrees(cell[:, 3:]), "degree")
         for variable, values in columns:  # only now: defining a variable after data moves all of the data
             variable[:] = values
+        written = 0
+        for path, frames in zip(paths, picks, strict=True):
+            for positions in _picked(path, frames):
+                kept = positions if atoms is None else positions[:, atoms]
+                out["coordinates"][written : written + len(kept)] = in_three_dimensions(kept) * ANGSTROMS
+                written += len(kept)
 
 
-def read_paths(file: File, topology_file: File) -> "list[mdtraj.Trajectory]":
-    import mdtraj  # slow to import
-
-    frames = mdtraj.load_netcdf(str(file), top=mdtraj.load_pdb(str(topology_file), no_boxchk=True).topology)
-    frames.time = np.asarray(frames.time)  # MDTraj hands on netCDF4's masked array
-    with netCDF4.Dataset(file) as stored:
-        numbers = np.asarray(stored["path"][:])
-    return [frames[numbers == number] for number in np.unique(numbers)]
+def _picked(path: Path, frames: Array) -> Iterator[Array]:
+    start = 0
+    for positions in path.stretches():
+        if len(rows := frames[(start <= frames) & (frames < start + len(positions))] - start):
+            yield positions[rows]
+        start += len(positions)
 
 
-def read_weights(file: File) -> Array:
-    """One for each path. Files without the variable hold paths of equal weight."""
+@dataclass(frozen=True)
+class StoredPath:
+    file: File
+    first: int
+    length: int
+    weight: float
+
+    def stretches(self) -> Iterator[tuple[Array, Array]]:
+        """Positions in nm and their times, a few frames at a time."""
+        with netCDF4.Dataset(self.file) as stored:
+            stored.set_auto_mask(False)
+            size, stop = max(1, _CHUNK_BYTES // (12 * len(stored.dimensions["atom"]))), self.first + self.length
+            for start in range(self.first, stop, size):
+                rows = slice(start, min(start + size, stop))
+                yield stored["coordinates"][rows] * np.float32(1 / ANGSTROMS), stored["time"][rows]
+
+
+def list_paths(file: File) -> list[StoredPath]:
+    """Files without the variable `weight` hold paths of equal weight."""
     with netCDF4.Dataset(file) as stored:
         stored.set_auto_mask(False)
-        firsts = np.unique(stored["path"][:], return_index=True)[1]
-        return stored["weight"][:][firsts] if "weight" in stored.variables else np.ones(len(firsts))
+        _, firsts, lengths = np.unique(stored["path"][:], return_index=True, return_counts=True)
+        weights = stored["weight"][:][firsts] if "weight" in stored.variables else np.ones(len(firsts))
+    return [StoredPath(file, *row) for row in zip(firsts.tolist(), lengths.tolist(), weights.tolist(), strict=True)]
 
 
-def as_trajectory(positions: Array, box: Array | None, topology_file: File) -> "mdtraj.Trajectory":
+def read_topology(file: File) -> "mdtraj.Topology":
     import mdtraj  # slow to import
 
-    frames = mdtraj.Trajectory(positions, mdtraj.load_pdb(str(topology_file), no_boxchk=True).topology)
+    try:
+        return mdtraj.load_pdb(str(file), no_boxchk=True).topology
+    except Exception as error:  # its reader has errors of every kind
+        raise damaged(file) from error
+
+
+def as_trajectory(
+    positions: Array, box: Array | None, topology_file: File, topology: "mdtraj.Topology | None" = None
+) -> "mdtraj.Trajectory":
+    """`topology` is what the file holds, if that is at hand."""
+    import mdtraj  # slow to import
+
+    if (topology := topology or read_topology(topology_file)).n_atoms != positions.shape[1]:
+        raise damaged(topology_file)
+    frames = mdtraj.Trajectory(positions, topology)
     if box is not None:
         frames.unitcell_vectors = np.tile(box, (len(positions), 1, 1))
     return frames

@@ -13,7 +13,7 @@ from support import WELL, WELL_RATE, assert_agrees, changed, cli, command, run
 
 from openmm_rare import InputError, Run
 from openmm_rare._run import loop
-from openmm_rare._storage.store import locked
+from openmm_rare._storage.lock import locked
 
 QUICK = changed(WELL, stop__relative_error=0.15)
 HOW_IT_RAN = ("cpu_seconds", "wall_seconds", "workers", "copies")

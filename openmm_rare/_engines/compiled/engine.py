@@ -89,7 +89,7 @@ class CompiledEngine:
     def accelerate(self, function: Function) -> Function:
         return compile_function(function)
 
-    def reset(self, seed: int) -> None:
+    def reset(self, seed: int | None) -> None:
         """The seed is not needed: each request brings its own."""
         self._free, self._busy, self._chunks = list(reversed(range(len(self._orders)))), {}, {}
         self._filled[:] = 0
@@ -99,7 +99,7 @@ class CompiledEngine:
         if isinstance(request, Volley):
             self._volleys.append((VolleyRun(request, self._physics), ticket))
             return
-        start, until, max_frames, noise, backward, keep_all = request
+        start, until, max_frames, noise, backward, keep_all, _ = request
         if start.lead:
             start, _ = self.probe.inspect(start)
         slot = self._free.pop()

@@ -6,6 +6,7 @@ import numpy as np
 import openmm as mm
 from openmm import _openmm, unit
 
+from openmm_rare._engines.openmm.gpus import find_gpus
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 
@@ -13,23 +14,38 @@ GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
 POSITIONS, VELOCITIES, FORCES, ENERGY = mm.State.Positions, mm.State.Velocities, mm.State.Forces, mm.State.Energy
 
 
+class DeviceError(InputError):
+    """It may be the fault of one machine, and not of the input."""
+
+
 @dataclass(frozen=True)
 class Device:
     platform: str
     threads: int = 1  # of the CPU platform
+    seat: int | None = None  # which of the GPUs, counted round and round. None leaves it to OpenMM
 
     @property
     def is_gpu(self) -> bool:
         return self.platform in GPU_PLATFORMS
 
+    @property
+    def gpu(self) -> str | None:
+        """Its index."""
+        return self._selection().get("DeviceIndex")
+
+    def _selection(self) -> dict[str, str]:
+        if not self.is_gpu or self.seat is None:
+            return {}
+        return (gpus := find_gpus(self.platform))[self.seat % len(gpus)]
+
     def context(self, system: mm.System, integrator: mm.Integrator) -> mm.Context:
-        properties = {"Threads": str(self.threads)} if self.platform == "CPU" else {}
+        properties = {"Threads": str(self.threads)} if self.platform == "CPU" else dict(self._selection())
         if self.is_gpu:
             properties["Precision"] = "mixed"  # single precision neither conserves energy nor retraces a path
         try:
             return mm.Context(system, integrator, mm.Platform.getPlatformByName(self.platform), properties)
         except mm.OpenMMException as error:
-            raise InputError(f"OpenMM's {self.platform} platform cannot run this system: {error}") from error
+            raise DeviceError(f"OpenMM's {self.platform} platform cannot run this system: {error}") from error
 
 
 def _read_through_units(state: mm.State, what: int, out: Array) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._engines.openmm.context import FORCES, POSITIONS, VELOCITIES, Device, get_state, is_blow_up, read
+from openmm_rare._engines.openmm.layouts import Grid, Layout
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
 
@@ -25,31 +26,35 @@ class Block(NamedTuple):
 
 
 class Pack:
-    def __init__(self, physics: Physics, system: mm.System, spacing: float, device: Device, seed: int) -> None:
-        self._physics = physics
+    def __init__(self, physics: Physics, system: mm.System, layout: Layout, device: Device, seed: int) -> None:
+        self._physics, self._layout = physics, layout
         particles = system.getNumParticles()
         self._integrator = physics.dynamics.integrator(system, physics.dimensions, seed)
         self._context = device.context(system, self._integrator)
         self._start = np.zeros((2, particles // physics.atoms, physics.atoms, 3))
-        self._start[0, :, :, 2] = spacing * np.arange(particles // physics.atoms)[:, None]
 
     def run(self, positions: list[Array], velocities: list[Array], frames: int) -> Block:
+        """Perhaps with fewer frames, if the layout needs the copies put back in their places."""
         physics, dynamics, axes = self._physics, self._physics.dynamics, slice(self._physics.dimensions)
         self._start[0, ..., axes], self._start[1, ..., axes] = positions, velocities
-        self._context.setPositions(self._start[0].reshape(-1, 3))
+        shifts = self._layout.shifts(self._start[0])
+        self._context.setPositions((self._start[0] + shifts).reshape(-1, 3))
         self._context.setVelocities(self._start[1].reshape(-1, 3))
 
         on_step = physics.gauge.uses_velocities
         # Asking for forces costs a second evaluation. Verlet's velocities of successive steps give the same answer.
         by_average = on_step and dynamics.kind == "nve" and dynamics.steps_per_frame == 1
         recorded = self._record(frames + by_average, with_forces=on_step and not by_average)[..., axes]
+        if isinstance(self._layout, Grid):
+            recorded[0] -= shifts
+            frames = self._layout.frames_in_place(self._start[0], recorded[0, :frames])
         moved, leapfrog = recorded[0, :frames], recorded[1, :frames]
         if not on_step:
             return Block(moved, leapfrog, leapfrog)
         with np.errstate(all="ignore"):
             if by_average:
-                return Block(moved, 0.5 * (leapfrog + recorded[1, 1:]), leapfrog)
-            forces = dynamics.drift.forces(moved) if dynamics.drift else recorded[2]
+                return Block(moved, 0.5 * (leapfrog + recorded[1, 1 : frames + 1]), leapfrog)
+            forces = dynamics.drift.forces(moved) if dynamics.drift else recorded[2, :frames]
             return Block(moved, leapfrog + physics.half_kick * forces, leapfrog)
 
     def _record(self, frames: int, with_forces: bool) -> Array:

@@ -14,12 +14,12 @@ import openmm as mm
 from openmm_rare._engines.base import Ending, Function, Propagate, Segment
 from openmm_rare._engines.frames import ORDER, STATE, as_frames
 from openmm_rare._engines.openmm.context import Device, next_seed
+from openmm_rare._engines.openmm.layouts import Grid, Layout, find_layout
 from openmm_rare._engines.openmm.pack import Block, Pack
-from openmm_rare._engines.openmm.packing import Layout, find_layout
 from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, OVERLAP, REACTANT
-from openmm_rare._model.physics import Physics
+from openmm_rare._model.physics import SMALL, Physics
 
 _REFILL_STEPS = 5  # what a refill costs, in MD steps of the whole pack
 _LONGEST_BLOCK = 96  # frames
@@ -61,10 +61,10 @@ class PackedEngine:
     def accelerate(self, function: Function) -> Function:
         return function
 
-    def reset(self, seed: int) -> None:
+    def reset(self, seed: int | None) -> None:
         self._lanes.clear()
         self._typical_frames = 32.0
-        if not self._device.is_gpu:  # a seed needs a new Context. That is dear on a GPU, whose noise just goes on
+        if seed is not None and not self._device.is_gpu:  # a seed needs a new Context, which is dear on a GPU
             self._random = np.random.default_rng(seed)
             self._packs.clear()
 
@@ -81,7 +81,7 @@ class PackedEngine:
         frames = min(math.ceil(frames), _LONGEST_BLOCK, max(lane.request.max_frames - lane.length for lane in lanes))
 
         block = self._run(lanes, size, frames)
-        if (sound := block.finite_frames()) == frames:
+        if (sound := block.finite_frames()) == len(block.positions):
             return self._collect(lanes, block)
         # One exploding copy can take the others with it, and may do so after its segment has ended. Every frame before
         # that must stand: drawing those again would count against whatever led to the explosion, such as a success.
@@ -101,7 +101,7 @@ class PackedEngine:
             self._systems[size] = self._layout.pack(self._physics.system, size)
         if size not in self._packs:
             seed = next_seed(self._random)
-            self._packs[size] = Pack(self._physics, self._systems[size], self._layout.spacing, self._device, seed)
+            self._packs[size] = Pack(self._physics, self._systems[size], self._layout, self._device, seed)
         filled = lanes + lanes[:1] * (size - len(lanes))
         return self._packs[size].run([lane.positions for lane in filled], [lane.velocities for lane in filled], frames)
 
@@ -155,9 +155,10 @@ class PackedEngine:
 
 def _host_probe(physics: Physics) -> ContextProbe:
     """A packed Context cannot tell one copy's energy, so a small one on the host answers."""
-    layout = find_layout(physics.system, physics.dimensions, "Reference")
+    layout = find_layout(physics, "Reference")
     if layout is not None and not layout.spacing:
         context = Device("Reference").context(layout.pack(physics.system, 1), mm.VerletIntegrator(1.0))
     else:
-        context = Device("CPU").context(physics.system, mm.VerletIntegrator(1.0))
+        platform = "Reference" if isinstance(layout, Grid) and physics.atoms <= SMALL else "CPU"
+        context = Device(platform).context(physics.system, mm.VerletIntegrator(1.0))
     return ContextProbe(physics, context)

@@ -59,7 +59,7 @@ class ContextProbe:
 
 def stored_lead(physics: Physics) -> int:
     """Segments hold the integrator's own velocities, unless the gauge needed the on-step ones anyway."""
-    return -int(physics.dynamics.inertial and not physics.gauge.uses_velocities)
+    return -int(physics.dynamics.inertial and not physics.dynamics.own and not physics.gauge.uses_velocities)
 
 
 def leapfrog_velocities(physics: Physics, probe: Probe, start: Snapshot) -> Array:

@@ -2,14 +2,17 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import openmm as mm
 
 from openmm_rare._engines.base import Trace
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
+from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.physics import Physics
+from openmm_rare._model.molecules import bonds, lattice_part, molecule_numbers
+from openmm_rare._model.physics import Physics, periodic_box
 from openmm_rare._model.windows import CENTRE, FLOOR, STIFFNESS, Chains, Ladder, draw_window
 
 _PARAMETERS = ("umbrella_centre", "umbrella_stiffness", "umbrella_floor")
@@ -17,7 +20,7 @@ _NO_FLOOR = -1e30  # finite in single precision too
 
 
 class ContextSampler:
-    def __init__(self, physics: Physics, device: Device) -> None:
+    def __init__(self, physics: Physics, device: Device, seed: int) -> None:
         assert physics.coordinate is not None and physics.dynamics.kT is not None
         self._physics, self._device = physics, device
         self._coordinate, self._kT = physics.coordinate, physics.dynamics.kT
@@ -30,17 +33,17 @@ class ContextSampler:
         self._system = copy.deepcopy(physics.system)
         self._system.addForce(force)
         self._friction: float | None = None  # of the open Context
-        self._random = np.random.default_rng(0)
+        self._random = np.random.default_rng([seed, 1])  # apart from the engine's
 
     def reset(self, seed: int) -> None:
-        self._random = np.random.default_rng([seed, 1])  # apart from the engine's
+        self._random = np.random.default_rng([seed, 1])
         if not self._device.is_gpu:  # a seed needs a new Context. That is dear on a GPU, whose noise just goes on
             self._friction = None
 
     def wander(self, chains: Chains, ladder: Ladder, hops: int, random: np.random.Generator) -> tuple[Chains, Trace]:
         physics = self._physics
         if self._friction != ladder.friction:
-            dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction)
+            dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction, own=None)
             self._integrator = dynamics.integrator(self._system, physics.dimensions, next_seed(self._random))
             self._context = self._device.context(self._system, self._integrator)
             self._friction = ladder.friction
@@ -55,7 +58,28 @@ class ContextSampler:
                 raise
         if not np.isfinite(trace.order).all():
             self._friction = None  # NaN may linger in neighbour lists
+        elif self._device.is_gpu and (box := periodic_box(physics.system)) is not None:
+            self._refuse_wrapping(trace, box)
         return after, trace
+
+    def _refuse_wrapping(self, trace: Trace, box: Array) -> None:
+        """A GPU's forces see each molecule wrapped into the box, which matters if the order parameter is a position."""
+        wrapped, box = trace.positions.copy(), box[: self._physics.dimensions, : self._physics.dimensions]
+        for atoms in self._molecules:
+            centres = wrapped[..., atoms, :].mean(axis=-2, keepdims=True)
+            wrapped[..., atoms, :] -= lattice_part(centres - box.diagonal() / 2, box)
+        if not np.allclose(self._coordinate.read(wrapped)[0], trace.order, atol=1e-4):
+            raise InputError(
+                "it depends on a position outside the box, and a GPU pushes on the image inside. Shift the structure "
+                "so that the whole way lies between 0 and the box's length, or use a distance.",
+                "sampling.order",
+            )
+
+    @cached_property
+    def _molecules(self) -> list[Array]:
+        """The atoms of each molecule that the order parameter depends on."""
+        numbers = molecule_numbers(self._physics.atoms, bonds(self._physics.system))
+        return [np.flatnonzero(numbers == number) for number in np.unique(numbers[self._coordinate.atoms])]
 
     def _run(self, chains: Chains, chain: int, ladder: Ladder, trace: Trace, random: np.random.Generator) -> None:
         """The integrator's velocities lag half a step, so they hold half a kick of whichever window is on."""

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import openmm as mm
@@ -11,6 +11,7 @@ from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snap
 from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, as_frames, phase_space
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
 from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
+from openmm_rare._engines.spool import Spool, Tape
 from openmm_rare._model.arrays import Array, in_three_dimensions
 from openmm_rare._model.gauge import BROKEN, REACTANT
 from openmm_rare._model.physics import Physics
@@ -23,16 +24,16 @@ _BUFFER_BYTES = 2**18
 class _Job:
     request: Propagate
     ticket: object
+    tape: Tape
     length: int = 0
     peak: float = -math.inf
-    chunks: list[Array] = field(default_factory=list)
 
 
 class SingleEngine:
     takes_volleys, needs_forces = False, True
 
-    def __init__(self, physics: Physics, device: Device, seed: int) -> None:
-        self._physics = physics
+    def __init__(self, physics: Physics, device: Device, seed: int, spool: Spool | None = None) -> None:
+        self._physics, self._spool = physics, spool
         self._device = device
         self._lead = stored_lead(physics)
         # OpenMM writes straight into frames of three dimensions. For a small molecule even making a view counts.
@@ -56,56 +57,61 @@ class SingleEngine:
     def accelerate(self, function: Function) -> Function:
         return function
 
-    def reset(self, seed: int) -> None:
+    def reset(self, seed: int | None) -> None:
         self._job = None
-        if not self._device.is_gpu:  # a seed needs a new Context. That is dear on a GPU, whose noise just goes on
+        if seed is not None and not self._device.is_gpu:  # a seed needs a new Context, which is dear on a GPU
             self._random = np.random.default_rng(seed)
             self._open()
 
     def submit(self, request: Propagate, ticket: object) -> None:
         assert self._job is None
         start = request.start.reversed() if request.backward else request.start
-        velocities = leapfrog_velocities(self._physics, self.probe, start)
+        if self._physics.dynamics.own:
+            velocities = (self.probe.inspect(start)[0] if start.lead else start).velocities
+        else:
+            velocities = leapfrog_velocities(self._physics, self.probe, start)
         self._context.setPositions(in_three_dimensions(start.positions))
         self._context.setVelocities(in_three_dimensions(velocities))
-        self._job = _Job(request, ticket)
+        self._job = _Job(request, ticket, Tape(self._spool))
 
     def advance(self) -> list[tuple[object, Segment]]:
         job, dimensions = self._job, self._physics.dimensions
         assert job is not None
         rows, ending = self._fill(job)
-        if not job.request.keep_all:
-            job.chunks.clear()
-        job.chunks.append(self._buffer[0 if job.request.keep_all else rows - 1 : rows].copy())
+        last = self._buffer[rows - 1]
+        if ending is Ending.BROKEN or (ending and not math.isfinite(last.dot(last))):  # Reference does not complain
+            ending, last[STATE] = Ending.BROKEN, BROKEN
+            self._open()  # NaN may linger in neighbour lists
+        if job.request.keep_all or ending:
+            frames = self._buffer[0 if job.request.keep_all else rows - 1 : rows]
+            if dimensions < 3:
+                phase = phase_space(frames, 3)[..., :dimensions]
+                frames = as_frames(frames[:, ORDER], frames[:, STATE], phase[:, 0], phase[:, 1])
+            job.tape.add(frames.copy())
         if ending is None:
             return []
         self._job = None
-        frames = job.chunks[0] if len(job.chunks) == 1 else np.concatenate(job.chunks)
-        last = frames[-1]
-        if ending is Ending.BROKEN or not math.isfinite(last.dot(last)):  # the Reference platform does not complain
-            ending, last[STATE] = Ending.BROKEN, BROKEN
-            self._open()  # NaN may linger in neighbour lists
-        if dimensions < 3:
-            phase = phase_space(frames, 3)[..., :dimensions]
-            frames = as_frames(frames[:, ORDER], frames[:, STATE], phase[:, 0], phase[:, 1])
-        return [(job.ticket, Segment(frames, dimensions, self._lead, job.length, job.peak, int(last[STATE]), ending))]
+        segment = Segment(job.tape.frames(), dimensions, self._lead, job.length, job.peak, int(last[STATE]), ending)
+        return [(job.ticket, segment)]
 
     def _fill(self, job: _Job) -> tuple[int, Ending | None]:
         """Run until the segment ends, the buffer is full or the turn is over. Returns how many rows were filled."""
         request, gauge, dynamics = job.request, self._physics.gauge, self._physics.dynamics
         step, steps, context = self._integrator.step, dynamics.steps_per_frame, self._context
-        inertial, on_step, deadline = dynamics.inertial, gauge.uses_velocities, time.monotonic() + _TURN_SECONDS
+        on_step, deadline = gauge.uses_velocities, time.monotonic() + _TURN_SECONDS
+        lazy = dynamics.inertial and not on_step and (request.lean or not request.keep_all)
+        wanted = POSITIONS | VELOCITIES * (dynamics.inertial and not lazy)
         for count, (row, positions, velocities) in enumerate(self._rows, start=1):
             job.length += 1
             try:
                 step(steps)
-                snapshot = get_state(context, POSITIONS | VELOCITIES)
+                snapshot = get_state(context, wanted)
             except mm.OpenMMException as error:
                 if not is_blow_up(error):
                     raise
                 return count, Ending.BROKEN
             read(snapshot, POSITIONS, positions)
-            if inertial:
+            if wanted & VELOCITIES:
                 read(snapshot, VELOCITIES, velocities)
             true_velocities = self._on_step(positions, velocities, request.backward) if on_step else velocities
             row[ORDER], row[STATE] = order, state = gauge.read(positions, true_velocities)
@@ -113,18 +119,22 @@ class SingleEngine:
                 job.peak = order
             if state == BROKEN:
                 return count, Ending.BROKEN
+            ending = Ending.LIMIT if job.length >= request.max_frames else None
             if request.until.holds(order, state):
-                return count, Ending.STOPPED
-            if job.length >= request.max_frames:
-                return count, Ending.LIMIT
-            if time.monotonic() > deadline:
+                ending = Ending.STOPPED
+            if lazy and (ending or (request.keep_all and state != REACTANT)):
+                read(get_state(context, VELOCITIES), VELOCITIES, velocities)
+            elif lazy and request.keep_all:
+                velocities[:] = math.nan
+            if ending or time.monotonic() > deadline:
                 break
-        return count, None
+        return count, ending
 
     def _on_step(self, positions: Array, velocities: Array, backward: bool) -> Array:
         """Make `velocities` on-step, and leave the Context as it was. Returns them as true time sees them."""
-        axes = slice(self._physics.dimensions)
-        point, _ = self.probe.inspect(Snapshot(positions[:, axes], velocities[:, axes], -1))
-        self._context.setVelocities(velocities)
-        velocities[:, axes] = point.velocities
+        if not self._physics.dynamics.own:
+            axes = slice(self._physics.dimensions)
+            point, _ = self.probe.inspect(Snapshot(positions[:, axes], velocities[:, axes], -1))
+            self._context.setVelocities(velocities)
+            velocities[:, axes] = point.velocities
         return -velocities if backward else velocities

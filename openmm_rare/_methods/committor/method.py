@@ -4,7 +4,7 @@ Bolhuis, Chandler, Dellago and Geissler, Annu. Rev. Phys. Chem. 53, 291 (2002).
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,7 +16,7 @@ from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
 from openmm_rare._methods.base import Assessment, Bench, Goal, Phase, Problem, Reader, Table
 from openmm_rare._methods.committor.estimates import CommittorTally, assess_shots
-from openmm_rare._methods.committor.structures import chosen
+from openmm_rare._methods.committor.structures import chosen, positions_at
 from openmm_rare._methods.ffs.trials import TRIALS, try_from
 from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.records import MOVES
@@ -87,9 +87,7 @@ class Shooter:
             kicks = kit.momenta.kicks(at_rest, 1.0, random, count)
             if any(kick is None for kick in kicks):
                 message = f"frame {self.frame} has a potential energy that is not finite, or is above dynamics.energy."
-                raise InputError(
-                    f"{message} Make its molecules whole, or leave it out.", "sampling.committor.structures"
-                )
+                raise InputError(f"{message} Leave it out.", "sampling.committor.structures")
             frames: list[Path] = [kit.frame(kick) for kick in kicks if kick is not None]
             starts = kit.momenta.leapfrog(np.concatenate([frame.pieces[0].frames for frame in frames]), 0)
             place = (Phase.PRODUCTION, self.shots, self.index, self.structure)
@@ -128,7 +126,7 @@ class Committor:
             return CommittorState(plan, walkers, search)
         return self._first_salvo(list(self.problem.trajectories) or [self.problem.positions[None]])
 
-    def _first_salvo(self, trajectories: list[Array]) -> CommittorState:
+    def _first_salvo(self, trajectories: Sequence[Array | Path]) -> CommittorState:
         rows = chosen(trajectories, self.settings.count, self.settings.surface, self.problem.physics.gauge).tolist()
         if not rows:
             raise InputError(
@@ -136,7 +134,7 @@ class Committor:
             )
         each = math.ceil(_PARTS / len(rows))
         shooters: list[Any] = [
-            Shooter(copy * len(rows) + number, number, trajectory, frame, trajectories[trajectory][frame].copy())
+            Shooter(copy * len(rows) + number, number, trajectory, frame, positions_at(trajectories[trajectory], frame))
             for copy in range(each)
             for number, (trajectory, frame) in enumerate(rows)
         ]
@@ -151,7 +149,7 @@ class Committor:
             found = state.search.after(self.problem, plan, state.walkers)
             if isinstance(found, tuple):
                 return CommittorState(*found, state.search)
-            return self._first_salvo([path.positions() for path in found])
+            return self._first_salvo(found)
         if not tally.steps and goal.relative_error is None:
             message = "every structure lies in a state, so no dynamics will ever be run. Give others."
             raise InputError(message, "sampling.committor.structures")

@@ -5,11 +5,13 @@ The three schemes differ only in how a stage hands out its trials, and in which 
 
 import math
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
 from openmm_rare._analysis.efficiency import SCHEMES, Scheme
 from openmm_rare._engines.frames import ORDER, STATE
+from openmm_rare._engines.spool import in_chunks
 from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.ffs.records import Costs, record_tree
 from openmm_rare._methods.ffs.rosenbluth import Chain, first_successes
@@ -31,6 +33,8 @@ _KEEPING_CYCLES = 8  # what is kept comes from so many cycles, about the shortes
 @dataclass(frozen=True)
 class Growth:
     """The plan of an epoch of production."""
+
+    open_ended: ClassVar[bool] = True
 
     scheme: Scheme
     cycles: int  # at which the epoch ends
@@ -63,6 +67,7 @@ class Grower:
     fired: int = 0  # from the tree's last level
     found: list[Points] = field(default_factory=list)  # for its next level
     costs: list[Costs] = field(default_factory=list)
+    growth: Growth | None = None  # the plan that its tree began with. A new epoch may have begun since
 
     def finished(self, plan: Growth) -> bool:
         return self.cycle >= plan.cycles
@@ -84,8 +89,10 @@ class _Sitting:
 
     def run(self) -> Routine[None]:
         grower, plan, physics = self._grower, self._plan, self._problem.physics
+        self._plan = grower.growth or plan
         while not (grower.finished(plan) or self._bench.pause()):
             if (tree := grower.tree) is None:
+                self._plan = grower.growth = plan
                 frames = Rows(f"{grower.cycle}-{grower.index}")
                 grower.tree = Tree(
                     grower.cycle, grower.index, physics.dimensions, periodic_box(physics.system), frames, []
@@ -106,16 +113,14 @@ class _Sitting:
         place = (Phase.PRODUCTION, grower.cycle, grower.index)
         length = math.ceil(plan.flux_frames * self._scale)
         leg = yield from grower.wanderer.leg(
-            self._problem, self._bench, self._flux_stream, place, length, plan.interfaces[0]
+            self._problem, self._bench, self._flux_stream, place, length, plan.interfaces[0], lean=True
         )
         for passage in leg.passages:
             stored = passage.crossings[(-1 - grower.skipped) % plan.store_every :: plan.store_every]
             grower.skipped = (grower.skipped + len(passage.crossings)) % plan.store_every
             if len(stored):
-                frames = self._bench.kit.momenta.leapfrog(
-                    passage.segment.frames.take(stored, axis=0), passage.segment.lead
-                )
-                trails = _heads(passage, stored, frames) if grower.traced else None
+                frames = self._bench.kit.momenta.leapfrog(passage.segment.frames[stored], passage.segment.lead)
+                trails = _heads(passage, stored) if grower.traced else None
                 grower.found.append(self._stored(tree, np.full(len(stored), -1), frames, trails))
         if grower.wanderer.frames >= length:
             points = Points.joined(grower.found)
@@ -154,7 +159,7 @@ class _Sitting:
         trails = None
         if shots.trails is not None:
             places = np.cumsum(shots.lengths > 0) - 1
-            trails = [shots.trails[place] for place in places[won[moved]]]
+            trails = [[shots.trails[place][:-1]] for place in places[won[moved]]]
         if moved.all():
             return self._stored(tree, parents[won], shots.frames.take(won, axis=0), trails)
         points = tree.levels[-1].points.take(parents[won])
@@ -164,10 +169,15 @@ class _Sitting:
         points.orders[moved], points.states[moved] = new.orders, new.states
         return points
 
-    def _stored(self, tree: Tree, parents: Array, frames: Array, trails: list[Array] | None) -> Points:
-        lengths = np.array([len(trail) for trail in trails]) if trails else np.ones(len(frames), dtype=np.int64)
+    def _stored(self, tree: Tree, parents: Array, frames: Array, trails: list[list[Array]] | None) -> Points:
+        """A trail has the frames that lead up to a state, in parts."""
+        lengths, parts = np.ones(len(frames), dtype=np.int64), [frames]
+        if trails:
+            lengths += [sum(map(len, trail)) for trail in trails]
+            parts = [part for trail, last in zip(trails, frames, strict=True) for part in (*trail, last[None])]
         rows = tree.frames.count - 1 + np.cumsum(lengths)
-        tree.frames.append(np.concatenate(trails) if trails else frames, self._bench.shelf)
+        for chunk in (chunk for part in parts for chunk in in_chunks(part)):
+            tree.frames.append(chunk, self._bench.shelf)
         return Points(parents, rows, lengths, frames[:, ORDER].copy(), frames[:, STATE].astype(np.int8))
 
     @property
@@ -207,10 +217,11 @@ class _Sitting:
             bench.trees.append(bench.shelf.put_tree(tree))
 
 
-def _heads(passage: Passage, crossings: Array, stored: Array) -> list[Array]:
-    """For each crossing, the frames from the last one in the reactant to the one that is stored."""
-    frames = np.concatenate([piece.frames for piece in passage.path.pieces])
-    ends = crossings + len(frames) - passage.segment.length
-    home = np.flatnonzero(frames[:, STATE] == REACTANT)
+def _heads(passage: Passage, crossings: Array) -> list[list[Array]]:
+    """For each crossing, the frames before it, from the last one in the reactant."""
+    path = passage.path
+    ends = crossings + path.length - passage.segment.length
+    home = np.flatnonzero(path.state() == REACTANT)
     starts = home[np.searchsorted(home, ends) - 1]
-    return [np.vstack((frames[start:end], last)) for start, end, last in zip(starts, ends, stored, strict=True)]
+    spans = zip(starts.tolist(), ends.tolist(), strict=True)
+    return [[piece.frames for piece in path.cut(*span).pieces] for span in spans]

@@ -51,7 +51,7 @@ class Scout:
         stream, lots = (Stream(problem.seed, owner, self.index) for owner in (Owner.FLUX, Owner.SAMPLE))
         place = (Phase.PREPARATION, plan.round, self.index)
         while not (self.finished(plan) or bench.pause()):
-            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, plan.interface)
+            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, plan.interface, lean=True)
             self.frames, self.crossings = self.frames + leg.frames, self.crossings + leg.crossings
             random = lots.at(self.wanderer.legs)
             for _, segment, crossings in (passage for passage in leg.passages if len(passage.crossings)):

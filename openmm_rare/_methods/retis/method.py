@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from openmm_rare._analysis.errors import Factor
+from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.base import Assessment, Phase, Problem, Reader, Table
 from openmm_rare._methods.retis.fencing import place_fence
 from openmm_rare._methods.retis.replica import SAMPLES, RetisReplica, RetisSchedule
@@ -84,6 +85,9 @@ class Retis(InterfaceMethod):
         """[0+] holds every path that leaves the reactant, so given interfaces all come after it."""
         given = self.problem.interfaces
         return replace(self.problem, interfaces=given and (EDGE, *given))
+
+    def _ascent(self, capacity: Capacity) -> Ascent:
+        return Ascent(capacity, self.settings.replicas, divided=capacity.asynchronous)
 
     def _shown(self, state: Any) -> list[float]:
         return super()._shown(state)[self._hidden :]

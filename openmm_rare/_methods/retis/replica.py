@@ -51,6 +51,10 @@ class RetisSchedule(Schedule):
     subpaths: int = 1
     scales: tuple[float, ...] = ()  # typical weights, which put the ensembles on one footing
 
+    @property
+    def open_ended(self) -> bool:
+        return self.phase is Phase.PRODUCTION
+
 
 @dataclass
 class RetisReplica:
@@ -65,6 +69,32 @@ class RetisReplica:
 
     def advance(self, problem: Problem, plan: RetisSchedule, bench: Bench) -> Routine[None]:
         return _Sitting(self, problem, plan, bench).run()
+
+    def parts(self, plan: RetisSchedule) -> list[int]:
+        """An ensemble's move is a part. The rounds of [0-] and [0+] are part 0, which takes longest."""
+        zero = [0] * (self.moves[0] < plan.effort.shots[0])
+        return zero + [number for number in range(len(self.paths) - 1, 0, -1) if not self.moves[number]]
+
+    def part(self, number: int) -> "RetisPart":
+        paths, stay = [self.paths[number]] * len(self.paths), None if number else self.stay
+        return RetisPart(RetisReplica(self.index, paths, list(self.moves), stay, self.cycle), number)
+
+    def absorb(self, part: "RetisPart") -> None:
+        number, done = part.number, part.replica
+        self.paths[number], self.moves[number] = done.paths[number], done.moves[number]
+        self.stay = self.stay if number else done.stay
+
+
+@dataclass
+class RetisPart:
+    replica: RetisReplica
+    number: int
+
+    def finished(self, plan: RetisSchedule) -> bool:
+        return self.number not in self.replica.parts(plan)
+
+    def advance(self, problem: Problem, plan: RetisSchedule, bench: Bench) -> Routine[None]:
+        return _Sitting(self.replica, problem, plan, bench).run_part(self.number)
 
 
 class _Sitting:
@@ -98,6 +128,11 @@ class _Sitting:
             replica.moves, replica.cycle = [0] * len(replica.paths), replica.cycle + 1
         if plan.phase is Phase.PRODUCTION and self._bench.kit.gauge.is_product(replica.paths[-1].end):
             self._bench.keep(replica.cycle, replica.index, replica.paths[-1], 1 / self._weights_of(-1)[-1])
+
+    def run_part(self, number: int) -> Routine[None]:
+        if not number and self._replica.stay is None:
+            self._replica.stay = yield from self._first_stay()
+        yield from self._move(number) if number else self._zero_rounds()
 
     def _pause(self) -> bool:
         self._paused = self._paused or self._bench.pause()

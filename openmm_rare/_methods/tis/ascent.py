@@ -43,6 +43,7 @@ class Ascent:
     log_variance: float = 0.0
     fruitless: int = 0  # rounds at the present level in which no path got further
     shots: int = SHOTS
+    divided: bool = False  # whether the workers share each replica
 
     @property
     def flux_bound(self) -> float:
@@ -66,7 +67,8 @@ class Ascent:
     def replica_count(self, problem: Problem) -> int:
         """Enough to fill the lanes, though each replica's ensembles wait for each other at the end of a cycle."""
         wanted = max(12 if problem.small else 4, 4 * self.capacity.lanes / (len(self.interfaces) + 1))
-        return self.replicas or self.capacity.workers * math.ceil(wanted / self.capacity.workers)
+        multiple = 1 if self.divided else self.capacity.workers
+        return self.replicas or multiple * math.ceil(wanted / multiple)
 
     def first_round(self, problem: Problem) -> tuple[Survey, list[Scout]]:
         # All replicas descend from this population. What it lacks they all lack, and their scatter does not show it.

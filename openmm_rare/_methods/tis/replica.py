@@ -146,7 +146,14 @@ class Sitting:
         place, wanderer = (plan.phase, replica.cycle, replica.index), replica.wanderer
         while wanderer.frames < frames and not self._pause():
             leg = yield from wanderer.leg(
-                self._problem, bench, self._flux_stream, place, frames, plan.interfaces[0], patience=patience
+                self._problem,
+                bench,
+                self._flux_stream,
+                place,
+                frames,
+                plan.interfaces[0],
+                patience=patience,
+                lean=not plan.surface,
             )
             if plan.phase is Phase.PRODUCTION and plan.surface:
                 random, timestep = self._flux_stream.at(wanderer.legs, 1), self._problem.physics.dynamics.timestep

@@ -40,6 +40,8 @@ def surface_objection(physics: Physics) -> str | None:
     """Why the flux cannot be had from the velocities at the reactant's boundary."""
     if not physics.dynamics.inertial:
         return "Brownian motion has no velocities"
+    if physics.dynamics.own:
+        return "it is worked out for OpenMM's built-in integrators only"
     if physics.dynamics.steps_per_frame > 1:
         return "it counts the crossings in continuous time, which needs steps_per_frame = 1"
     return "the states or the order parameter depend on velocities" if physics.gauge.uses_velocities else None

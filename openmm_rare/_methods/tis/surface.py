@@ -45,7 +45,7 @@ def measure(
 
 def _unthermostatted_exits(segment: Segment, timestep: float, kit: Toolkit) -> int:
     """How many frames would leave the reactant in a step with no collision, around the time of their velocities."""
-    positions, velocities = phase_space(segment.frames, segment.dimensions).swapaxes(0, 1)
+    positions, velocities = phase_space(np.asarray(segment.frames), segment.dimensions).swapaxes(0, 1)
     before, after = (
         kit.gauge.read_many(positions + (segment.lead + side) / 2 * timestep * velocities, velocities)[1]
         for side in (-1, 1)

@@ -1,0 +1,45 @@
+"""The GPUs that this process can see."""
+
+import itertools
+import re
+from functools import cache
+
+import openmm as mm
+
+_INDICES = ("DeviceIndex", "OpenCLPlatformIndex")
+
+
+@cache
+def find_gpus(platform: str) -> list[dict[str, str]]:
+    """For each, the properties that select it. Where none is found, the choice is left to OpenMM."""
+    known = mm.Platform.getPlatformByName(platform)
+    if hasattr(known, "getDevices"):
+        devices = [dict(device) for device in known.getDevices()]
+    else:  # before OpenMM 8.5
+        tried = (_describe(known, {"DeviceIndex": str(index)}) for index in range(64))
+        devices = list(itertools.takewhile(bool, tried))
+    if platform == "OpenCL" and len(devices) > 1:  # it also lists CPUs and built-in graphics
+        best = _describe(known, {})
+        alike = ("DeviceName", "OpenCLPlatformIndex")
+        devices = [device for device in devices if all(device.get(key) == best.get(key) for key in alike)]
+    return [{key: device[key] for key in _INDICES if key in device} for device in devices] or [{}]
+
+
+def opencl_is_on_the_host() -> bool:
+    """OpenCL on a CPU takes seconds to start and never wins, so it is not worth timing."""
+    platform = mm.Platform.getPlatformByName("OpenCL")
+    if not hasattr(platform, "getDevices"):
+        return False
+    names = (device["DeviceName"] for device in platform.getDevices())
+    return all(re.search(r"^pthread|\bcpu\b", name, re.IGNORECASE) for name in names)
+
+
+def _describe(platform: mm.Platform, properties: dict[str, str]) -> dict[str, str]:
+    """Empty if there is no such device."""
+    system = mm.System()
+    system.addParticle(1.0)
+    try:
+        context = mm.Context(system, mm.VerletIntegrator(1.0), platform, properties)
+    except mm.OpenMMException:
+        return {}
+    return {name: platform.getPropertyValue(context, name) for name in platform.getPropertyNames()}

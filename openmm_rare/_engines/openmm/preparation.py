@@ -1,0 +1,163 @@
+"""Minimizing and equilibrating the starting structure, a stretch at a time."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import openmm as mm
+
+from openmm_rare._engines.openmm.context import Device, is_blow_up, next_seed
+from openmm_rare._errors import InputError
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT
+from openmm_rare._model.molecules import bonds, made_whole
+from openmm_rare._model.physics import Physics, periodic_box
+from openmm_rare._model.structures import in_nanometres
+from openmm_rare._model.units import BOLTZMANN
+
+_LOOK_STEPS = 50
+_FRICTION = 5.0  # per ps, at least. Minimizing leaves much heat to put back
+_OVERTIME = 1.5  # of the asked time, at most, to wait for a typical volume
+
+
+@dataclass(frozen=True)
+class Recipe:
+    minimize: bool = False
+    equilibrate: float = 0.0  # ps
+    pressure: float | None = None  # bar
+
+
+@dataclass
+class Preparation:
+    """How far it has got. The structure is the latest that was in the reactant, if any was."""
+
+    positions: Array
+    box: Array | None
+    velocities: Array | None = None
+    minimized: bool = False
+    at_home: bool = False
+    steps: int = 0
+    volumes: float = 0.0  # summed over the second half
+    looks: int = 0
+    done: bool = False
+
+
+def prepare(
+    physics: Physics,
+    recipe: Recipe,
+    progress: Preparation,
+    device: Device,
+    seed: int,
+    seconds: float,
+    abandon: Callable[[], bool],
+) -> Preparation:
+    """Go on for about so many seconds."""
+    progress, random = replace(progress), np.random.default_rng([seed, progress.steps])
+    system, dynamics = copy.deepcopy(physics.system), physics.dynamics
+    temperature = (dynamics.kT or 0.0) / BOLTZMANN
+    if recipe.pressure is not None:
+        system.addForce(barostat := mm.MonteCarloBarostat(recipe.pressure, temperature))
+        barostat.setRandomNumberSeed(next_seed(random))
+    if dynamics.own:  # its step may be too long for any other
+        integrator = dynamics.integrator(system, 3, next_seed(random))
+    else:
+        friction = max(_FRICTION, dynamics.friction)
+        kind = mm.LangevinMiddleIntegrator if dynamics.inertial else mm.BrownianIntegrator
+        integrator = kind(temperature, friction, dynamics.timestep)
+        integrator.setRandomNumberSeed(next_seed(random))
+    context = device.context(system, integrator)
+    try:
+        _restore(context, progress, temperature, random)
+        if recipe.minimize and not progress.minimized:
+            mm.LocalEnergyMinimizer.minimize(context, reporter=_Interrupter(abandon))
+            progress.positions = _read(context, progress)[0]
+            progress.minimized = not abandon()
+            progress.done = progress.minimized and not recipe.equilibrate
+        else:
+            _equilibrate(context, physics, recipe, progress, random, _after(seconds, abandon))
+    except mm.OpenMMException as error:
+        if is_blow_up(error):
+            raise _blown_up() from error
+        raise InputError(f"OpenMM stopped while preparing the structure: {error}", "system") from error
+    if progress.done:  # a barostat wraps each molecule, and the first look must find them whole
+        progress.positions = made_whole(progress.positions, bonds(system), progress.box)
+    return progress
+
+
+def _equilibrate(
+    context: mm.Context,
+    physics: Physics,
+    recipe: Recipe,
+    progress: Preparation,
+    random: np.random.Generator,
+    stop: Callable[[], bool],
+) -> None:
+    """A trajectory that reaches another state goes back. With a barostat it ends as the volume passes its mean."""
+    dynamics, original = physics.dynamics, periodic_box(physics.system)
+    wanted, excess, temperature = recipe.equilibrate / dynamics.timestep, 0.0, (dynamics.kT or 0.0) / BOLTZMANN
+    while not (progress.done or stop()):
+        if dynamics.own and dynamics.kind == "nve":
+            context.setVelocitiesToTemperature(temperature, next_seed(random))
+        context.getIntegrator().step(steps := min(_LOOK_STEPS, math.ceil(wanted)))
+        progress.steps += steps
+        positions, velocities, box = _read(context, progress)
+        # Variables know the first box only, so they see the structure scaled back to it.
+        scale = 1.0 if box is None or original is None else original[0, 0] / box[0, 0]
+        state = physics.gauge.read(scale * positions, velocities)[1]
+        if state == REACTANT or (state < REACTANT and not progress.at_home):
+            progress.positions, progress.velocities, progress.box = positions, velocities, box
+            progress.at_home = state == REACTANT
+        elif state > REACTANT:
+            _restore(context, replace(progress, velocities=None), temperature, random)
+        typical = True
+        if recipe.pressure is not None and box is not None and progress.steps >= wanted / 2:
+            progress.volumes, progress.looks = (
+                progress.volumes + (volume := float(box.diagonal().prod())),
+                progress.looks + 1,
+            )
+            before, excess = excess, volume - progress.volumes / progress.looks
+            typical = before * excess < 0 and (state == REACTANT or not progress.at_home)
+        progress.done = progress.steps >= wanted * (1 if typical else _OVERTIME)
+
+
+def _restore(context: mm.Context, progress: Preparation, temperature: float, random: np.random.Generator) -> None:
+    if progress.box is not None:
+        context.setPeriodicBoxVectors(*progress.box)
+    context.setPositions(progress.positions)
+    if progress.velocities is None:
+        context.setVelocitiesToTemperature(temperature, next_seed(random))
+    else:
+        context.setVelocities(progress.velocities)
+
+
+def _read(context: mm.Context, progress: Preparation) -> tuple[Array, Array, Array | None]:
+    state = context.getState(positions=True, velocities=True)
+    positions = in_nanometres(state.getPositions(asNumpy=True))
+    velocities = np.array(state.getVelocities(asNumpy=True).value_in_unit_system(mm.unit.md_unit_system))
+    if not np.isfinite(positions).all():
+        raise _blown_up()
+    return positions, velocities, None if progress.box is None else in_nanometres(state.getPeriodicBoxVectors())
+
+
+def _blown_up() -> InputError:
+    return InputError(
+        "preparing the structure ended in NaN. Set minimize = true, or lower dynamics.timestep.", "system"
+    )
+
+
+def _after(seconds: float, abandon: Callable[[], bool]) -> Callable[[], bool]:
+    deadline = time.monotonic() + seconds
+    return lambda: time.monotonic() > deadline or abandon()
+
+
+class _Interrupter(mm.MinimizationReporter):
+    def __init__(self, abandon: Callable[[], bool]) -> None:
+        super().__init__()
+        self._abandon = abandon
+
+    def report(self, *_: Any) -> bool:
+        return self._abandon()

@@ -1,0 +1,150 @@
+"""Workers of a Dask scheduler: one that exists, or one whose workers are jobs in a SLURM or PBS queue."""
+
+import math
+import threading
+import time
+import uuid
+import warnings
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from openmm_rare._errors import InputError, RunError
+from openmm_rare._run import guest
+from openmm_rare._run.desk import Done, Errand, LostError
+
+QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
+
+_CONNECT_SECONDS = 30
+_ROLL_SECONDS = 0.5  # between questions to the scheduler
+# One process for one GPU. Without a nanny a lost worker ends its job, and a new job is asked for.
+_JOB = {"cores": 1, "processes": 1, "memory": "16GB", "walltime": "12:00:00", "job_name": "openmm-rare"}
+_GPU: dict[str, dict[str, Any]] = {
+    "slurm": {"job_extra_directives": ["--gres=gpu:1"]},
+    "pbs": {"resource_spec": "select=1:ncpus=1:ngpus=1:mem=16GB"},
+}
+
+
+class DaskPool:
+    """Each errand is tied to one worker, which therefore keeps its Context and never runs two at once."""
+
+    def __init__(self, scheduler: str, options: dict[str, Any], jobs: int | None, directory: Path) -> None:
+        self._directory, self._run, self._jobs = directory.absolute(), uuid.uuid4().hex, jobs
+        self._guests: dict[str, tuple[guest.Card, int]] = {}  # with their seats
+        self._threads: dict[str, int] = {}
+        self._futures: dict[str, Any] = {}
+        self._asked = -math.inf
+        with ExitStack() as stack:
+            self._client = _connect(scheduler, options, jobs, stack)
+            self._stack = stack.pop_all()
+
+    def members(self) -> list[str]:
+        if time.monotonic() - self._asked > _ROLL_SECONDS:
+            try:
+                if self._client.status != "running":
+                    raise OSError("the connection is closed")
+                self._threads = self._client.nthreads()
+            except (OSError, CancelledError) as error:
+                raise RunError("the Dask scheduler is gone. Start it again, and run again to resume.") from error
+            self._guests = {member: known for member, known in self._guests.items() if member in self._threads}
+            for member in sorted(self._threads.keys() - self._guests.keys()):
+                if len(self._guests) < (self._jobs or math.inf):
+                    self._enrol(member)
+            self._asked = time.monotonic()
+        return list(self._guests)
+
+    def submit(self, member: str, errand: Errand, worker: bytes | None) -> "Future[Done]":
+        parcel = guest.Parcel(self._run, self._guests[member][1], self._threads[member], errand, worker)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # a large System, once for each worker
+            remote = self._client.submit(guest.receive, parcel, key=f"openmm-rare-{uuid.uuid4().hex}", workers=[member])
+        self._futures[member] = remote
+        future: Future[Done] = Future()
+        threading.Thread(target=_follow, args=(remote, future), daemon=True).start()
+        return future
+
+    def renew(self, member: str) -> None:
+        with suppress(OSError):
+            self._futures.pop(member).cancel()
+        self._guests.pop(member, None)
+        self._asked = -math.inf
+
+    def halt(self) -> None:
+        with suppress(OSError, TimeoutError, RuntimeError, CancelledError):
+            self._client.run(guest.halt, self._run, workers=list(self._guests), on_error="ignore")
+
+    def close(self) -> None:
+        with self._stack, suppress(OSError, TimeoutError, RuntimeError, CancelledError):
+            self._client.run(guest.leave, self._run, workers=list(self._guests), on_error="ignore")
+
+    def _enrol(self, member: str) -> None:
+        card = self._client.run(guest.enrol, self._run, self._directory, workers=[member], on_error="return")[member]
+        if isinstance(card, OSError):  # it has just left
+            return
+        if isinstance(card, BaseException) or card.version != guest.version():
+            found = f"failed with {card!r}" if isinstance(card, BaseException) else f"has version {card.version}"
+            raise RunError(f"the worker at {member} {found}. Start it in the environment of this command.")
+        if not card.sees_directory:
+            raise RunError(f"{card.host} cannot see {self._directory}. Put --out on a file system that all share.")
+        neighbours = [(other, seat) for other, seat in self._guests.values() if other.host == card.host]
+        if any(other.process == card.process for other, _ in neighbours):
+            raise RunError("two Dask workers share a process, and so OpenMM's random numbers. Start them as processes.")
+        taken = {seat for other, seat in neighbours if other.visible == card.visible}
+        self._guests[member] = card, min(set(range(len(taken) + 1)) - taken)
+
+
+def _follow(remote: Any, future: "Future[Done]") -> None:
+    from distributed import KilledWorker
+
+    try:
+        future.set_result(remote.result())
+    except (CancelledError, KilledWorker, OSError) as error:
+        future.set_exception(LostError(f"it was lost ({type(error).__name__})"))
+    except BaseException as error:
+        future.set_exception(error)
+
+
+def _connect(scheduler: str, options: dict[str, Any], jobs: int | None, stack: ExitStack) -> Any:
+    try:
+        from distributed import Client
+
+        if scheduler.lower() in QUEUES:
+            import dask_jobqueue
+    except ImportError as error:
+        message = "this needs Dask. Install distributed and dask-jobqueue, which are this package's extra 'cluster'."
+        raise InputError(message, "cluster.scheduler") from error
+    if (queue := scheduler.lower()) in QUEUES:
+        if jobs is None:
+            raise InputError("say how many jobs to keep in the queue, one for each GPU.", "workers")
+        # The dashboard's server cannot be turned off, so it is kept to this machine.
+        own = {"dashboard": False, "dashboard_address": "127.0.0.1:0", **options.get("scheduler_options", {})}
+        try:
+            build = getattr(dask_jobqueue, QUEUES[queue])
+            cluster = stack.enter_context(build(**(_JOB | _GPU[queue] | options | {"scheduler_options": own})))
+            _submit_first(cluster, jobs)
+        except (TypeError, ValueError, RuntimeError, OSError) as error:
+            raise InputError(f"{queue} took no job: {' '.join(str(error).split())}", "cluster.options") from error
+        return stack.enter_context(Client(cluster, set_as_default=False))
+    place = {"scheduler_file" if scheduler.endswith(".json") else "address": scheduler}
+    try:
+        if scheduler.endswith(".json"):  # Dask would wait for the file for ever
+            _await(Path(scheduler))
+        return stack.enter_context(Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False))
+    except (OSError, ValueError, TypeError) as error:
+        choices = 'an address such as "tcp://node1:8786", a scheduler file that ends in .json, "slurm" or "pbs"'
+        raise InputError(f"no Dask scheduler answers at {scheduler}. Give {choices}.", "cluster.scheduler") from error
+
+
+def _submit_first(cluster: Any, jobs: int) -> None:
+    """Here, where a refusal can be shown. After that, jobs that end are replaced."""
+    cluster.scale(jobs=jobs)
+    cluster.sync(cluster._correct_state)
+    cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
+
+
+def _await(file: Path) -> None:
+    deadline = time.monotonic() + _CONNECT_SECONDS
+    while not file.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)
+    file.stat()

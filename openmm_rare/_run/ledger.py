@@ -1,0 +1,110 @@
+"""A run's state and tally, and the tasks that advance them."""
+
+import math
+import secrets
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from openmm_rare._engines.choice import Capacity
+from openmm_rare._methods.base import Assessment, Kept, Phase, Walker
+from openmm_rare._methods.registry import METHODS
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.physics import periodic_box
+from openmm_rare._run.job import Job
+from openmm_rare._run.worker import Report, Task
+from openmm_rare._storage.store import Store
+
+
+class Ledger:
+    """Where replicas may run ahead, a cycle enters the tally only once all of them have finished it.
+
+    Counting records as they come would favour the replicas whose paths happen to be short.
+    """
+
+    def __init__(self, job: Job, store: Store, capacity: Capacity) -> None:
+        self._job, self.store = job, store
+        self.problem = job.problem(store.manifest.seed)
+        self.method = method = job.method(self.problem)
+        self.state = store.state(method.state_type) or method.begin(capacity)
+        self.tally = method.tally()
+        self.paths_at_once = METHODS[job.sampling.section.method].paths_at_once
+        self.tickets: set[int] = set()  # of the tasks under way
+        self.frozen = False  # no more cycles are to count
+        self._early: dict[str, list[Array]] = {}
+        self._frontier = self._slowest()
+        for table in method.tables:
+            for records in store.read(table):
+                self._count(table, records)
+
+    @property
+    def between_epochs(self) -> bool:
+        return all(walker.finished(self.state.plan) for walker in self.state.walkers)
+
+    @property
+    def open_ended(self) -> bool:
+        return getattr(self.state.plan, "open_ended", False)
+
+    @property
+    def steps_left(self) -> float:
+        return self._job.stop.md_steps - self.store.manifest.md_steps
+
+    def assess(self, whole: bool = False) -> Assessment:
+        return self.method.assess(self.state, self.tally, self._read if whole else None)
+
+    def paths_wanted(self) -> int:
+        output, store = self._job.output, self.store
+        room = 0 if store.path_bytes > output.gigabytes * 2**30 else output.paths - store.path_count
+        return int(max(0, min(self.paths_at_once, room)))
+
+    def task(self, plan: Any, walkers: list[Walker], seed: int, seconds: float, among: int, paths: int) -> Task:
+        """One of `among` that share the steps that are left."""
+        self.tickets.add(ticket := secrets.randbits(48))
+        steps = (self.steps_left + 0.05 * self._job.stop.md_steps) / among
+        return Task(plan, walkers, seed, seconds, steps, paths, ticket)
+
+    def accept(self, reports: Iterable[Report]) -> None:
+        """Their walkers are in the state already."""
+        offered: list[Kept] = []
+        for report in reports:
+            self.tickets.discard(report.ticket)
+            self.store.add_trees(report.trees)
+            offered += report.paths
+            for table, records in report.records:
+                self.store.add_records(table, records)
+                self._count(table, records)
+        for kept in sorted(offered, key=Kept.rank)[: self.paths_wanted()]:
+            if self.paths_wanted():
+                self.store.add_path(kept.path, kept.weight)
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        if not self.frozen and (slowest := self._slowest()) != self._frontier:
+            self._frontier, early, self._early = slowest, self._early, {}
+            for table, parts in early.items():
+                self._count(table, np.concatenate(parts))
+
+    def commit(self) -> None:
+        physics, codes = self._job.physics, {name: table.all_codes for name, table in self.method.tables.items()}
+        self.store.commit(self.state, codes, physics.dynamics.frame_time, periodic_box(physics.system), self.tickets)
+
+    def _slowest(self) -> float:
+        if self.store.manifest.uneven and self.open_ended:
+            return min(walker.cycle for walker in self.state.walkers)
+        return math.inf
+
+    def _due(self, records: Array) -> Array:
+        return (records["phase"] != Phase.PRODUCTION) | (records["cycle"] < self._frontier)
+
+    def _count(self, table: str, records: Array) -> None:
+        if self._frontier < math.inf and not (due := self._due(records)).all():
+            if table != "frames":  # they are large, and no tally looks at them
+                self._early.setdefault(table, []).append(records[~due])
+            records = records[due]
+        if len(records):
+            self.tally.add(self.state.plan, table, records)
+
+    def _read(self, table: str) -> Iterator[Array]:
+        chunks = (records[self._due(records)] for records in self.store.read(table))
+        return (records for records in chunks if len(records))

@@ -1,0 +1,142 @@
+"""From the table [variables] to what expressions can use: selections, reference structures and the user's own code."""
+
+import ast
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openmm as mm
+
+from openmm_rare._errors import InputError, blame
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.groups import Scene
+from openmm_rare._model.measures import Measure
+from openmm_rare._model.models import Model
+from openmm_rare._model.molecules import Atoms, bonds, gathered, made_whole
+from openmm_rare._model.physics import periodic_box
+from openmm_rare._model.selections import Selector
+from openmm_rare._model.structures import deserialize, read_structure, read_text
+from openmm_rare._model.supplied import Energy, PotentialEnergy, UserFunction
+from openmm_rare._model.user_code import call_user, split_name
+from openmm_rare._model.variables import Variables
+from openmm_rare._run.runfile import RunFile
+from openmm_rare._run.system import digest, fingerprint
+from openmm_rare._storage.inventory import Inventory, Reference
+
+
+@dataclass(frozen=True)
+class Described:
+    variables: Variables
+    inventory: Inventory  # it gains the references as expressions are compiled
+    select: Selector
+    known_by: dict[str, str]  # for each variable, its text or a digest of its code
+
+    @property
+    def identity(self) -> dict[str, str]:
+        references = {f"'{one.group}' in {one.file}": one.positions.round(4) + 0.0 for one in self.inventory.references}
+        return self.known_by | {name: digest(positions.tobytes()) for name, positions in references.items()}
+
+
+def describe(table: Mapping[str, Any], model: Model, file: RunFile) -> Described:
+    inventory, select = Inventory(Atoms.of(model.system, model.topology), []), Selector(model.topology)
+    box = periodic_box(model.system)
+
+    def reference(group: str, name: str) -> Array:
+        if (known := inventory.reference(group, name)) is None:
+            known = read_reference(file.path_naming(name), group, inventory.atoms, select, model)
+            inventory.references.append(Reference(group, name, known))
+        return known
+
+    texts: dict[str, str | Measure | None] = {}
+    known_by = {}
+    for name, value in table.items():
+        with blame(f"variables.{name}"):
+            if type(value) in (str, int, float):
+                texts[name] = known_by[name] = str(value)
+            else:
+                texts[name], known_by[name] = _supplied(value, f"variables.{name}", model, file)
+    scene = Scene(inventory.atoms, select, reference, PotentialEnergy(model.system))
+    return Described(Variables(texts, len(model.positions), model.dimensions, box, scene), inventory, select, known_by)
+
+
+def read_reference(file: Path, group: str, atoms: Atoms, select: Selector, model: Model | None = None) -> Array:
+    """The file holds the whole system, or the group alone, or anything in which the selection finds the group."""
+    positions, box, topology, _ = read_structure(file)
+    chosen = wanted = select(group)
+    if len(positions) == len(atoms.masses) and model is not None:
+        positions = made_whole(positions, bonds(model.system, model.topology), box)
+    elif topology is not None:
+        positions = made_whole(positions, bonds(mm.System(), topology), box)
+    if len(positions) != len(atoms.masses):
+        chosen = list(range(len(positions))) if len(positions) == len(wanted) or not topology else []
+        chosen = chosen or Selector(topology)(group)
+    if len(chosen) != len(wanted):
+        raise InputError(f"'{group}' has {len(wanted)} atoms in the system, and {len(chosen)} in {file}. Match them.")
+    return gathered(positions[chosen], atoms.molecules[wanted], box)
+
+
+def as_stored(table: Mapping[str, Any]) -> dict[str, Any]:
+    """With a note in place of each Python object."""
+    plain = (str, int, float, dict)
+    return {name: one if isinstance(one, plain) else {"object": type(one).__name__} for name, one in table.items()}
+
+
+def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measure, str]:
+    match value:
+        case mm.Force():
+            return Energy.of_force(value, model.system), fingerprint(value)
+        case {"force": str(text)} if len(value) == 1:
+            if text.lower().endswith(".xml"):
+                force = deserialize(file.path(f"{key}.force", text), mm.Force)
+            else:
+                path, name = split_name(text)
+                force = call_user(file.path(f"{key}.force", path), name)
+            if not isinstance(force, mm.Force):
+                raise InputError(f"{text} returned {type(force).__name__}. Return an OpenMM Force.")
+            return _supplied(force, key, model, file)
+        case {"python": str(text)} if len(value) == 1:
+            path, name = split_name(text)
+            source = file.path(f"{key}.python", path).absolute()
+            return _tried(UserFunction((source, name), periodic_box(model.system)), model), _code_digest(
+                read_text(source), name
+            )
+        case _ if callable(value):
+            return _tried(UserFunction(value, periodic_box(model.system)), model), _function_digest(value)
+    raise InputError('write an expression in quotes, or {python = "file.py:function"}, or {force = "force.xml"}.')
+
+
+def _tried(function: UserFunction, model: Model) -> UserFunction:
+    try:
+        function.strictly(model.positions)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"at the starting structure it raised {type(error).__name__}: {error}. "
+            "It must take the positions and the box, in nm, and return one number."
+        ) from error
+    return function
+
+
+def _code_digest(source: str, *more: object) -> str:
+    """Comments and layout do not count."""
+    try:
+        source = ast.unparse(ast.parse(textwrap.dedent(source)))
+    except SyntaxError:  # the lines around a lambda need not be a statement
+        source = "".join(source.split())
+    return digest(repr((source, more)).encode())
+
+
+def _function_digest(function: Callable[..., Any]) -> str:
+    """Its own source, and the plain values that it takes from outside."""
+    try:
+        seen = inspect.getclosurevars(function)
+        values = [*seen.nonlocals.values(), *seen.globals.values(), *(function.__defaults__ or ())]
+        plain = [np.asarray(one).tolist() for one in values if isinstance(one, int | float | str | np.ndarray)]
+        return _code_digest(inspect.getsource(function), plain)
+    except (OSError, TypeError, AttributeError):  # typed at a prompt, or an object that can be called
+        return getattr(function, "__qualname__", type(function).__qualname__)

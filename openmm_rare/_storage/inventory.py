@@ -1,0 +1,22 @@
+"""What analysis and export need to know of the system, and a PDB file does not say."""
+
+from dataclasses import dataclass
+
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.molecules import Atoms
+
+
+@dataclass(frozen=True)
+class Reference:
+    group: str
+    file: str  # as an expression names it
+    positions: Array
+
+
+@dataclass(frozen=True)
+class Inventory:
+    atoms: Atoms
+    references: list[Reference]
+
+    def reference(self, group: str, file: str) -> Array | None:
+        return next((one.positions for one in self.references if (one.group, one.file) == (group, file)), None)

@@ -1,0 +1,77 @@
+"""One process at a time in a run directory."""
+
+import fcntl
+import itertools
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from openmm_rare._errors import InputError
+from openmm_rare._storage.manifest import LOCK
+
+_BEAT_SECONDS = 2.0
+_SILENT_SECONDS = 30.0  # after which the owner counts as dead
+_BUSY = "another process is running here. Wait for it or stop it; `openmm-rare status` shows its progress."
+
+
+@contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """The kernel's lock goes when its process does. Many cluster file systems have none, or one for each node.
+
+    So the owner also keeps writing to the file, and whoever finds another's entry there watches it for a while.
+    """
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        file = os.fdopen(os.open(directory / LOCK, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0)
+    except OSError as error:
+        raise InputError(f"cannot write here: {error.strerror}. Choose another place.", file=str(directory)) from error
+    with file:
+        held, entry, host = _take(file, directory), file.read(), socket.gethostname()
+        if entry and not (held and entry.startswith(f"{host} ".encode())):
+            deadline = time.monotonic() + _SILENT_SECONDS
+            while time.monotonic() < deadline and (seen := (directory / LOCK).read_bytes()):
+                if seen != entry:
+                    raise InputError(_BUSY, file=str(directory))
+                time.sleep(0.2)
+            _take(file, directory)  # on NFS, closing the file that we watched has dropped it
+        with _beating(file, f"{host} {os.getpid()}"):
+            yield
+
+
+def _take(file: BinaryIO, directory: Path) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(_BUSY, file=str(directory)) from None
+    except OSError:
+        return False
+    return True
+
+
+@contextmanager
+def _beating(file: BinaryIO, owner: str) -> Iterator[None]:
+    over, beats = threading.Event(), itertools.count()
+
+    def beat() -> None:
+        with suppress(OSError):  # a full disk is for the store to report
+            os.pwrite(file.fileno(), f"{owner} {next(beats)}".ljust(120).encode(), 0)
+            os.fsync(file.fileno())
+
+    def keep_beating() -> None:
+        while not over.wait(_BEAT_SECONDS):
+            beat()
+
+    beat()
+    (thread := threading.Thread(target=keep_beating, daemon=True)).start()
+    try:
+        yield
+    finally:
+        over.set()
+        thread.join()
+        with suppress(OSError):
+            file.truncate(0)

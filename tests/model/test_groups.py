@@ -1,0 +1,179 @@
+"""Variables of selections, against MDTraj, OpenMM and plain NumPy."""
+
+import formats
+import mdtraj
+import molecules
+import numpy as np
+import openmm as mm
+import pytest
+from formats import TRICLINIC
+from openmm import app
+from support import LANGEVIN, WELL, Rig, changed, run
+
+from openmm_rare import InputError, Study
+from openmm_rare._engines.base import Propagate, Until
+from openmm_rare._engines.frames import ORDER
+from openmm_rare._model import groups
+from openmm_rare._model.models import Model
+from openmm_rare._paths.path import Path
+from openmm_rare._run.runfile import RunFile
+from openmm_rare._run.scene import describe
+
+NEAR = "resid 3 4 5 6"  # waters, which the fixture gathers around the peptide
+
+
+@pytest.fixture(scope="module")
+def water():
+    topology, positions, field = formats.solvated()
+    positions = positions.copy()
+    for number, first in enumerate(range(22, 34, 3)):
+        positions[first : first + 3] += positions[8] + 0.3 * np.eye(4, 3)[number] + 0.1 - positions[first]
+    return Model(field.createSystem(topology, **formats.PME), topology, positions)
+
+
+def scattered(model):
+    """Every water in another periodic image."""
+    cells = np.random.default_rng(0).integers(-3, 4, ((len(model.positions) - 22) // 3, 3))
+    return model.positions + np.vstack((np.zeros((22, 3)), np.repeat(cells @ TRICLINIC, 3, axis=0)))
+
+
+def value(model, text, positions, velocities=None, **named):
+    variables = describe(named, model, RunFile()).variables
+    kernel = variables.kernel([variables.number(text)])
+    velocities = 0 * positions if velocities is None else velocities
+    (one,), (many,) = kernel.one(positions, velocities), kernel.many(*np.array([[positions] * 2, [velocities] * 2]))
+    assert many == pytest.approx([one, one])
+    return one
+
+
+@pytest.fixture(params=["written", "measured"])
+def either_way(request, monkeypatch):
+    if request.param == "measured":
+        monkeypatch.setattr(groups, "WRITTEN_ATOMS", 0)
+        monkeypatch.setattr(groups, "WRITTEN_PAIRS", 0)
+
+
+def test_centres_gyration_and_coordination_see_through_the_triclinic_box(water, either_way):
+    x, masses = water.positions, np.array([water.system.getParticleMass(atom)._value for atom in range(34)])
+    peptide, waters = (np.average(x[part], axis=0, weights=masses[part]) for part in (slice(22), slice(22, 34)))
+    gyration = np.sqrt(np.average(((x[:34] - np.average(x[:34], 0, masses)) ** 2).sum(axis=1), weights=masses))
+    frame = mdtraj.Trajectory(x[None], mdtraj.Topology.from_openmm(water.topology))
+    frame.unitcell_vectors = TRICLINIC[None]
+
+    def contacts(first, second):
+        return (1 / (1 + (mdtraj.compute_distances(frame, frame.top.select_pairs(first, second)) / 0.3) ** 6)).sum()
+
+    expected = {
+        f"distance('resid 0 to 2', '{NEAR}')": np.linalg.norm(peptide - waters),
+        "position_y('resid 0 to 2')": peptide[1],
+        "angle('index 4', 6, 'index 8')": mdtraj.compute_angles(frame, [[4, 6, 8]])[0, 0],
+        "radius_of_gyration('resid 0 to 6')": gyration,
+        f"coordination('index 5 6', 'name O and {NEAR}')": contacts("index 5 6", f"name O and {NEAR}"),
+        "coordination('index 3 to 8', 'index 6 to 23')": contacts("index 3 to 8", "index 6 to 23"),
+    }
+    for text, wanted in expected.items():
+        text = text.replace("')", "', 0.3)") if text.startswith("coord") else text
+        assert value(water, text, scattered(water)) == pytest.approx(wanted, rel=1e-5), text
+    counts = np.array([contacts(f"index {atom}", "index 0 to 7") for atom in range(8)])
+    moment = value(water, "coordination_moment('index 0 to 7', 0.3, 3)", x)
+    assert moment == pytest.approx(np.mean((counts - counts.mean()) ** 3), rel=1e-4)
+
+
+def test_time_derivatives_of_groups(water, either_way):
+    text, x = f"distance(0, '{NEAR}') * radius_of_gyration('resid 1')", scattered(water)
+    v = np.random.default_rng(1).standard_normal(x.shape)
+    change = (value(water, text, x + 1e-6 * v) - value(water, text, x - 1e-6 * v)) / 2e-6
+    assert value(water, f"ddt({text})", x, v) == pytest.approx(change, rel=1e-4)
+
+
+@pytest.mark.parametrize("held", ["all", "not water", "element C"])
+def test_rmsd_is_mdtrajs_whatever_the_reference_holds(water, tmp_path, held):
+    moved = water.positions + 0.05 * np.random.default_rng(2).standard_normal(water.positions.shape)
+    reference = mdtraj.Trajectory(water.positions[None], mdtraj.Topology.from_openmm(water.topology))
+    reference.atom_slice(reference.top.select(held)).save_pdb(str(file := tmp_path / "my reference.pdb"))
+    carbons = reference.top.select("element C")
+    expected = mdtraj.rmsd(mdtraj.Trajectory(moved[None], reference.top), reference, atom_indices=carbons)[0]
+    assert value(water, f"rmsd('element C', '{file}')", moved[:, [1, 2, 0]] + 5) == pytest.approx(expected, abs=2e-4)
+
+
+def test_native_contacts_of_a_hairpin():
+    file = formats.DATA / "trpzip2-explicit" / "trpzip2"
+    prmtop = app.AmberPrmtopFile(f"{file}.prmtop")
+    frame = mdtraj.load_restrt(f"{file}.crd", top=mdtraj.Topology.from_openmm(prmtop.topology))
+    frame = frame.atom_slice(frame.top.select("protein"))
+    system = mm.System()
+    for atom in frame.top.atoms:
+        system.addParticle(atom.element.mass)
+    bonds = mm.HarmonicBondForce()
+    system.addForce(bonds)
+    model = Model(system, frame.top.to_openmm(), frame.xyz[0].astype(float))
+    heavy = frame.top.select("not element H")
+    residues = np.array([atom.residue.index for atom in frame.top.atoms])
+    pairs = np.array([(i, j) for i in heavy for j in heavy if residues[j] - residues[i] > 3])
+    native = mdtraj.compute_distances(frame, pairs, periodic=False)[0]
+    native = native[native < 0.45]
+    variables = describe({}, model, RunFile()).variables
+    object.__setattr__(variables._scene, "reference", lambda *_: model.positions[heavy])
+    kernel = variables.kernel([variables.number("native_contacts('not element H', 'native.pdb')")])
+    for scale in (1, 1.75):
+        expected = np.mean(1 / (1 + np.exp(50 * (scale - 1.8) * native)))
+        assert kernel.one(scale * model.positions, model.positions)[0] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("distance('resname XYZ', 0)", "matches no atom"),
+        ("radius_of_gyration('nme CA and')", "cannot read the selection"),
+        ("radius_of_gyration(3)", "selection in quotes"),
+        ("rmsd('element C')", "write it like rmsd"),
+        ("rmsd('element C', 'none.pdb')", "cannot read none.pdb"),
+        (f"rmsd('element O', '{formats.ALANINE}.pdb')", "atoms in the system, and 2 in"),
+        (f"native_contacts('element C', '{formats.ALANINE}.pdb')", "no two atoms"),
+        ("distance('resid 1', 'resid 1')", "same atom twice"),
+        ("ddt(potential_energy)", "rounding"),
+    ],
+)
+def test_bad_variables_are_refused(water, text, words):
+    with pytest.raises(InputError, match=words):
+        describe({"q": text}, water, RunFile())
+
+
+def torsion_force():
+    force = mm.CustomTorsionForce("theta")
+    force.addTorsion(0, 1, 2, 3)
+    return force
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_force_a_function_and_the_energy_are_read_at_every_frame_and_push_nothing(copies):
+    def rig(order, **variables):
+        tables = molecules.STATES | {"sampling": {"order": order}, "dynamics": {"temperature": "300 K"}}
+        simulation = molecules.chain(mm.VerletIntegrator(0.002))
+        return Rig(Study.from_simulation(simulation, **changed(tables, **variables)), "Reference", copies)
+
+    plain = rig("dihedral(0, 1, 2, 3) + position_x(3)")
+    request = Propagate(plain.thermal(), Until(0), 30, 0.5)
+    (expected,) = plain.segments(request)
+    own = rig("twist + f", variables__twist=torsion_force(), variables__f=lambda positions, box: positions[3, 0])
+    assert own.segments(request)[0].frames == pytest.approx(expected.frames, abs=1e-9)
+    energies = [plain.engine.probe.inspect(Path.of(expected).snapshot(frame))[1] for frame in range(30)]
+    assert rig("potential_energy").segments(request)[0].frames[:, ORDER] == pytest.approx(energies)
+
+
+def test_a_function_in_a_file_reaches_the_workers_and_its_errors_cost_one_trial(tmp_path):
+    source = "def height(x, box):\n    if 0.5 < x[0, 0] < 0.501:\n        raise ValueError\n    return x[0, 0]\n"
+    (file := tmp_path / "cv.py").write_text(source)
+    tables = changed(WELL, dynamics=LANGEVIN | {"temperature": 0.6}, variables__h={"python": f"{file}:height"})
+    tables = changed(tables, sampling={"method": "direct", "order": "h"}, stop={"md_steps": 1.5e5})
+    result = run(tables, tmp_path / "out", "Reference", workers=2).result
+    assert result.rate is not None
+    assert result["not_finite_trials"] > 0
+    file.write_text(f"# a comment\n{source}")
+    assert run(tables, tmp_path / "out", "Reference").result.rate == result.rate
+    file.write_text(source.replace("return x", "return 2 * x"))
+    with pytest.raises(InputError, match=r"variables\.h: this differs"):
+        run(tables, tmp_path / "out", "Reference")
+    file.write_text("def height(x):\n    return 0")
+    with pytest.raises(InputError, match="must take the positions and the box"):
+        Study.from_settings(**tables)
