@@ -53,7 +53,7 @@ def write_gromacs(folder):
     (folder / "shared").mkdir()
     (folder / "shared/field.itp").write_text(
         "[ defaults ]\n1 2 yes 0.5 0.8333\n[ atomtypes ]\n"
-        "CU 6 14.5 0 A 0.39 0.5\nOW 8 15.9994 0 A 0.315061 0.636386\nHW 1 1.008 0 A 0 0\n"
+        "CU 6 14.5 0.0 A 0.39 0.5\nOW 8 15.9994 0.0 A 0.315061 0.636386\nHW 1 1.008 0.0 A 0 0\n"
     )
     (folder / "topol.top").write_text(
         '#include "field.itp"\n[ moleculetype ]\nBUT 3\n[ atoms ]\n'

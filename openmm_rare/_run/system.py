@@ -1,6 +1,5 @@
 """From the tables [system] and [dynamics] to a model and its dynamics."""
 
-import copy
 import hashlib
 import math
 import re
@@ -153,9 +152,6 @@ def starting_positions(model: Model) -> Array:
     if not np.isfinite(positions).all():
         raise InputError("the starting structure has coordinates that are not finite. Repair it.", "system")
     if system.getNumConstraints() or any(map(system.isVirtualSite, range(len(positions)))):
-        system = copy.deepcopy(system)
-        while system.getNumForces():  # they play no part, and a large system's are slow to set up
-            system.removeForce(0)
         context = mm.Context(system, mm.VerletIntegrator(0.001), mm.Platform.getPlatformByName("Reference"))
         context.setPositions(positions)
         context.applyConstraints(1e-10)

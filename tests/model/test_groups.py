@@ -96,28 +96,20 @@ def test_rmsd_is_mdtrajs_whatever_the_reference_holds(water, tmp_path, held):
     assert value(water, f"rmsd('element C', '{file}')", moved[:, [1, 2, 0]] + 5) == pytest.approx(expected, abs=2e-4)
 
 
-def test_native_contacts_of_a_hairpin():
-    file = formats.DATA / "trpzip2-explicit" / "trpzip2"
-    prmtop = app.AmberPrmtopFile(f"{file}.prmtop")
-    frame = mdtraj.load_restrt(f"{file}.crd", top=mdtraj.Topology.from_openmm(prmtop.topology))
-    frame = frame.atom_slice(frame.top.select("protein"))
+def test_native_contacts_of_a_protein():
+    frame = mdtraj.load(str(file := formats.DATA / "T4-lysozyme-L99A-implicit" / "receptor.pdb"))
+    pdb = app.PDBFile(str(file))
     system = mm.System()
     for atom in frame.top.atoms:
         system.addParticle(atom.element.mass)
-    bonds = mm.HarmonicBondForce()
-    system.addForce(bonds)
-    model = Model(system, frame.top.to_openmm(), frame.xyz[0].astype(float))
-    heavy = frame.top.select("not element H")
-    residues = np.array([atom.residue.index for atom in frame.top.atoms])
-    pairs = np.array([(i, j) for i in heavy for j in heavy if residues[j] - residues[i] > 3])
-    native = mdtraj.compute_distances(frame, pairs, periodic=False)[0]
-    native = native[native < 0.45]
-    variables = describe({}, model, RunFile()).variables
-    object.__setattr__(variables._scene, "reference", lambda *_: model.positions[heavy])
-    kernel = variables.kernel([variables.number("native_contacts('not element H', 'native.pdb')")])
+    model = Model(system, pdb.topology, frame.xyz[0].astype(float))
+    group = "not element H and resid 0 to 40"
+    heavy, residues = frame.top.select(group), [atom.residue.index for atom in frame.top.atoms]
+    native = mdtraj.compute_distances(frame, [(i, j) for i in heavy for j in heavy if residues[j] - residues[i] > 3])
     for scale in (1, 1.75):
-        expected = np.mean(1 / (1 + np.exp(50 * (scale - 1.8) * native)))
-        assert kernel.one(scale * model.positions, model.positions)[0] == pytest.approx(expected, rel=1e-4)
+        expected = np.mean(1 / (1 + np.exp(50 * (scale - 1.8) * native[native < 0.45])))
+        found = value(model, f"native_contacts('{group}', '{file}')", scale * model.positions)
+        assert found == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -165,7 +157,7 @@ def test_a_function_in_a_file_reaches_the_workers_and_its_errors_cost_one_trial(
     source = "def height(x, box):\n    if 0.5 < x[0, 0] < 0.501:\n        raise ValueError\n    return x[0, 0]\n"
     (file := tmp_path / "cv.py").write_text(source)
     tables = changed(WELL, dynamics=LANGEVIN | {"temperature": 0.6}, variables__h={"python": f"{file}:height"})
-    tables = changed(tables, sampling={"method": "direct", "order": "h"}, stop={"md_steps": 1.5e5})
+    tables = changed(tables, sampling={"method": "direct", "order": "h", "direct": {"replicas": 8}}, stop={"md_steps": 6e4})
     result = run(tables, tmp_path / "out", "Reference", workers=2).result
     assert result.rate is not None
     assert result["not_finite_trials"] > 0

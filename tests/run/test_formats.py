@@ -33,7 +33,7 @@ TABLES = {
         "steps_per_frame": 4,
     },
     "variables": {"bend": "angle(0, 1, 2)"},
-    "states": {"A": "bend < 1.92", "B": "bend > 3"},
+    "states": {"A": "bend < 1.91", "B": "bend > 3"},
     "sampling": {"order": "bend"},
 }
 AMBER14 = ["amber14/protein.ff14SB.xml", "amber14/tip3p.xml"]
@@ -113,16 +113,16 @@ def test_a_source_has_the_energy_of_a_plain_script_and_shoots(tmp_path, source):
 
     rig = Rig(study, "CPU", 1)
     kit, ensemble = Toolkit(rig.physics.gauge, rig.momenta), Ensemble(rig.physics.gauge, EDGE, 40)
-    start, trials = rig.thermal(), []
+    whole, trials = kit.frame(rig.thermal()), []
     for until in (Until(0b10), Until(0b01), Until(0b10)):  # into A, out of it, and back
-        (segment,) = rig.segments(Propagate(start, until, 100, 0.5))
-        start = Path.of(segment).snapshot(-1)
+        whole += Path.of(rig.segments(Propagate(whole.snapshot(-1), until, 100, 0.5))[0])
+    first = whole.cut(int(np.flatnonzero(whole.state())[-2]), whole.length)
 
-    def shots(path):
+    def shots():
         while len(trials) < 12 and not any(trial.path for trial in trials):
-            trials.append((yield from shoot(path, ensemble, 0.3, kit, rig.random)))
+            trials.append((yield from shoot(first, ensemble, 0.3, kit, rig.random)))
 
-    drive(rig.engine, [shots(Path.of(segment).cut(segment.length - 1, segment.length) + Path.of(segment))])
+    drive(rig.engine, [shots()])
     assert ensemble.holds(trials[-1].path)
 
 
