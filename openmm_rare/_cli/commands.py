@@ -162,12 +162,13 @@ def plan(
 
 @app.command()
 def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
-    """List the shipped protocols, or print one as a single file to edit."""
+    """List the shipped protocols, or print one as a single file to edit. The name slurm-job gives a job script."""
     with _reported():
-        from openmm_rare._run.runfile import as_single_file, header, shipped_protocols
+        from openmm_rare._run.runfile import as_single_file, header, shipped_protocols, shipped_scripts
 
+        scripts = shipped_scripts()
         if name is not None:
-            print(as_single_file(name), end="")
+            print(scripts[name].read_text(encoding="utf-8") if name in scripts else as_single_file(name), end="")
             return
         for protocol, path in shipped_protocols().items():
             print(f"{protocol:28} {header(path)[0]}")

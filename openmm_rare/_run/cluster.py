@@ -1,5 +1,6 @@
 """Workers of a Dask scheduler: one that exists, or one whose workers are jobs in a SLURM or PBS queue."""
 
+import logging
 import math
 import threading
 import time
@@ -18,7 +19,7 @@ QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 
 _CONNECT_SECONDS = 30
 _ROLL_SECONDS = 0.5  # between questions to the scheduler
-# One process for one GPU. Without a nanny a lost worker ends its job, and a new job is asked for.
+# A job is one process for one GPU.
 _JOB = {"cores": 1, "processes": 1, "memory": "16GB", "walltime": "12:00:00", "job_name": "openmm-rare"}
 _GPU: dict[str, dict[str, Any]] = {
     "slurm": {"job_extra_directives": ["--gres=gpu:1"]},
@@ -138,8 +139,23 @@ def _connect(scheduler: str, options: dict[str, Any], jobs: int | None, stack: E
 
 def _submit_first(cluster: Any, jobs: int) -> None:
     """Here, where a refusal can be shown. After that, jobs that end are replaced."""
-    cluster.scale(jobs=jobs)
-    cluster.sync(cluster._correct_state)
+
+    from distributed import Status
+
+    async def submit() -> None:
+        cluster.scale(jobs=jobs)
+        await cluster
+
+    log = logging.getLogger("tornado.application")  # it would print the same refusal with a traceback
+    log.disabled = True
+    try:
+        cluster.sync(submit)
+    except BaseException:
+        for job in cluster.workers.values():
+            job.status = Status.failed  # or closing the cluster complains of it
+        raise
+    finally:
+        log.disabled = False
     cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
 
 

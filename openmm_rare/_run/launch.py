@@ -49,11 +49,11 @@ def run_job(
         crew = Crew(pool, clock.overdue)
         launch = _Launch(job, store, crew, clock, watch, platform)
         if (ready := launch.prepared()) and (setup := setup or launch.chosen(ready, workers, copies)):
-            # A GPU gets a process of its own even if it is alone, so that its faults do not end the run.
-            if not scheduler and (setup.workers > 1 or setup.on_gpu):
-                crew = Crew(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
             if (asynchronous := job.cluster.asynchronous) is None:
                 asynchronous = setup.workers > 1 and setup.copies == 1 and job.physics.atoms > SMALL
+            # A GPU gets a process of its own even if it is alone, so that its faults do not end the run.
+            if not scheduler and (setup.workers > 1 or setup.on_gpu or asynchronous):
+                crew = Crew(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
             store.describe(ready.model, ready.inventory, ready.kept_atoms, job.output.stride)
             Loop(ready, store, replace(setup, asynchronous=asynchronous), crew, clock, watch).run()
     return clock.caught[0] if clock.caught else None

@@ -22,10 +22,17 @@ _MOST_BYTES = 2**20
 
 
 def shipped_protocols() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_shipped().glob("*.toml"))}
+
+
+def shipped_scripts() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_shipped().glob("*.sh"))}
+
+
+def _shipped() -> Path:
     package = Path(__file__).resolve().parent.parent
     # A checkout keeps them at its top level, and a wheel inside the package.
-    folder = next(place for place in (package / "_data/protocols", package.parent / "protocols") if place.is_dir())
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    return next(place for place in (package / "_data/protocols", package.parent / "protocols") if place.is_dir())
 
 
 @dataclass

@@ -157,7 +157,9 @@ def test_a_function_in_a_file_reaches_the_workers_and_its_errors_cost_one_trial(
     source = "def height(x, box):\n    if 0.5 < x[0, 0] < 0.501:\n        raise ValueError\n    return x[0, 0]\n"
     (file := tmp_path / "cv.py").write_text(source)
     tables = changed(WELL, dynamics=LANGEVIN | {"temperature": 0.6}, variables__h={"python": f"{file}:height"})
-    tables = changed(tables, sampling={"method": "direct", "order": "h", "direct": {"replicas": 8}}, stop={"md_steps": 6e4})
+    tables = changed(
+        tables, sampling={"method": "direct", "order": "h", "direct": {"replicas": 8}}, stop={"md_steps": 6e4}
+    )
     result = run(tables, tmp_path / "out", "Reference", workers=2).result
     assert result.rate is not None
     assert result["not_finite_trials"] > 0

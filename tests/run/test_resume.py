@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from support import WELL, WELL_RATE, assert_agrees, changed, cli, command, run
 
 from openmm_rare import InputError, Run
 from openmm_rare._run import loop
+from openmm_rare._storage import lock
 from openmm_rare._storage.lock import locked
 
 QUICK = changed(WELL, stop__relative_error=0.15)
@@ -101,6 +103,35 @@ def test_a_foreign_or_busy_directory_is_refused(tmp_path, copied):
         run(QUICK, tmp_path)
     with locked(copied), pytest.raises(InputError, match="another process"):
         run(QUICK, copied)
+
+
+@pytest.mark.parametrize("kernel_locks", [True, False])
+def test_an_owner_on_another_node_is_refused_and_a_dead_one_is_not(copied, monkeypatch, kernel_locks):
+    """A lock for each node, as on Lustre with localflock, or none at all."""
+
+    def flock(*_):
+        if not kernel_locks:
+            raise OSError(38, "Function not implemented")
+
+    monkeypatch.setattr(lock.fcntl, "flock", flock)
+    monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.05)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(lock.socket, "gethostname", lambda: "node7")
+        (owner := locked(copied)).__enter__()
+    with pytest.raises(InputError, match="another process"):
+        run(QUICK, copied)
+    left = (copied / "lock").read_bytes()
+    owner.__exit__(None, None, None)
+    (copied / "lock").write_bytes(left)
+    monkeypatch.setattr(lock, "_SILENT_SECONDS", 0.3)
+    assert run(QUICK, copied).result.converged
+
+
+def test_kills_at_random_instants_lose_nothing():
+    script = Path(__file__).parents[2] / "benchmarks/survival.py"
+    done = subprocess.run([sys.executable, script, "3", "retis", "ffs"], capture_output=True, text=True, timeout=900)
+    assert (done.returncode, done.stdout.count("| yes |")) == (0, 2), done.stdout + done.stderr
+    assert "| retis | 0" not in done.stdout
 
 
 def committed_steps(directory):
