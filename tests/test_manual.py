@@ -1,6 +1,9 @@
 import re
+import shutil
 import tomllib
 from pathlib import Path
+
+import formats
 
 from openmm_rare import Study
 
@@ -23,8 +26,23 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
 def test_the_run_files_in_the_manual_are_valid():
     own = tomllib.loads(blocks("README.md", "toml")[0]) | {"system": {"testsystem": "AlanineDipeptideVacuum"}}
     assert Study.from_settings(**own)._job.start.state == "A"
+    own |= tomllib.loads(blocks("docs/cluster.md", "toml")[0])
+    assert Study.from_settings(**own)._job.cluster.scheduler == "slurm"
     states, interfaces = map(tomllib.loads, blocks("docs/run-file.md", "toml"))
     assert Study.from_file("dimer-low-tis", states | {"sampling": interfaces})._job.start.state == "A"
+
+
+def test_the_tutorial_goes_from_a_pdb_file_to_a_valid_run_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(f"{formats.ALANINE}.pdb", "peptide.pdb")
+    exec(blocks("docs/own-molecule.md", "python")[0], {})
+    Path("run.toml").write_text(blocks("docs/own-molecule.md", "toml")[0])
+    job = Study.from_file("run.toml")._job
+    assert (job.start.state, len(job.kept_atoms), job.physics.system.usesPeriodicBoundaryConditions()) == (
+        "A",
+        22,
+        True,
+    )
 
 
 def test_ci_runs_the_readmes_test_command():

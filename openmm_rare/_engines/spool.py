@@ -124,10 +124,11 @@ class Tape:
         self._bytes = self._crc32 = self._width = 0
         self._name: str | None = None
 
-    def add(self, frames: Array) -> None:
+    def add(self, frames: Array, borrowed: bool = False) -> None:
+        """Frames that are `borrowed` may be overwritten afterwards."""
         self._bytes, self._width = self._bytes + frames.nbytes, frames.shape[1]
         if self._bytes <= self._limit:
-            self._chunks.append(frames)
+            self._chunks.append(frames.copy() if borrowed else frames)
             return
         assert self._spool is not None
         waiting = [frames]

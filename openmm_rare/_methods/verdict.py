@@ -54,7 +54,7 @@ def capped_warnings(count: int, problem: Problem) -> list[str]:
 def missed_products(rates: Mapping[str, Any]) -> list[str]:
     return [
         f"No path reached {name}, so the rate leaves it out. If the order parameter does not rise toward {name}, run "
-        f'it separately, with products = ["{name}"] and an order parameter that does.'
+        f"it separately, with {name} as the only product and an order parameter that does."
         for name, entry in rates.items()
         if entry is None
     ]

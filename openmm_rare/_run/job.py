@@ -115,7 +115,7 @@ class Job:
                 key = "system" if key in ("system.contents", "dynamics.own") else key
                 raise InputError(
                     f"this differs from the run in {directory}, whose samples would no longer apply. "
-                    "Restore it, or give another --out. Only [stop] and [output] may change.",
+                    "Restore it, or give another --out. Only [stop], [output] and [cluster] may change.",
                     key,
                 )
 

@@ -39,7 +39,6 @@ METHODS = {
 def large(monkeypatch):
     monkeypatch.setattr(base, "SMALL", 0)
     monkeypatch.setattr(spool, "HELD_BYTES", 200)
-    monkeypatch.setattr(single, "_BUFFER_BYTES", 200)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -68,8 +67,7 @@ def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, m
 
 def test_a_lean_flux_gives_the_rate_of_a_full_one(tmp_path, large, monkeypatch):
     """Here every tenth exit is a transition, so a wrong restart would show."""
-    monkeypatch.setattr(spool, "HELD_BYTES", 2**20)
-    monkeypatch.setattr(single, "_BUFFER_BYTES", 2**18)
+    monkeypatch.setattr(spool, "HELD_BYTES", 2**16)
     tables = changed(HOT, dynamics__temperature=1, dynamics__friction=0.3, sampling__method="direct")
     full = run(changed(tables, stop__relative_error=0.01), tmp_path / "full").result.rate
     lean = run(changed(tables, stop__relative_error=0.025), tmp_path / "lean", "Reference", copies=1).result.rate

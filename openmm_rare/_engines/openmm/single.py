@@ -25,6 +25,7 @@ class _Job:
     request: Propagate
     ticket: object
     tape: Tape
+    rows: int = 0  # of the buffer, that are not yet on the tape
     length: int = 0
     peak: float = -math.inf
 
@@ -38,7 +39,9 @@ class SingleEngine:
         self._lead = stored_lead(physics)
         # OpenMM writes straight into frames of three dimensions. For a small molecule even making a view counts.
         width = COORDINATES + 6 * physics.atoms
-        self._buffer = np.zeros((max(1, _BUFFER_BYTES // (8 * width)), width))
+        # With a spool, a segment is copied out once if it is short, and otherwise goes from here to the disk.
+        rows = max(1, _BUFFER_BYTES // (8 * width)) if spool is None else spool.held_bytes // (8 * width) + 1
+        self._buffer = np.zeros((rows, width))
         self._rows = [(row, *phase_space(row, 3)) for row in self._buffer]
         self._job: _Job | None = None
         self._random = np.random.default_rng(seed)
@@ -77,39 +80,40 @@ class SingleEngine:
     def advance(self) -> list[tuple[object, Segment]]:
         job, dimensions = self._job, self._physics.dimensions
         assert job is not None
-        rows, ending = self._fill(job)
-        last = self._buffer[rows - 1]
+        ending = self._fill(job)
+        last = self._buffer[job.rows - 1]
         if ending is Ending.BROKEN or (ending and not math.isfinite(last.dot(last))):  # Reference does not complain
             ending, last[STATE] = Ending.BROKEN, BROKEN
             self._open()  # NaN may linger in neighbour lists
-        if job.request.keep_all or ending:
-            frames = self._buffer[0 if job.request.keep_all else rows - 1 : rows]
+        if ending or (job.rows == len(self._buffer) and job.request.keep_all):
+            frames, job.rows = self._buffer[: job.rows], 0
             if dimensions < 3:
                 phase = phase_space(frames, 3)[..., :dimensions]
                 frames = as_frames(frames[:, ORDER], frames[:, STATE], phase[:, 0], phase[:, 1])
-            job.tape.add(frames.copy())
+            job.tape.add(frames, borrowed=True)
         if ending is None:
             return []
         self._job = None
         segment = Segment(job.tape.frames(), dimensions, self._lead, job.length, job.peak, int(last[STATE]), ending)
         return [(job.ticket, segment)]
 
-    def _fill(self, job: _Job) -> tuple[int, Ending | None]:
-        """Run until the segment ends, the buffer is full or the turn is over. Returns how many rows were filled."""
+    def _fill(self, job: _Job) -> Ending | None:
+        """Run until the segment ends, the buffer is full or the turn is over."""
         request, gauge, dynamics = job.request, self._physics.gauge, self._physics.dynamics
         step, steps, context = self._integrator.step, dynamics.steps_per_frame, self._context
         on_step, deadline = gauge.uses_velocities, time.monotonic() + _TURN_SECONDS
         lazy = dynamics.inertial and not on_step and (request.lean or not request.keep_all)
         wanted = POSITIONS | VELOCITIES * (dynamics.inertial and not lazy)
-        for count, (row, positions, velocities) in enumerate(self._rows, start=1):
-            job.length += 1
+        while True:
+            job.length, job.rows = job.length + 1, job.rows * request.keep_all + 1
+            row, positions, velocities = self._rows[job.rows - 1]
             try:
                 step(steps)
                 snapshot = get_state(context, wanted)
             except mm.OpenMMException as error:
                 if not is_blow_up(error):
                     raise
-                return count, Ending.BROKEN
+                return Ending.BROKEN
             read(snapshot, POSITIONS, positions)
             if wanted & VELOCITIES:
                 read(snapshot, VELOCITIES, velocities)
@@ -118,7 +122,7 @@ class SingleEngine:
             if order > job.peak and state != REACTANT:
                 job.peak = order
             if state == BROKEN:
-                return count, Ending.BROKEN
+                return Ending.BROKEN
             ending = Ending.LIMIT if job.length >= request.max_frames else None
             if request.until.holds(order, state):
                 ending = Ending.STOPPED
@@ -126,9 +130,8 @@ class SingleEngine:
                 read(get_state(context, VELOCITIES), VELOCITIES, velocities)
             elif lazy and request.keep_all:
                 velocities[:] = math.nan
-            if ending or time.monotonic() > deadline:
-                break
-        return count, ending
+            if ending or job.rows == len(self._rows) or time.monotonic() > deadline:
+                return ending
 
     def _on_step(self, positions: Array, velocities: Array, backward: bool) -> Array:
         """Make `velocities` on-step, and leave the Context as it was. Returns them as true time sees them."""

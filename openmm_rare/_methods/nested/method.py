@@ -191,7 +191,7 @@ class Nested:
                 "are biased. The run goes on with larger pools. If that lasts, raise shots in a new run."
             )
         warnings += [
-            f'No path reached {name}, so the results leave it out. Run it separately, with products = ["{name}"].'
+            f"No path reached {name}, so the results leave it out. Run it separately, as the only product."
             for code, name in enumerate(problem.products, start=REACTANT + 1)
             if code not in spectrum.ends
         ]
