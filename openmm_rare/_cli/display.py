@@ -93,8 +93,7 @@ def summary(run: Run) -> str:
     if result.get("why_not_compiled"):
         rows.append(("not compiled", result["why_not_compiled"]))
     rows.append(("directory", str(run.directory)))
-    warnings = [textwrap.fill(f"warning: {text}", 100, subsequent_indent="  ") for text in result.warnings]
-    return "\n".join([_table(rows), *warnings])
+    return "\n".join([_table(rows), *_warnings(result.warnings)])
 
 
 def _without_rate(result: Result) -> list[tuple[str, str]]:
@@ -144,7 +143,12 @@ def description(job: "Job") -> str:
         *((f"variable {name}", f"{value:.6g}") for name, value in start.variables.items()),
         ("state", start.state or f"none: the run will first try to relax the structure into {reactant}"),
     ]
-    return f"{_table(rows)}\nThe run file is valid. These values are for the starting structure at rest."
+    valid = "The run file is valid. These values are for the starting structure at rest."
+    return "\n".join([_table(rows), valid, *_warnings(job.warnings)])
+
+
+def _warnings(texts: list[str]) -> list[str]:
+    return [textwrap.fill(f"warning: {text}", 100, subsequent_indent="  ") for text in texts]
 
 
 def _table(rows: list[tuple[str, str]]) -> str:

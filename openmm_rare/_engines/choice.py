@@ -46,6 +46,11 @@ class Capacity:
     compiled: bool = False
     asynchronous: bool = False
 
+    @property
+    def spread(self) -> int:
+        """How many walkers the workers want. With spare ones, they change hands, and no slow GPU holds one back."""
+        return self.workers * (2 if self.asynchronous else 1)
+
 
 @dataclass(frozen=True)
 class Setup:

@@ -5,8 +5,9 @@ import itertools
 import sympy as sp
 
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.functions import Angle, Expr, Root, nearest_integer
+from openmm_rare._model.functions import Angle, Expr, Larger, Magnitude, Root, nearest_integer
 from openmm_rare._model.measures import Measure
+from openmm_rare._model.molecules import rival_images
 from openmm_rare._model.program import Program
 
 Vector = list[Expr]
@@ -18,6 +19,7 @@ class Geometry:
         self._let = program.let
         self.dimensions = dimensions
         self.box = box
+        self.rivals = [] if box is None else rival_images(box[:dimensions, :dimensions]).tolist()
         self.positions: dict[Expr, tuple[int, int]] = {}
         self.velocities: dict[Expr, tuple[int, int]] = {}
         self.measured: dict[Measure, Vector] = {}  # the symbols of its outputs
@@ -48,7 +50,7 @@ class Geometry:
         return symbol
 
     def distance(self, a: Point, b: Point) -> Expr:
-        return self._length(self.displacement(a, b))
+        return self._let(Root(self._squared_distance(a, b)))
 
     def angle(self, a: Point, b: Point, c: Point) -> Expr:
         """The angle at b, in [0, pi]."""
@@ -73,8 +75,7 @@ class Geometry:
 
     def bond(self, a: int, b: int, reach: Expr) -> Expr:
         """What a pair adds to a number of neighbours: 1 / (1 + (r / reach)^6)."""
-        vector = self.displacement(a, b)
-        return self._let(1 / (1 + self._let(self._dot(vector, vector) / reach**2) ** 3))
+        return self._let(1 / (1 + self._let(self._squared_distance(a, b) / reach**2) ** 3))
 
     def gathered(self, atoms: list[int], molecules: list[int]) -> list[Vector]:
         """The atoms' places, with each molecule in the image that is nearest to the first."""
@@ -106,12 +107,20 @@ class Geometry:
     def displacement(self, start: Point, end: Point) -> Vector:
         vector = [self._let(self.position(end, axis) - self.position(start, axis)) for axis in range(3)]
         if self.box is not None:
-            # OpenMM's box vectors are in reduced form, so one pass from the last to the first finds the image.
+            # OpenMM's box vectors are in reduced form, so one pass from the last to the first finds the image. In a
+            # triclinic box it is the nearest only up to half of the least height, which is enough for an angle.
             for axis in reversed(range(self.dimensions)):
                 edge = self.box[axis].tolist()
                 shift = self._let(nearest_integer(vector[axis] / edge[axis]))
                 vector = [self._let(part - shift * size) for part, size in zip(vector, edge, strict=True)]
         return vector
+
+    def _squared_distance(self, a: Point, b: Point) -> Expr:
+        vector, saving = self.displacement(a, b), sp.S.Zero
+        for rival in self.rivals:
+            along = self._let(sum(part * size for part, size in zip(vector, rival, strict=False)))
+            saving = self._let(Larger(saving, 2 * Magnitude(along) - sum(size**2 for size in rival)))
+        return self._let(self._dot(vector, vector) - saving)
 
     def _dot(self, first: Vector, second: Vector) -> Expr:
         return self._let(sum(a * b for a, b in zip(first, second, strict=True)))

@@ -40,14 +40,14 @@ class Groups:
 
     def centre(self, text: str) -> Vector:
         if text not in self._centres:
-            if len((group := self._group(text)).atoms) > WRITTEN_ATOMS:
+            if self._is_measured(group := self._group(text)):
                 self._centres[text] = self._geometry.measure(measures.Centre(group))
             else:
                 self._centres[text] = self._geometry.mean(self._written(group), group.shares.tolist())
         return self._centres[text]
 
     def radius_of_gyration(self, text: str) -> Expr:
-        if len((group := self._group(text)).atoms) > WRITTEN_ATOMS:
+        if self._is_measured(group := self._group(text)):
             return self._geometry.measure(measures.Gyration(group))[0]
         return self._geometry.spread(self._written(group), group.shares.tolist())
 
@@ -95,6 +95,10 @@ class Groups:
         masses = self._scene.atoms.masses[atoms]
         masses = masses if masses.any() else np.ones(len(atoms))
         return measures.Group(atoms, masses / masses.sum(), self._scene.atoms.molecules[atoms], self._box)
+
+    def _is_measured(self, group: measures.Group) -> bool:
+        """The program cannot gather molecules in a triclinic box."""
+        return len(group.atoms) > WRITTEN_ATOMS or bool(self._geometry.rivals and np.ptp(group.molecules))
 
     def _written(self, group: measures.Group) -> list[Vector]:
         return self._geometry.gathered(group.atoms.tolist(), group.molecules.tolist())

@@ -1,5 +1,6 @@
 """Which atoms belong together, and moving them between periodic images."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ from openmm import app, unit
 from openmm_rare._model.arrays import Array
 
 _LONGEST_BOND = 0.3  # nm. A longer one is a restraint, which may span more than half of the box
+
+_STEPS = {n: np.array([*itertools.product((-1, 0, 1), repeat=n)])[3**n // 2 + 1 :] for n in (1, 2, 3)}
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,16 @@ def lattice_part(vectors: Array, box: Array | None) -> Array:
         for axis in reversed(range(vectors.shape[-1])):
             edge = box[axis, : vectors.shape[-1]]
             part += np.rint((vectors[..., axis] - part[..., axis]) / edge[axis])[..., None] * edge
+        if len(rivals := rival_images(box[: vectors.shape[-1], : vectors.shape[-1]])):
+            rivals = np.concatenate((0 * rivals[:1], rivals, -rivals))
+            part += rivals[((rivals**2).sum(axis=1) - 2 * (vectors - part) @ rivals.T).argmin(axis=-1)]
     return part
+
+
+def rival_images(box: Array) -> Array:
+    """Reducing axis by axis gives a vector in a brick. In a triclinic box, these or their opposites can shorten it."""
+    steps = _STEPS[len(box)] @ box
+    return steps[(steps**2).sum(axis=1) < np.abs(steps) @ box.diagonal() * (1 - 1e-9)]
 
 
 def made_whole(positions: Array, pairs: Array, box: Array | None) -> Array:

@@ -18,6 +18,13 @@ class Selector:
             self._topology = mdtraj.Topology.from_openmm(self._topology)
         return _select(self._topology, text)
 
+    def labels(self, atoms: list[int]) -> list[tuple[int, str]]:
+        """For each atom, the place of its residue among theirs, and its name."""
+        self("all")
+        found = [self._topology.atom(index) for index in atoms]
+        places = {residue: place for place, residue in enumerate(dict.fromkeys(atom.residue.index for atom in found))}
+        return [(places[atom.residue.index], atom.name) for atom in found]
+
 
 def _select(topology: Any, text: str) -> list[int]:
     try:

@@ -2,10 +2,12 @@
 
 import logging
 import math
+import re
 import threading
 import time
 import uuid
 import warnings
+from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -18,13 +20,10 @@ from openmm_rare._run.desk import Done, Errand, LostError
 QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 
 _CONNECT_SECONDS = 30
+_ANSWER_SECONDS = 5.0
 _ROLL_SECONDS = 0.5  # between questions to the scheduler
 # A job is one process for one GPU.
 _JOB = {"cores": 1, "processes": 1, "memory": "16GB", "walltime": "12:00:00", "job_name": "openmm-rare"}
-_GPU: dict[str, dict[str, Any]] = {
-    "slurm": {"job_extra_directives": ["--gres=gpu:1"]},
-    "pbs": {"resource_spec": "select=1:ncpus=1:ngpus=1:mem=16GB"},
-}
 
 
 class DaskPool:
@@ -72,16 +71,27 @@ class DaskPool:
         self._asked = -math.inf
 
     def halt(self) -> None:
-        with suppress(OSError, TimeoutError, RuntimeError, CancelledError):
-            self._client.run(guest.halt, self._run, workers=list(self._guests), on_error="ignore")
+        self._tell(list(self._guests), guest.halt)
 
     def close(self) -> None:
-        with self._stack, suppress(OSError, TimeoutError, RuntimeError, CancelledError):
-            self._client.run(guest.leave, self._run, workers=list(self._guests), on_error="ignore")
+        with self._stack:
+            self._tell(list(self._guests), guest.leave)
+
+    def _tell(self, members: list[str], function: Callable[..., Any], *more: Any) -> dict[str, Any]:
+        """Outside their errands. Returns the answers, or none if a frozen node keeps them waiting."""
+        answers: dict[str, Any] = {}
+
+        def ask() -> None:
+            with suppress(OSError, RuntimeError, CancelledError):
+                answers.update(self._client.run(function, self._run, *more, workers=members, on_error="return"))
+
+        (thread := threading.Thread(target=ask, daemon=True)).start()
+        thread.join(_ANSWER_SECONDS)
+        return dict(answers)
 
     def _enrol(self, member: str) -> None:
-        card = self._client.run(guest.enrol, self._run, self._directory, workers=[member], on_error="return")[member]
-        if isinstance(card, OSError):  # it has just left
+        card = self._tell([member], guest.enrol, self._directory).get(member)
+        if card is None or isinstance(card, OSError):  # it is slow, or has just left
             return
         if isinstance(card, BaseException) or card.version != guest.version():
             found = f"failed with {card!r}" if isinstance(card, BaseException) else f"has version {card.version}"
@@ -122,7 +132,7 @@ def _connect(scheduler: str, options: dict[str, Any], jobs: int | None, stack: E
         own = {"dashboard": False, "dashboard_address": "127.0.0.1:0", **options.get("scheduler_options", {})}
         try:
             build = getattr(dask_jobqueue, QUEUES[queue])
-            cluster = stack.enter_context(build(**(_JOB | _GPU[queue] | options | {"scheduler_options": own})))
+            cluster = stack.enter_context(build(**(_with_gpu(queue, _JOB | options) | {"scheduler_options": own})))
             _submit_first(cluster, jobs)
         except (TypeError, ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{queue} took no job: {' '.join(str(error).split())}", "cluster.options") from error
@@ -135,6 +145,16 @@ def _connect(scheduler: str, options: dict[str, Any], jobs: int | None, stack: E
     except (OSError, ValueError, TypeError) as error:
         choices = 'an address such as "tcp://node1:8786", a scheduler file that ends in .json, "slurm" or "pbs"'
         raise InputError(f"no Dask scheduler answers at {scheduler}. Give {choices}.", "cluster.scheduler") from error
+
+
+def _with_gpu(queue: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Unless the user's own directives speak of GPUs."""
+    directives = options.get("job_extra_directives", [])
+    if queue == "pbs":
+        return {"resource_spec": f"select=1:ncpus={options['cores']}:ngpus=1:mem={options['memory']}"} | options
+    if re.search("--gres|--gpus|-G", str(directives)):
+        return options
+    return options | {"job_extra_directives": [*directives, "--gres=gpu:1"]}
 
 
 def _submit_first(cluster: Any, jobs: int) -> None:

@@ -30,6 +30,7 @@ class _Charge:
     errand: Errand
     tag: Any
     tries: int = 0
+    begun: float = 0.0
 
 
 class Crew:
@@ -46,7 +47,7 @@ class Crew:
         self._looked = time.monotonic()
         self.places: set[str] = set()
         self.finished = self.redone = 0
-        self.busy_seconds = self.present_seconds = 0.0
+        self.busy_seconds = self.present_seconds = self.lost_seconds = 0.0
 
     @property
     def cpu_seconds(self) -> float:
@@ -129,6 +130,7 @@ class Crew:
         for member in sorted(free, key=self._failures.__getitem__)[: len(self._queue)]:
             charge, worker = self._queue.popleft(), None if member in self._employed else self._worker
             self._employed |= {member} if worker else set()
+            charge.begun = time.monotonic()
             try:
                 self._running[member] = charge, self._pool.submit(member, charge.errand, worker)
             except BrokenProcessPool as error:  # it died while idle
@@ -146,6 +148,7 @@ class Crew:
         self._failures[member] += 1
         self._lives[member] += 1
         charge.tries += 1
+        self.lost_seconds += time.monotonic() - charge.begun
         if self.halted:
             return
         if charge.tries >= _MOST_TRIES or (member in self._pool.members() and not self.members()):

@@ -1,12 +1,17 @@
 """What a worker process keeps from one errand to the next. Importing this loads nothing heavy."""
 
+import math
+import os
 import pickle
 import socket
+import threading
 import time
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+HUNG_SECONDS = 1800.0
 
 
 class LostError(Exception):
@@ -21,6 +26,25 @@ class Desk:
     cpu_before: float = 0.0
     worker: Any = None
     gpu: str | None = None
+    alive: float = math.inf  # when its errand last gave a sign of life
+
+    def guard(self) -> None:
+        """End this process if an errand hangs, as in a GPU's driver. A live one often asks whether it is halted."""
+        ask = self.halted
+
+        def halted() -> bool:
+            self.alive = time.monotonic()
+            return ask()
+
+        def watch() -> None:
+            while time.monotonic() - self.alive < HUNG_SECONDS:
+                if ask() and self.alive == math.inf:
+                    return
+                time.sleep(1)
+            os._exit(1)
+
+        self.halted = halted
+        threading.Thread(target=watch, daemon=True).start()
 
 
 Errand = Callable[[Desk], Any]
@@ -35,9 +59,12 @@ class Done(NamedTuple):
 
 def attend(desk: Desk, errand: Errand, worker: bytes | None) -> Done:
     """`worker` comes with the first errand that needs it."""
-    begun = time.monotonic()
-    if worker is not None:
-        desk.worker = pickle.loads(zlib.decompress(worker))
-    value = errand(desk)
+    desk.alive = begun = time.monotonic()
+    try:
+        if worker is not None:
+            desk.worker = pickle.loads(zlib.decompress(worker))
+        value = errand(desk)
+    finally:
+        desk.alive = math.inf
     place = socket.gethostname() + ("" if desk.gpu is None else f", GPU {desk.gpu}")
     return Done(value, time.monotonic() - begun, time.process_time() - desk.cpu_before, place)

@@ -40,10 +40,12 @@ def version() -> str:
 
 def enrol(run: str, directory: Path) -> Card:
     """An earlier run in the same directory has been killed, and what it left running is of no use."""
-    for earlier in [name for name, (_, _, place) in _desks.items() if place == directory]:
+    for earlier in [name for name, (_, _, place) in _desks.items() if place == directory and name != run]:
         leave(earlier)
-    halted = threading.Event()
-    _desks[run] = Desk(halted.is_set, cpu_before=time.process_time()), halted, directory
+    if run not in _desks:
+        halted = threading.Event()
+        _desks[run] = (desk := Desk(halted.is_set, cpu_before=time.process_time())), halted, directory
+        desk.guard()
     visible = repr([os.environ.get(name) for name in _VISIBLE])
     return Card(socket.gethostname(), os.getpid(), visible, version(), directory.is_dir())
 

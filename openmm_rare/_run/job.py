@@ -28,7 +28,15 @@ from openmm_rare._run.runfile import RunFile, flatten
 from openmm_rare._run.sampling import Sampling, build_channels, build_sampling, check_direction
 from openmm_rare._run.scene import as_stored, describe
 from openmm_rare._run.settings import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
-from openmm_rare._run.system import KEY_OF_FIELD, Source, build_dynamics, digest, load_source, starting_positions
+from openmm_rare._run.system import (
+    KEY_OF_FIELD,
+    Source,
+    build_dynamics,
+    digest,
+    doubts,
+    load_source,
+    starting_positions,
+)
 from openmm_rare._run.trajectories import load_trajectories
 from openmm_rare._storage.inventory import Inventory
 
@@ -70,6 +78,7 @@ class Job:
     inventory: Inventory
     kept_atoms: list[int] | None  # in the paths
     cluster: ClusterSection
+    warnings: list[str]  # about the input
 
     @property
     def model(self) -> Model:
@@ -188,6 +197,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
         described.inventory,
         kept_atoms,
         checked(ClusterSection, top.cluster, "cluster"),
+        [] if source.reduced else list(doubts(source, dynamics)),
     )
 
 

@@ -38,8 +38,8 @@ def run_job(
     setup = None
     if not (scheduler or job.source.recipe):
         setup = choose(job.physics, job.start.positions, platform, workers, copies)
-    with locked(directory), _caught_signals(clock), ExitStack() as stack:
-        store = Store(directory, _manifest(job, directory))
+    with locked(directory) as still_ours, _caught_signals(clock), ExitStack() as stack:
+        store = Store(directory, _manifest(job, directory), still_ours)
         pool: Pool = InlinePool(clock.overdue)
         if scheduler:
             from openmm_rare._run.cluster import DaskPool
@@ -50,7 +50,7 @@ def run_job(
         launch = _Launch(job, store, crew, clock, watch, platform)
         if (ready := launch.prepared()) and (setup := setup or launch.chosen(ready, workers, copies)):
             if (asynchronous := job.cluster.asynchronous) is None:
-                asynchronous = setup.workers > 1 and setup.copies == 1 and job.physics.atoms > SMALL
+                asynchronous = bool(scheduler or setup.workers > 1) and setup.copies == 1 and job.physics.atoms > SMALL
             # A GPU gets a process of its own even if it is alone, so that its faults do not end the run.
             if not scheduler and (setup.workers > 1 or setup.on_gpu or asynchronous):
                 crew = Crew(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)

@@ -70,6 +70,7 @@ class Ledger:
         for report in reports:
             self.tickets.discard(report.ticket)
             self.store.add_trees(report.trees)
+            self.store.manifest.dropped_seconds += report.dropped_seconds
             offered += report.paths
             for table, records in report.records:
                 self.store.add_records(table, records)

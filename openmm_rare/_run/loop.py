@@ -3,13 +3,13 @@
 import math
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from openmm_rare._engines.choice import Setup
 from openmm_rare._errors import RunError
-from openmm_rare._methods.base import Assessment, Goal
+from openmm_rare._methods.base import Assessment, Divisible, Goal
 from openmm_rare._run.crew import Crew
 from openmm_rare._run.job import Job
 from openmm_rare._run.ledger import Ledger
@@ -23,6 +23,7 @@ _SITTING_SECONDS = 20.0  # of a task, at most, which bounds the work that a kill
 _COMMIT_SECONDS = 15.0
 _COMMIT_SHARE = 0.02
 _LONGEST_WAIT = 120.0  # between commits, however slow they are
+_MOST_DROPPED = 0.02  # of the workers' time
 _GRACE_SECONDS = 2.0  # past the wall time, for moves under way to finish
 
 
@@ -119,12 +120,28 @@ class Loop:
         result, begun = self._result(found, reason), self._clock.wall()
         self._store.manifest.cpu_seconds = result["cpu_seconds"]
         self._store.manifest.wall_seconds = result["wall_seconds"]
+        self._store.manifest.worker_seconds = self._earlier.worker_seconds + self._crew.busy_seconds
+        self._store.manifest.dropped_seconds += self._crew.lost_seconds
+        self._crew.lost_seconds = 0.0
         self._ledger.commit()
         self._store.write_result(self._result(found, reason))
         # Often at first, so that there is soon something to see, but never for more than a small share of the time.
         now = self._clock.wall()
         affordable = min((now - begun) / _COMMIT_SHARE, _LONGEST_WAIT)
         self._next_commit = now + max(min(_COMMIT_SECONDS, 0.25 * now), affordable)
+
+    def _warnings(self) -> Iterator[str]:
+        manifest, walkers = self._store.manifest, self._ledger.state.walkers
+        # The compiled engine redoes a move with the same noise, so there nothing is favoured.
+        if not self._setup.code and manifest.dropped_seconds > max(60, _MOST_DROPPED * manifest.worker_seconds):
+            yield (
+                f"Moves were cut off: {manifest.dropped_seconds:.0f} s of the workers' {manifest.worker_seconds:.0f} s "
+                "were lost to stops and dead workers. Long trials are lost most often, which favours short ones by "
+                "about that share. Use longer jobs."
+            )
+        idle = len(self._crew.members()) - len(walkers)
+        if idle > 0 and self._setup.asynchronous and self._ledger.open_ended and not isinstance(walkers[0], Divisible):
+            yield f"{idle} worker(s) have nothing to do, since the run has {len(walkers)} replicas. Use fewer workers."
 
     def _result(self, found: Assessment, reason: str | None) -> dict[str, Any]:
         setup, manifest, crew = self._setup, self._store.manifest, self._crew
@@ -134,7 +151,7 @@ class Loop:
             "platform": setup.platform,
             "converged": self._converged(found),
             "stop_reason": reason,
-            "warnings": found.warnings,
+            "warnings": [*found.warnings, *self._job.warnings, *self._warnings()],
             "md_steps": manifest.md_steps,
             "cpu_seconds": round(self._earlier.cpu_seconds + self._clock.cpu() + crew.cpu_seconds, 3),
             "wall_seconds": round(self._earlier.wall_seconds + self._clock.wall(), 3),

@@ -72,6 +72,7 @@ class ProcessPool:
         self._halt = self._context.Semaphore(0)  # not an Event, whose lock a killed worker could take with it
         self._seats = {f"worker {seat}": seat for seat in range(workers)}
         self._executors: dict[str, ProcessPoolExecutor] = {}
+        self._futures: dict[str, Future[Done]] = {}
 
     def members(self) -> list[str]:
         return list(self._seats)
@@ -85,9 +86,10 @@ class ProcessPool:
         # The first call starts the process. It inherits this mask, and so outlives a signal during its imports.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
-            return self._executors[member].submit(_attend, errand, worker)
+            self._futures[member] = self._executors[member].submit(_attend, errand, worker)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        return self._futures[member]
 
     def renew(self, member: str) -> None:
         """A new process, since an error on a GPU can outlast its Context."""
@@ -98,8 +100,8 @@ class ProcessPool:
 
     def close(self) -> None:
         self.halt()
-        for executor in self._executors.values():
-            executor.shutdown()
+        for member, executor in self._executors.items():  # one that is still at work has nothing that we want
+            executor.shutdown(kill_workers=member not in self._futures or not self._futures[member].done())
 
 
 _desk: Desk  # in a worker process
@@ -114,6 +116,7 @@ def _start_process(seat: int, halt: Any, parent: int) -> None:
         return taken
 
     _desk = Desk(halted, seat)
+    _desk.guard()
     # Ctrl-C and a queue's SIGTERM reach the whole group. The coordinator answers them, and needs our reports.
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)

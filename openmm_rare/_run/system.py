@@ -3,7 +3,7 @@
 import hashlib
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -26,6 +26,7 @@ from openmm_rare._model.models import (
     tagged_particle,
     wca_dimer,
 )
+from openmm_rare._model.physics import periodic_box
 from openmm_rare._model.user_code import split_name
 from openmm_rare._run import settings
 from openmm_rare._run.files import load_files
@@ -144,6 +145,25 @@ def _foreign(model: Model, dimensions: int | None) -> Source:
         raise InputError("with fewer than 3, unused coordinates must be 0, with no constraints.", "system.dimensions")
     identity = {"contents": fingerprint(model.system), "dimensions": dimensions}
     return Source(replace(model, dimensions=dimensions), False, identity)
+
+
+def doubts(source: Source, dynamics: Dynamics) -> Iterator[str]:
+    """What OpenMM runs without complaint, and is seldom meant."""
+    system, topology = source.model.system, source.model.topology
+    hydrogens = {atom.index for atom in topology.atoms() if atom.element is app.element.hydrogen}
+    held = (system.getConstraintParameters(index)[:2] for index in range(system.getNumConstraints()))
+    if dynamics.timestep > 0.00101 and not dynamics.own and hydrogens - {atom for pair in held for atom in pair}:
+        yield (
+            f"Bonds to hydrogen are flexible, and a step of {1000 * dynamics.timestep:g} fs is too long for them. "
+            'Start a new run with constraints = "HBonds", or with a step of 1 fs or less.'
+        )
+    if (box := periodic_box(system)) is not None and any(residue.name == "HOH" for residue in topology.residues()):
+        mass = sum(system.getParticleMass(atom).value_in_unit(unit.dalton) for atom in range(system.getNumParticles()))
+        if (density := mass / box.diagonal().prod() / 602.214) < 0.85 and "pressure" not in source.identity:
+            yield (
+                f"The box has only {density:.2f} g/mL, far less than water. Unless it is meant to hold a vacuum, "
+                "solvate the structure, and let system.pressure find the volume."
+            )
 
 
 def starting_positions(model: Model) -> Array:

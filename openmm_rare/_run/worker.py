@@ -45,6 +45,7 @@ class Report:
     paths: list[Kept]
     trees: list[Shelved]
     ticket: int
+    dropped_seconds: float  # of the move that was under way when it was halted
 
 
 class Worker:
@@ -71,10 +72,13 @@ class Worker:
         if self._sampler and seed is not None:
             self._sampler.reset(seed)
         self._folder.begin(task.ticket)
+        asked = time.monotonic()
 
         def pause() -> bool:
+            nonlocal asked
+            asked = time.monotonic()
             # However slow the start, a task does something.
-            return bench.steps > 0 and (bench.steps >= task.steps or time.monotonic() > deadline)
+            return bench.steps > 0 and (bench.steps >= task.steps or asked > deadline)
 
         engine, size = self._engine, self._setup.volley_size(physics)
         kit = Toolkit(
@@ -83,9 +87,10 @@ class Worker:
         bench = Bench(kit, self._tables, pause, self._folder, task.paths_wanted)
         with _no_collection():
             drive(engine, [walker.advance(self._problem, task.plan, bench) for walker in task.walkers], desk.halted)
+        dropped = time.monotonic() - asked if desk.halted() else 0.0
         if self._folder.spool is not None:
             stow((task.walkers, bench.paths), self._folder.spool)
-        return Report(task.walkers, bench.records(), bench.paths, bench.trees, task.ticket)
+        return Report(task.walkers, bench.records(), bench.paths, bench.trees, task.ticket, dropped)
 
 
 @contextmanager

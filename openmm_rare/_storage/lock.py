@@ -6,12 +6,12 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from openmm_rare._errors import InputError
+from openmm_rare._errors import InputError, RunError
 from openmm_rare._storage.manifest import LOCK
 
 _BEAT_SECONDS = 2.0
@@ -20,10 +20,11 @@ _BUSY = "another process is running here. Wait for it or stop it; `openmm-rare s
 
 
 @contextmanager
-def locked(directory: Path) -> Iterator[None]:
+def locked(directory: Path) -> Iterator[Callable[[], None]]:
     """The kernel's lock goes when its process does. Many cluster file systems have none, or one for each node.
 
     So the owner also keeps writing to the file, and whoever finds another's entry there watches it for a while.
+    It yields a check to make before writing, since a job that was suspended may have been taken for dead.
     """
     try:
         directory.mkdir(parents=True, exist_ok=True)
@@ -39,8 +40,13 @@ def locked(directory: Path) -> Iterator[None]:
                     raise InputError(_BUSY, file=str(directory))
                 time.sleep(0.2)
             _take(file, directory)  # on NFS, closing the file that we watched has dropped it
-        with _beating(file, f"{host} {os.getpid()}"):
-            yield
+        with _beating(file, f"{host} {os.getpid()} ".encode()) as is_ours:
+
+            def check() -> None:
+                if not is_ours():
+                    raise RunError(f"another process has taken over {directory}, so this one stops.")
+
+            yield check
 
 
 def _take(file: BinaryIO, directory: Path) -> bool:
@@ -54,24 +60,28 @@ def _take(file: BinaryIO, directory: Path) -> bool:
 
 
 @contextmanager
-def _beating(file: BinaryIO, owner: str) -> Iterator[None]:
+def _beating(file: BinaryIO, owner: bytes) -> Iterator[Callable[[], bool]]:
     over, beats = threading.Event(), itertools.count()
+
+    def is_ours() -> bool:
+        return os.pread(file.fileno(), len(owner), 0) in (owner, b"")
 
     def beat() -> None:
         with suppress(OSError):  # a full disk is for the store to report
-            os.pwrite(file.fileno(), f"{owner} {next(beats)}".ljust(120).encode(), 0)
+            os.pwrite(file.fileno(), (owner + b"%d" % next(beats)).ljust(120), 0)
             os.fsync(file.fileno())
 
     def keep_beating() -> None:
-        while not over.wait(_BEAT_SECONDS):
+        while not over.wait(_BEAT_SECONDS) and is_ours():
             beat()
 
     beat()
     (thread := threading.Thread(target=keep_beating, daemon=True)).start()
     try:
-        yield
+        yield is_ours
     finally:
         over.set()
         thread.join()
         with suppress(OSError):
-            file.truncate(0)
+            if is_ours():
+                file.truncate(0)

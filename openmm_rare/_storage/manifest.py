@@ -50,6 +50,8 @@ class Manifest(BaseModel):
     md_steps: int = 0
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0
+    worker_seconds: float = 0.0
+    dropped_seconds: float = 0.0  # of those, in moves that were cut off
 
     def files(self) -> list[Stored]:
         tables = [stored for files in self.records.values() for stored in files]

@@ -49,9 +49,10 @@ def existing_run(directory: File) -> Manifest | None:
 class Store:
     """Holds records and paths back until `commit`. Use it only while the directory is `locked`."""
 
-    def __init__(self, directory: File, manifest: Manifest) -> None:
+    def __init__(self, directory: File, manifest: Manifest, still_ours: Callable[[], None] = lambda: None) -> None:
         self.directory = directory
         self.manifest = manifest
+        self._still_ours = still_ours
         self._records: dict[str, list[Array]] = {}
         self._paths: list[tuple[Path, float]] = []
         self._inventory: Inventory | None = None
@@ -162,6 +163,7 @@ class Store:
         return stored.count >= _FULL_RECORDS or (self.directory / stored.name).stat().st_size >= _FULL_BYTES
 
     def _write(self, stem: str, count: int, write: Callable[..., None], *content: Any) -> Stored:
+        self._still_ours()
         name = f"{stem}-{self.manifest.commits:06}.nc"
         with written_whole(self.directory / name) as temporary:
             write(temporary, *content)

@@ -144,4 +144,4 @@ def test_a_product_that_the_order_parameter_does_not_lead_to_is_named(tmp_path):
     states = {"A": "-1.5 < x < -0.9", "B": "x > 0.9", "C": "x < -2"}
     result = run(changed(WELL, states=states, stop__relative_error=0.2), tmp_path).result
     assert result["rate_by_product"]["C"] is None
-    assert 'products = ["C"]' in warning_about(result, "No path reached C")
+    assert "C as the only product" in warning_about(result, "No path reached C")

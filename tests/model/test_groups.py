@@ -1,5 +1,9 @@
 """Variables of selections, against MDTraj, OpenMM and plain NumPy."""
 
+import copy
+import itertools
+from dataclasses import replace
+
 import formats
 import mdtraj
 import molecules
@@ -14,7 +18,10 @@ from openmm_rare import InputError, Study
 from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._engines.frames import ORDER
 from openmm_rare._model import groups
+from openmm_rare._model.coordinate import build_coordinate
 from openmm_rare._model.models import Model
+from openmm_rare._model.molecules import lattice_part
+from openmm_rare._model.variables import Variables
 from openmm_rare._paths.path import Path
 from openmm_rare._run.runfile import RunFile
 from openmm_rare._run.scene import describe
@@ -77,6 +84,40 @@ def test_centres_gyration_and_coordination_see_through_the_triclinic_box(water, 
     counts = np.array([contacts(f"index {atom}", "index 0 to 7") for atom in range(8)])
     moment = value(water, "coordination_moment('index 0 to 7', 0.3, 3)", x)
     assert moment == pytest.approx(np.mean((counts - counts.mean()) ** 3), rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", ["dodecahedron", "octahedron", "cube"])
+def test_the_nearest_image_is_found_at_any_distance(shape):
+    box = np.array(app.Modeller(app.Topology(), [])._computeBoxVectors(7.0, shape))
+    pairs = np.random.default_rng(0).uniform(-9, 9, (300, 2, 3))
+    cells = np.array(list(itertools.product(range(-5, 6), repeat=3))) @ box
+    expected = np.linalg.norm((vectors := pairs[:, 1] - pairs[:, 0])[:, None] - cells, axis=2).min(axis=1)
+    variables = Variables({"r": "distance(0, 1)"}, 2, 3, box)
+    assert variables.kernel([variables.named["r"]]).many(pairs, pairs)[0] == pytest.approx(expected)
+    assert np.linalg.norm(vectors - lattice_part(vectors, box), axis=1) == pytest.approx(expected)
+    assert build_coordinate(variables, variables.named["r"]).lepton()
+
+
+def test_written_groups_are_gathered_in_a_rectangular_box(water):
+    system = copy.deepcopy(water.system)
+    system.setDefaultPeriodicBoxVectors(*(2 * np.eye(3)))
+    model, moved, text = replace(water, system=system), water.positions.copy(), "radius_of_gyration('resid 0 to 6')"
+    moved[22:28] += [2, -4, 0]
+    variables = describe({"q": text}, model, RunFile()).variables
+    assert not variables.kernel([variables.named["q"]]).measured
+    assert value(model, text, moved) == pytest.approx(value(water, text, water.positions))
+
+
+def test_a_reference_is_matched_by_name_and_keeps_its_complex_in_a_small_cell(water, tmp_path):
+    lines = formats.write_structure(tmp_path / "all.pdb", water.topology, water.positions).read_text().splitlines()
+    atoms = [line for line in lines if line.startswith(("ATOM", "HETATM"))][:28]
+    atoms[6:16] = atoms[15:5:-1]
+    cell = "CRYST1    4.000    4.000    4.000  90.00  90.00  90.00 P 1           1"
+    (file := tmp_path / "crystal.pdb").write_text("\n".join([cell, *atoms, "END"]))
+    assert value(water, text := f"rmsd('resid 0 to 4 and not element H', '{file}')", water.positions) < 1e-3
+    file.write_text(file.read_text().replace(" CB ", " CX "))
+    with pytest.raises(InputError, match="no single atom CB in residue 2"):
+        value(water, text, water.positions)
 
 
 def test_time_derivatives_of_groups(water, either_way):

@@ -1,6 +1,7 @@
 """Workers that are not in step, that die, and that belong to a Dask scheduler. Everything here is on loopback."""
 
 import copy
+import dataclasses
 import json
 import os
 import signal
@@ -125,6 +126,30 @@ def test_a_task_that_kills_every_worker_ends_the_run_with_a_message():
     pool.close()
 
 
+def test_a_task_that_hangs_is_redone(tmp_path):
+    def errand(desk):
+        if not (tmp_path / "tried").exists():
+            (tmp_path / "tried").touch()
+            desk.alive -= 3600
+            time.sleep(200)
+        return "done"
+
+    workers = crew.Crew(pool := ProcessPool(1), lambda: False)
+    assert (workers.call(errand, lambda: None), workers.redone) == ("done", 1)
+    pool.close()
+
+
+def test_much_work_that_is_cut_off_brings_a_warning(tmp_path, monkeypatch):
+    accept = ledger.Ledger.accept
+
+    def slow(self, reports):
+        accept(self, [dataclasses.replace(report, dropped_seconds=100) for report in reports])
+
+    monkeypatch.setattr(ledger.Ledger, "accept", slow)
+    warnings = run(changed(WARM, stop={"md_steps": 1}), tmp_path, "Reference").result.warnings
+    assert warnings[-1].startswith("Moves were cut off")
+
+
 def test_each_gpu_is_found_and_gets_one_worker(tmp_path):
     """PoCL can pose as several devices."""
     need("OpenCL")
@@ -200,6 +225,7 @@ def fake_queue(folder, refusal=None):
 @pytest.mark.parametrize(("queue", "directive"), [("slurm", "#SBATCH --gres=gpu:1"), ("pbs", "ngpus=1")])
 def test_jobs_in_a_queue_become_workers_and_end_with_the_run(tmp_path, queue, directive):
     options = {"interface": "lo", "worker_extra_args": ["--no-dashboard"], "local_directory": str(tmp_path)}
+    options["job_extra_directives"] = ["--qos=long"]
     tables = changed(WARM, dynamics=LANGEVIN, cluster={"options": options}, stop={"md_steps": 1e5})
     (tmp_path / "run.toml").write_text(tomlkit.dumps(tables))
     arguments = ("run", tmp_path / "run.toml", "--out", tmp_path / "out", "--platform", "Reference")
@@ -230,11 +256,12 @@ def test_local_workers_listen_on_nothing(tmp_path):
 def test_the_job_script_resubmits_itself_until_the_run_is_over(tmp_path):
     (tmp_path / "job.sh").write_text(cli("examples", "slurm-job").stdout)
     (tmp_path / "run.toml").write_text(tomlkit.dumps(changed(WARM, stop__relative_error=0.3)))
-    (tmp_path / "sbatch").write_text('#!/bin/bash\necho "$@" >> submitted\n')
+    (tmp_path / "scontrol").write_text('#!/bin/bash\necho "$@" >> submitted\n')
     (tmp_path / "openmm-rare").write_text(f'#!/bin/bash\nexec {" ".join(command())} "$@"\n')
-    for name in ("sbatch", "openmm-rare"):
+    for name in ("scontrol", "openmm-rare"):
         (tmp_path / name).chmod(0o755)
     env = os.environ | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    env["SLURM_JOB_ID"] = "42"
     arguments = ["bash", "job.sh", "run.toml", "my run", "--platform", "compiled", "--workers", "1"]
     job = subprocess.Popen(arguments, cwd=tmp_path, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while not (tmp_path / "my run/result.json").exists():
@@ -245,4 +272,4 @@ def test_the_job_script_resubmits_itself_until_the_run_is_over(tmp_path):
     assert json.loads((tmp_path / "my run/result.json").read_text())["stop_reason"] == "signal"
     assert subprocess.run(arguments, cwd=tmp_path, env=env, capture_output=True, timeout=200).returncode == 0
     assert Run(tmp_path / "my run").result.converged
-    assert (tmp_path / "submitted").read_text().splitlines() == [" ".join(arguments[1:])]
+    assert (tmp_path / "submitted").read_text().splitlines() == ["requeue 42"]

@@ -12,7 +12,7 @@ import pytest
 import tomlkit
 from support import WELL, WELL_RATE, assert_agrees, changed, cli, command, run
 
-from openmm_rare import InputError, Run
+from openmm_rare import InputError, Run, RunError
 from openmm_rare._run import loop
 from openmm_rare._storage import lock
 from openmm_rare._storage.lock import locked
@@ -125,6 +125,16 @@ def test_an_owner_on_another_node_is_refused_and_a_dead_one_is_not(copied, monke
     (copied / "lock").write_bytes(left)
     monkeypatch.setattr(lock, "_SILENT_SECONDS", 0.3)
     assert run(QUICK, copied).result.converged
+
+
+def test_an_owner_that_was_taken_for_dead_commits_no_more(copied):
+    def take_over(result):
+        (copied / "lock").write_bytes(b"node7 1 0")
+
+    before = (copied / "manifest.json").read_bytes()
+    with pytest.raises(RunError, match="taken over"):
+        run(changed(QUICK, stop__relative_error=0.1), copied, progress=take_over)
+    assert ((copied / "manifest.json").read_bytes(), (copied / "lock").read_bytes()[:5]) == (before, b"node7")
 
 
 def test_kills_at_random_instants_lose_nothing():

@@ -14,8 +14,8 @@ from openmm_rare._engines.openmm.context import Device, is_blow_up, next_seed
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
-from openmm_rare._model.molecules import bonds, made_whole
-from openmm_rare._model.physics import Physics, periodic_box
+from openmm_rare._model.molecules import bonds, gathered, molecule_numbers
+from openmm_rare._model.physics import Physics
 from openmm_rare._model.structures import in_nanometres
 from openmm_rare._model.units import BOLTZMANN
 
@@ -83,8 +83,6 @@ def prepare(
         if is_blow_up(error):
             raise _blown_up() from error
         raise InputError(f"OpenMM stopped while preparing the structure: {error}", "system") from error
-    if progress.done:  # a barostat wraps each molecule, and the first look must find them whole
-        progress.positions = made_whole(progress.positions, bonds(system), progress.box)
     return progress
 
 
@@ -97,7 +95,7 @@ def _equilibrate(
     stop: Callable[[], bool],
 ) -> None:
     """A trajectory that reaches another state goes back. With a barostat it ends as the volume passes its mean."""
-    dynamics, original = physics.dynamics, periodic_box(physics.system)
+    dynamics, molecules = physics.dynamics, molecule_numbers(physics.atoms, bonds(physics.system))
     wanted, excess, temperature = recipe.equilibrate / dynamics.timestep, 0.0, (dynamics.kT or 0.0) / BOLTZMANN
     while not (progress.done or stop()):
         if dynamics.own and dynamics.kind == "nve":
@@ -105,9 +103,11 @@ def _equilibrate(
         context.getIntegrator().step(steps := min(_LOOK_STEPS, math.ceil(wanted)))
         progress.steps += steps
         positions, velocities, box = _read(context, progress)
-        # Variables know the first box only, so they see the structure scaled back to it.
-        scale = 1.0 if box is None or original is None else original[0, 0] / box[0, 0]
-        state = physics.gauge.read(scale * positions, velocities)[1]
+        # Variables know the first box only. With the molecules gathered in the present one, they need no image.
+        seen = positions if recipe.pressure is None else gathered(positions, molecules, box)
+        state = physics.gauge.read(seen, velocities)[1]
+        if progress.steps - steps < wanted / 2 <= progress.steps:
+            progress.at_home = False  # what was in the reactant so early is not equilibrated
         if state == REACTANT or (state < REACTANT and not progress.at_home):
             progress.positions, progress.velocities, progress.box = positions, velocities, box
             progress.at_home = state == REACTANT
