@@ -114,7 +114,8 @@ def test_a_reference_is_matched_by_name_and_keeps_its_complex_in_a_small_cell(wa
     atoms[6:16] = atoms[15:5:-1]
     cell = "CRYST1    4.000    4.000    4.000  90.00  90.00  90.00 P 1           1"
     (file := tmp_path / "crystal.pdb").write_text("\n".join([cell, *atoms, "END"]))
-    assert value(water, text := f"rmsd('resid 0 to 4 and not element H', '{file}')", water.positions) < 1e-3
+    text = f"rmsd('resid 0 to 4 and not element H', '{file}')"
+    assert value(water, text, water.positions) < 1e-3
     file.write_text(file.read_text().replace(" CB ", " CX "))
     with pytest.raises(InputError, match="no single atom CB in residue 2"):
         value(water, text, water.positions)

@@ -97,7 +97,8 @@ def _equilibrate(
     """A trajectory that reaches another state goes back. With a barostat it ends as the volume passes its mean."""
     dynamics, molecules = physics.dynamics, molecule_numbers(physics.atoms, bonds(physics.system))
     wanted, excess, temperature = recipe.equilibrate / dynamics.timestep, 0.0, (dynamics.kT or 0.0) / BOLTZMANN
-    while not (progress.done or stop()):
+    first = progress.steps
+    while not (progress.done or (progress.steps > first and stop())):
         if dynamics.own and dynamics.kind == "nve":
             context.setVelocitiesToTemperature(temperature, next_seed(random))
         context.getIntegrator().step(steps := min(_LOOK_STEPS, math.ceil(wanted)))
