@@ -6,7 +6,9 @@ dependencies:
   - python>=3.11
   - pip
   - cloudpickle>=3
+  - jinja2>=3.1
   - loky>=3.4
+  - matplotlib>=3.8
   - mdtraj>=1.10
   - netcdf4>=1.7
   - numba>=0.61

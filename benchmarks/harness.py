@@ -29,7 +29,7 @@ class Measured:
 
 def run(protocol: str, out: Path, options: Sequence[str], overrides: Mapping[str, object]) -> Measured:
     command = [sys.executable, "-m", "openmm_rare", "run", protocol, "--out", str(out), *options]
-    for key, value in overrides.items():
+    for key, value in {"output.report": False, **overrides}.items():
         command += ["--set", f"{key}={json.dumps(value)}"]
     out.parent.mkdir(parents=True, exist_ok=True)
     begun = time.monotonic()

@@ -47,6 +47,7 @@ def study(method: str) -> Study:
         dynamics={"kind": "nve", "timestep": 0.04, "energy": 3} if method == "nested-tps" else LANGEVIN,
         states={"A": "x < -0.9", "B": "x > 0.9"},
         sampling={"method": method, "order": "x", method: CASES[method]},
+        output={"report": False},
         stop={"relative_error": ERRORS.get(method, 0.3)},
     )
 

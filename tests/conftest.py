@@ -21,6 +21,14 @@ def _own_code_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _no_reports():
+    """They take seconds. The command line's tests write them, and the report's own tests ask for them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("openmm_rare._run.launch.write_report", lambda *_: None)
+        yield
+
+
 @pytest.fixture
 def small_climb(monkeypatch):
     """A quarter of the usual population grows the first paths. On one-particle systems that is plenty."""

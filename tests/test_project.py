@@ -3,6 +3,8 @@ import re
 import tomllib
 from pathlib import Path
 
+import yaml
+
 ROOT = Path(__file__).resolve().parent.parent
 FLOORS = {
     "_errors": 0,
@@ -12,8 +14,9 @@ FLOORS = {
     "_analysis": 3,
     "_methods": 4,
     "_storage": 4,
-    "_run": 5,
-    "_cli": 6,
+    "_report": 5,
+    "_run": 6,
+    "_cli": 7,
 }
 
 
@@ -33,3 +36,13 @@ def test_the_conda_environment_has_the_same_dependencies():
     wanted = project["dependencies"] + project["optional-dependencies"]["cluster"]
     listed = re.findall(r"^  - (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
     assert listed == ["python>=3.11", *wanted]
+
+
+def test_the_conda_recipe_and_the_citation_agree_with_the_project():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    recipe, citation = (
+        yaml.safe_load((ROOT / name).read_text()) for name in ("conda-recipe/meta.yaml", "CITATION.cff")
+    )
+    assert [one.replace(" ", "") for one in recipe["requirements"]["run"]] == ["python>=3.11", *project["dependencies"]]
+    assert recipe["package"]["version"] == citation["version"] == project["version"]
+    assert recipe["build"]["entry_points"] == [" = ".join(script) for script in project["scripts"].items()]

@@ -83,6 +83,21 @@ def status(directory: Directory) -> None:
 
 
 @app.command()
+def report(
+    directories: Annotated[list[Path], typer.Argument(metavar="DIR...")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: DIR/report.html, or comparison.html.")
+    ] = None,
+) -> None:
+    """Write a page with the result and its figures. Several runs are set side by side."""
+    with _reported():
+        from openmm_rare._run.results import Run
+
+        first, *others = map(Run, directories)
+        print(first.report(out, *others))
+
+
+@app.command()
 def export(
     directory: Directory,
     out: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Default: DIR/export.")] = None,

@@ -3,9 +3,9 @@
 import textwrap
 
 from openmm_rare._analysis.efficiency import SCHEMES
-from openmm_rare._cli.display import duration
 from openmm_rare._errors import InputError
 from openmm_rare._methods.ffs.planning import Advice, outlook
+from openmm_rare._report.words import duration
 from openmm_rare._run.results import Run
 
 _TRUSTED = 3.0  # times the theory's variance

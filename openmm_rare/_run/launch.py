@@ -15,6 +15,7 @@ from openmm_rare._engines.openmm.preparation import Preparation, Recipe, prepare
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import SMALL, Physics, periodic_box
+from openmm_rare._report.page import write_report
 from openmm_rare._run.crew import Crew
 from openmm_rare._run.desk import Desk
 from openmm_rare._run.job import Job
@@ -56,6 +57,8 @@ def run_job(
                 crew = Crew(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
             store.describe(ready.model, ready.inventory, ready.kept_atoms, job.output.stride)
             Loop(ready, store, replace(setup, asynchronous=asynchronous), crew, clock, watch).run()
+    if job.output.report and not clock.caught:  # after a signal there may be no time
+        write_report([directory], None)
     return clock.caught[0] if clock.caught else None
 
 

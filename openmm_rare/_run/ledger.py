@@ -16,6 +16,8 @@ from openmm_rare._run.job import Job
 from openmm_rare._run.worker import Report, Task
 from openmm_rare._storage.store import Store
 
+_HISTORY_STEP = 1.02
+
 
 class Ledger:
     """Where replicas may run ahead, a cycle enters the tally only once all of them have finished it.
@@ -52,6 +54,12 @@ class Ledger:
 
     def assess(self, whole: bool = False) -> Assessment:
         return self.method.assess(self.state, self.tally, self._read if whole else None)
+
+    def note(self, found: Assessment) -> None:
+        """For the running estimate. Points thin out as the run grows."""
+        manifest, main = self.store.manifest, found.entries.get("rate") or found.entries.get("transition_time")
+        if main and (not manifest.history or manifest.md_steps > _HISTORY_STEP * manifest.history[-1][0]):
+            manifest.history = [*manifest.history, (manifest.md_steps, main["value"], main["stderr"])]
 
     def paths_wanted(self) -> int:
         output, store = self._job.output, self.store

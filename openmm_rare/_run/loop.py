@@ -10,6 +10,7 @@ from typing import Any
 from openmm_rare._engines.choice import Setup
 from openmm_rare._errors import RunError
 from openmm_rare._methods.base import Assessment, Divisible, Goal
+from openmm_rare._methods.citations import citations
 from openmm_rare._run.crew import Crew
 from openmm_rare._run.job import Job
 from openmm_rare._run.ledger import Ledger
@@ -82,13 +83,15 @@ class Loop:
             if self._clock.wall() >= self._next_commit:
                 self._commit(found, None)
             if ledger.between_epochs:
+                ledger.note(found)
                 goal = Goal(stop.relative_error, ledger.steps_left)
                 ledger.state = ledger.method.next_epoch(ledger.state, ledger.tally, goal)
                 ledger.catch_up()
             self._schedule.advance(min(_SITTING_SECONDS, stop.seconds - self._clock.wall()))
         ledger.frozen = reason == "relative_error"  # so that the result is the one that met the rule
         self._schedule.finish()
-        self._commit(ledger.assess(), reason)  # first, since a pass over all records can be slow
+        ledger.note(found := ledger.assess())
+        self._commit(found, reason)  # first, since a pass over all records can be slow
         found = ledger.assess(whole=True)
         self._store.write_result(result := self._result(found, reason))
         self._watch(Progress(found.stage, result, self._fraction(found) if self._clock.caught else 1.0))
@@ -161,6 +164,9 @@ class Loop:
             "copies": setup.copies,
             "states": list(self._job.physics.gauge.states),
             **found.entries,
+            "citations": citations(
+                self._job.sampling.section.method, self._job.sampling.method_settings, found.entries
+            ),
         }
         if setup.asynchronous or setup.on_gpu or self._job.cluster.scheduler:
             result["workers"] = max(len(crew.members()), 1)

@@ -1,25 +1,23 @@
 """Reading a run directory, finished or live. None of the user's code runs here."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from openmm_rare._analysis.errors import Estimate
-from openmm_rare._errors import InputError, RunError, suggest
+from openmm_rare._errors import InputError, suggest
 from openmm_rare._model.arrays import Array
-from openmm_rare._storage.files import read_json
-from openmm_rare._storage.manifest import RESULT, Manifest, read_manifest
+from openmm_rare._report.words import estimate
+from openmm_rare._storage.manifest import Manifest, consistently, read_manifest, read_result
 
 if TYPE_CHECKING:
     import mdtraj
     import openmm
 
     from openmm_rare._run.analysis import Variable
-
-_T = TypeVar("_T")
 
 
 class Result(Mapping[str, Any]):
@@ -40,10 +38,14 @@ class Result(Mapping[str, Any]):
     def __repr__(self) -> str:
         return f"<Result: rate {self.rate}, {len(self.warnings)} warning(s)>"
 
+    def _repr_html_(self) -> str:
+        from openmm_rare._report.page import summary_html
+
+        return summary_html(self)
+
     def estimate(self, key: str) -> Estimate | None:
         """The estimate under `key`, or None if there is none."""
-        entry = self.get(key)
-        return entry and Estimate(entry["value"], entry["stderr"], tuple(entry["ci95"]), entry["unit"])
+        return estimate(self.get(key))
 
     @property
     def rate(self) -> Estimate | None:
@@ -72,10 +74,7 @@ class Run:
 
     @property
     def result(self) -> Result:
-        if (self.directory / RESULT).exists():
-            return Result(read_json(self.directory / RESULT))
-        nothing = {"rate": None, "converged": False, "stop_reason": None, "md_steps": 0}
-        return Result(nothing | {"warnings": ["No rate yet: the run has committed nothing."]})
+        return Result(read_result(self.directory))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -97,7 +96,7 @@ class Run:
             ]
             return rows[np.lexsort([rows[key] for key in keys])]
 
-        return self._consistently(read)
+        return consistently(self.directory, read)
 
     def paths(self) -> "list[mdtraj.Trajectory]":
         """The kept transition paths, each running from the reactant to a product."""
@@ -116,13 +115,13 @@ class Run:
         """The interface states of a forward flux run, as a structured array with their parents and committors."""
         from openmm_rare._run.stored import state_table
 
-        return self._consistently(lambda manifest: state_table(self.directory, manifest))
+        return consistently(self.directory, lambda manifest: state_table(self.directory, manifest))
 
     def stored_state(self, index: int) -> "openmm.State":
         """One row of `stored_states()`, for `Context.setState`. Serialized, it is what `Simulation.loadState` takes."""
         from openmm_rare._run.stored import openmm_state
 
-        return self._consistently(lambda manifest: openmm_state(self.directory, manifest, index))
+        return consistently(self.directory, lambda manifest: openmm_state(self.directory, manifest, index))
 
     def path_density(self, variable: "Variable", *more: "Variable", bins: int | Sequence[Any] = 40) -> dict[str, Any]:
         """The share of a TPS run's transition time that is spent in each bin: arrays `edges`, `value` and `stderr`."""
@@ -153,12 +152,16 @@ class Run:
 
         return compare_paths(self, variable)
 
-    def _consistently(self, read: Callable[[Manifest], _T]) -> _T:
-        """A live run may merge files between our reading its manifest and reading them."""
-        while True:
-            manifest = read_manifest(self.directory)
-            try:
-                return read(manifest)
-            except (RunError, OSError):
-                if read_manifest(self.directory).commits == manifest.commits:
-                    raise
+    def report(self, out: str | os.PathLike[str] | None = None, *others: "Run") -> Path:
+        """Write the page, by default in the run directory, with its figures and their data in a folder beside it.
+
+        With `others`, their rates are set side by side. Returns the page's path.
+        """
+        from openmm_rare._report.page import write_report
+
+        return write_report([run.directory for run in (self, *others)], None if out is None else Path(out))
+
+    def _repr_html_(self) -> str:
+        from openmm_rare._report.page import embedded_report
+
+        return embedded_report(self.directory)

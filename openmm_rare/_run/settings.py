@@ -177,6 +177,7 @@ class OutputSection(Section):
     atoms: str | None = None
     stride: Count = 1
     gigabytes: Positive = 1.0
+    report: bool = True
 
 
 class ClusterSection(Section):

@@ -14,15 +14,17 @@ PARTIAL = ".partial"
 
 
 @contextmanager
-def written_whole(path: Path) -> Iterator[Path]:
-    """Yields a temporary name to write to. The file is then synced and renamed."""
+def written_whole(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yields a temporary name to write to. The file is then renamed, and synced if it is to be `durable`."""
     temporary = path.with_name(path.name + PARTIAL)
     try:
         path.parent.mkdir(exist_ok=True)
         yield temporary
-        sync(temporary)
+        if durable:
+            sync(temporary)
         temporary.replace(path)
-        sync(path.parent)
+        if durable:
+            sync(path.parent)
     except RunError:  # from reading what was to be written
         raise
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError

@@ -1,7 +1,8 @@
 """The list of what a run directory has committed. Replacing this one file is the commit."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -15,6 +16,7 @@ TOPOLOGY = "topology.pdb"
 PATH_TOPOLOGY = "paths/topology.pdb"  # where paths hold only some of the atoms
 LOCK = "lock"
 _PROGRAM = "openmm-rare"
+_T = TypeVar("_T")
 
 
 class Stored(BaseModel):
@@ -47,6 +49,7 @@ class Manifest(BaseModel):
     start: Stored | None = None  # the structure as it is prepared
     origin: str | None = None  # a digest of what that was made from
     uneven: bool = False  # whether replicas may have run ahead of each other
+    history: list[tuple[int, float, float]] = []  # the steps, the main estimate and its error, at the ends of epochs
     md_steps: int = 0
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0
@@ -62,6 +65,24 @@ class Manifest(BaseModel):
             *self.trees,
             *self.shelved,
         ]
+
+
+def read_result(directory: Path) -> dict[str, Any]:
+    if (directory / RESULT).exists():
+        return read_json(directory / RESULT)
+    nothing = {"rate": None, "converged": False, "stop_reason": None, "md_steps": 0}
+    return nothing | {"warnings": ["No rate yet: the run has committed nothing."]}
+
+
+def consistently(directory: Path, read: Callable[[Manifest], _T]) -> _T:
+    """A live run may merge files between our reading its manifest and reading them."""
+    while True:
+        manifest = read_manifest(directory)
+        try:
+            return read(manifest)
+        except (RunError, OSError):
+            if read_manifest(directory).commits == manifest.commits:
+                raise
 
 
 def read_manifest(directory: Path) -> Manifest:

@@ -101,6 +101,13 @@ class StoredPath:
     length: int
     weight: float
 
+    def readings(self) -> tuple[Array, Array]:
+        """The times and the order parameter."""
+        with netCDF4.Dataset(self.file) as stored:
+            stored.set_auto_mask(False)
+            rows = slice(self.first, self.first + self.length)
+            return stored["time"][rows], stored["order"][rows]
+
     def stretches(self) -> Iterator[tuple[Array, Array]]:
         """Positions in nm and their times, a few frames at a time."""
         with netCDF4.Dataset(self.file) as stored:

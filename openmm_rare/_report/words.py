@@ -1,0 +1,105 @@
+"""What a result says, in words. The terminal, the page and a notebook share them."""
+
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+from openmm_rare._analysis.errors import Estimate
+
+Entries = Mapping[str, Any]
+Rows = list[tuple[str, str]]
+
+_ENDINGS = {
+    None: "still running, or killed; the same command resumes it",
+    "relative_error": "the requested error is reached",
+    "wall_time": "the wall time is up; the same command goes on",
+    "md_steps": "the step limit is reached",
+    "signal": "stopped by a signal; the same command resumes it",
+    "stalled": "no path gets any further",
+}
+
+
+def estimate(entry: Entries | None) -> Estimate | None:
+    return Estimate(entry["value"], entry["stderr"], tuple(entry["ci95"]), entry["unit"]) if entry else None
+
+
+def duration(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
+
+
+def verdict(result: Entries) -> tuple[str, str]:
+    """Whether the result can be used, and what to do next."""
+    if result["converged"]:
+        if result["warnings"]:
+            return "Converged, with warnings", "Deal with the warnings before you quote it."
+        return "Converged", "Check the figures below. A second method or seed would show what an error bar cannot."
+    if result["stop_reason"] == "stalled":
+        return "Stalled", "More of the same will not help. The first warning says what to change."
+    if result["stop_reason"] == "md_steps":
+        return "Not converged", "The step limit is reached. Raise stop.md_steps, and run the same command again."
+    if result["stop_reason"] is None:
+        return "Not finished", "It is still running, or was killed. The same command resumes it."
+    return "Not converged", "Run the same command again to go on. It stops by itself at stop.relative_error."
+
+
+def summary_rows(result: Entries) -> Rows:
+    """The main finding comes first."""
+    rows = _without_rate(result) or [("rate", str(estimate(result["rate"]) or "none yet"))]
+    if result.get("temperature"):
+        rows.append(("  at temperature", f"{result['temperature']:.4g}, the coldest of by_temperature"))
+    if "rate_upper_bound" in result:
+        rows.append(("rate is below", f"{result['rate_upper_bound']:.3g}"))
+    if len(by_product := result.get("rate_by_product", {})) > 1:
+        rows += [(f"  to {name}", str(estimate(by_product[name]) or "none seen")) for name in by_product]
+    rows += [
+        (key.replace("_", " "), str(estimate(result[key])))
+        for key in ("flux", "crossing_probability", "reverse_rate", "equilibrium_constant", "activation_energy")
+        if result.get(key)
+    ]
+    if result.get("kappa"):
+        rows.append(("TST rate", f"{estimate(result['tst_rate'])}, on the surface at {result['surface']:.4g}"))
+        rows.append(("kappa", f"{estimate(result['kappa'])}, level from time {result['plateau_time']:.3g}"))
+    if "forecast_relative_error" in result and (probability := estimate(result["crossing_probability"])):
+        errors = f"{probability.relative_error:.2%} measured, {result['forecast_relative_error']:.2%} by the theory"
+        rows.append(("  its error", errors))
+        kin = f"{result['ancestors']} behind {result['transitions']} transitions"
+        rows.append(("ancestors", f"{kin}; by weight, {result['effective_ancestors']:.0f}"))
+    rows.append(
+        ("status", f"{'converged' if result['converged'] else 'not converged'}: {_ENDINGS[result['stop_reason']]}")
+    )
+    if "platform" in result:
+        engine = f"{result['platform']}, {result['workers']} worker(s) x {result['copies']} copies"
+        times = f"{duration(result['wall_seconds'])} wall, {duration(result['cpu_seconds'])} CPU"
+        rows += [("method", f"{result['method']} on {engine}"), ("cost", f"{result['md_steps']:.3g} MD steps, {times}")]
+    if result.get("why_not_compiled"):
+        rows.append(("not compiled", result["why_not_compiled"]))
+    return rows
+
+
+def _without_rate(result: Entries) -> Rows:
+    """The rows of a method that gives something else."""
+    if "committors" in result:
+        found, histogram = (
+            [estimate(one) for one in result["committors"]],
+            result.get("committor_histogram"),
+        )
+        if len(found) < 2 or not histogram:
+            return [("committor", str(found[0] if found else "none yet"))]
+        rows = [("committors", f"{len(found)}, of which {len(result['transition_states'])} are near one half")]
+        rows.append(("histogram", " ".join(map(str, histogram["counts"])) + " (in tenths, from 0 to 1)"))
+        if histogram["spread"] is not None:
+            rows.append(
+                ("mean, spread", f"{histogram['mean']:.2f}, {histogram['spread']:.2f} (without the shots' own noise)")
+            )
+        return rows
+    if "transition_time" not in result:
+        return []
+    rows = [("transition time", str(estimate(result["transition_time"]) or "none yet"))]
+    for word, key in (("by", "channel_fractions"), ("to", "product_fractions")):
+        if len(fractions := result.get(key, {})) > 1:
+            rows += [(f"  {word} {name}", str(estimate(fractions[name]))) for name in fractions]
+    if every := result.get("shots_per_independent_path"):
+        rows.append(
+            ("shots", f"{result['shots']}, {result['acceptance']:.0%} accepted, {every:.0f} for an independent path")
+        )
+    return rows
