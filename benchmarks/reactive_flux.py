@@ -152,7 +152,7 @@ def dimer_in_bath() -> bool:
 
 
 def tagged_particle() -> bool:
-    """The noise of kappa is scaled to equal numbers of steps in shots."""
+    """Each run has the same steps, and the noise of kappa is scaled to equal numbers of steps in shots."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
@@ -164,8 +164,8 @@ def tagged_particle() -> bool:
         "variables.s": "position_x(0) - 6.4",
     }
     wide |= {"states.A": "s < -4", "states.B": "s > 4"}
-    rows, agreed = [], True
-    for axis, (name, settings) in zip(axes, {"narrow": {}, "wide": wide}.items(), strict=True):
+    rows, agreed, stop = [], True, {"stop.relative_error": 0.01, "stop.md_steps": 2e7}
+    for axis, (name, settings) in zip(axes, {"narrow": stop, "wide": wide | stop}.items(), strict=True):
         found = [
             _run(
                 f"flux-tagged-{name}-{scheme}",
@@ -182,7 +182,7 @@ def tagged_particle() -> bool:
             rows.append(
                 [name, scheme, _shown(one["rate"]), _shown(kappa), f"{one['plateau_time']:.2g}", f"{noise:.1%}"]
             )
-            agreed &= abs(_gap(one["rate"], found[0]["rate"])) <= 3
+            agreed &= all(abs(_gap(one[key], found[0][key])) <= 3 for key in ("rate", "kappa"))
         axis.set(xscale="log", xlabel="time", ylabel="kappa(t)", title=f"The {name} barrier", ylim=(0, 0.5))
     axes[0].legend(frameon=False)
     FIGURES.mkdir(exist_ok=True)
