@@ -54,11 +54,11 @@ def killed_when(condition, tables, out, monkeypatch, platform="compiled"):
     def late_hurry(result):
         if len(result["interfaces"]) == 3:
             patch.setattr(loop, "_SITTING_SECONDS", 0)
-            patch.setattr(loop, "_LONGEST_WAIT", 0)
-            patch.setattr(loop, "_COMMIT_SECONDS", 0)
             watch(result)
 
     with monkeypatch.context() as patch, pytest.raises(KilledError):
+        patch.setattr(loop, "_LONGEST_WAIT", 0)
+        patch.setattr(loop, "_COMMIT_SECONDS", 0)
         run(tables, out, platform, progress=late_hurry)
 
 
