@@ -1,6 +1,7 @@
 """Everything that an engine needs, and what follows from the System: masses, box and conserved quantities."""
 
 import copy
+import math
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,6 +71,17 @@ def periodic_box(system: mm.System) -> Array | None:
     if not system.usesPeriodicBoundaryConditions():
         return None
     return np.array([edge.value_in_unit(unit.nanometer) for edge in system.getDefaultPeriodicBoxVectors()])
+
+
+def refuse_long_cutoffs(system: mm.System) -> None:
+    half = math.inf if (box := periodic_box(system)) is None else box.diagonal().min() / 2
+    for force in system.getForces():
+        periodic = hasattr(force, "getCutoffDistance") and force.usesPeriodicBoundaryConditions()
+        if periodic and (cutoff := force.getCutoffDistance().value_in_unit(unit.nanometer)) > half:
+            raise InputError(
+                f"the cutoff of {cutoff:g} nm is more than half of the box, which is {2 * half:.3g} nm at its thinnest. "
+                "Shorten the cutoff, or add solvent."
+            )
 
 
 def sees_coordinates(force: mm.Force, axes: str = "xyz") -> bool:

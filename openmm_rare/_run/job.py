@@ -222,6 +222,7 @@ def _examine(physics: Physics, variables: Variables, positions: Array, sampling:
     """Catch what is wrong with the starting structure before any dynamics. A `raw` one is yet to be prepared."""
     at_rest = np.zeros_like(positions)
     with blame("system"):
+        refuse_long_cutoffs(physics.system)
         platform = "Reference" if physics.atoms < LARGE else "CPU"
         context = Device(platform).context(physics.system, mm.VerletIntegrator(physics.dynamics.timestep))
     _, potential = ContextProbe(physics, context).inspect(Snapshot(positions, at_rest))
