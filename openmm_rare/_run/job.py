@@ -21,7 +21,7 @@ from openmm_rare._model import units
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
 from openmm_rare._model.models import Model
-from openmm_rare._model.physics import LARGE, Physics
+from openmm_rare._model.physics import LARGE, Physics, refuse_long_cutoffs
 from openmm_rare._model.variables import Variables
 from openmm_rare._paths.channels import Channels
 from openmm_rare._run.runfile import RunFile, flatten
