@@ -152,7 +152,7 @@ def dimer_in_bath() -> bool:
 
 
 def tagged_particle() -> bool:
-    """Each run has the same steps, and the noise of kappa is scaled to equal numbers of steps in shots."""
+    """The schemes get the same steps, and the noise of kappa is scaled to equal numbers of steps in shots."""
     import matplotlib.pyplot as plt
 
     plt.switch_backend("agg")
@@ -163,9 +163,9 @@ def tagged_particle() -> bool:
         "system.particles": 52,
         "variables.s": "position_x(0) - 6.4",
     }
-    wide |= {"states.A": "s < -4", "states.B": "s > 4"}
+    wide |= {"states.A": "s < -4", "states.B": "s > 4", "stop.md_steps": 3e7}
     rows, agreed, stop = [], True, {"stop.relative_error": 0.01, "stop.md_steps": 2e7}
-    for axis, (name, settings) in zip(axes, {"narrow": stop, "wide": wide | stop}.items(), strict=True):
+    for axis, (name, settings) in zip(axes, {"narrow": stop, "wide": stop | wide}.items(), strict=True):
         found = [
             _run(
                 f"flux-tagged-{name}-{scheme}",

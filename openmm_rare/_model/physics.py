@@ -79,7 +79,7 @@ def refuse_long_cutoffs(system: mm.System) -> None:
         periodic = hasattr(force, "getCutoffDistance") and force.usesPeriodicBoundaryConditions()
         if periodic and (cutoff := force.getCutoffDistance().value_in_unit(unit.nanometer)) > half:
             raise InputError(
-                f"the cutoff of {cutoff:g} nm is more than half of the box, which is {2 * half:.3g} nm at its thinnest. "
+                f"the cutoff of {cutoff:g} nm is over half of the box, which is {2 * half:.3g} nm at its thinnest. "
                 "Shorten the cutoff, or add solvent."
             )
 
