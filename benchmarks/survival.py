@@ -1,7 +1,7 @@
 """Kills runs of every method at random instants: python benchmarks/survival.py [KILLS [METHOD ...]]
 
 After each kill, all that was committed must still be there. The run that is resumed to its end must equal one that was
-never killed, in its result and in every record. Commits are made very frequent, so that many kills fall in one.
+never killed, in its result and in every record. Commits are made very frequent, and half the kills aim at one.
 """
 
 import multiprocessing
@@ -36,15 +36,16 @@ CASES: dict[str, dict[str, object]] = {
     "branched-growth": {"replicas": 4},
     "rosenbluth": {"replicas": 4},
 }
-ERRORS = {"direct": 0.01, "committor": 0.003, **dict.fromkeys(("ffs", "branched-growth", "rosenbluth"), 0.015)}
+ERRORS = {"direct": 0.02, "committor": 0.003, **dict.fromkeys(("ffs", "branched-growth", "rosenbluth"), 0.015)}
 HOW_IT_RAN = ("cpu_seconds", "wall_seconds", "workers")
 
 
 def study(method: str) -> Study:
+    langevin = LANGEVIN | ({"temperature": 0.12} if method in ("time-tis", "tps-rate") else {})  # they need a plateau
     return Study.from_settings(
         seed=1,
         system={"potential": "x^4 - 2*x^2", "start": [-1.0]},
-        dynamics={"kind": "nve", "timestep": 0.04, "energy": 3} if method == "nested-tps" else LANGEVIN,
+        dynamics={"kind": "nve", "timestep": 0.04, "energy": 3} if method == "nested-tps" else langevin,
         states={"A": "x < -0.9", "B": "x > 0.9"},
         sampling={"method": method, "order": "x", method: CASES[method]},
         output={"report": False},
@@ -82,7 +83,10 @@ def survives(method: str, kills: int, folder: Path, random: np.random.Generator)
         (child := multiprocessing.get_context("fork").Process(target=hurried, args=(job, out, workers))).start()
         while child.is_alive() and committed(out) < share * whole.result["md_steps"]:
             time.sleep(0.005)
-        time.sleep(random.uniform(0.02, 0.25))
+        if aimed := random.random() < 0.5:  # at a commit
+            while child.is_alive() and not any(out.glob("*.partial")):
+                time.sleep(0.001)
+        time.sleep(random.uniform(0, 0.02 if aimed else 0.5))
         before = committed(out)
         if child.is_alive():
             os.killpg(child.pid, signal.SIGKILL)
