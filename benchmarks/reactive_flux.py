@@ -19,6 +19,7 @@ from openmm_rare._paths.toolkit import Toolkit
 _OWN = "sampling.reactive-flux"
 _SCHEMES = ("surface", "steady-state", "matched")
 _SALVO = 4000
+_EARLY = 0.64  # a time that every shot on the tagged particle lasts
 
 
 def _run(name: str, protocol: str, settings: dict[str, object], seed: int = 1) -> Result:
@@ -163,7 +164,7 @@ def tagged_particle() -> bool:
         "system.particles": 52,
         "variables.s": "position_x(0) - 6.4",
     }
-    wide |= {"states.A": "s < -4", "states.B": "s > 4", "stop.md_steps": 3e7}
+    wide |= {"states.A": "s < -4", "states.B": "s > 4", "stop.md_steps": 6e7}
     rows, agreed, stop = [], True, {"stop.relative_error": 0.01, "stop.md_steps": 2e7}
     for axis, (name, settings) in zip(axes, {"narrow": stop, "wide": stop | wide}.items(), strict=True):
         found = [
@@ -179,13 +180,14 @@ def tagged_particle() -> bool:
             curve, kappa = one["kappa_curves"]["positive_flux"], one["kappa"]
             axis.errorbar(curve["time"], curve["value"], curve["stderr"], label=scheme)
             noise = kappa["stderr"] / kappa["value"] * math.sqrt(one["shot_steps"] / 1e7)
-            rows.append(
-                [name, scheme, _shown(one["rate"]), _shown(kappa), f"{one['plateau_time']:.2g}", f"{noise:.1%}"]
-            )
+            early = np.interp(_EARLY, curve["time"], curve["stderr"]) * math.sqrt(one["shots"] / 1000)
+            rows.append([name, scheme, _shown(one["rate"]), _shown(kappa), f"{early:.3f}", f"{noise:.1%}"])
             agreed &= all(abs(_gap(one[key], found[0][key])) <= 3 for key in ("rate", "kappa"))
         axis.set(xscale="log", xlabel="time", ylabel="kappa(t)", title=f"The {name} barrier", ylim=(0, 0.5))
     axes[0].legend(frameon=False)
     FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / "tagged-particle.png", dpi=90)
-    print_table(["barrier", "scheme", "rate", "kappa", "plateau from", "noise in 1e7 steps"], rows)
+    print_table(
+        ["barrier", "scheme", "rate", "kappa", f"noise of kappa({_EARLY}) in 1000 shots", "of kappa in 1e7 steps"], rows
+    )
     return agreed

@@ -84,7 +84,7 @@ def survives(method: str, kills: int, folder: Path, random: np.random.Generator)
         while child.is_alive() and committed(out) < share * whole.result["md_steps"]:
             time.sleep(0.005)
         if aimed := random.random() < 0.5:  # at a commit
-            while child.is_alive() and not any(out.glob("*.partial")):
+            while child.is_alive() and not any(out.glob("checkpoint*.partial")):
                 time.sleep(0.001)
         time.sleep(random.uniform(0, 0.02 if aimed else 0.5))
         before = committed(out)
