@@ -74,7 +74,7 @@ def periodic_box(system: mm.System) -> Array | None:
 
 
 def refuse_long_cutoffs(system: mm.System) -> None:
-    half = math.inf if (box := periodic_box(system)) is None else box.diagonal().min() / 2
+    half = math.inf if (box := periodic_box(system)) is None else box.diagonal().min() / 1.999999  # as in OpenMM
     for force in system.getForces():
         periodic = hasattr(force, "getCutoffDistance") and force.usesPeriodicBoundaryConditions()
         if periodic and (cutoff := force.getCutoffDistance().value_in_unit(unit.nanometer)) > half:

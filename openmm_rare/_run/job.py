@@ -21,7 +21,7 @@ from openmm_rare._model import units
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
 from openmm_rare._model.models import Model
-from openmm_rare._model.physics import LARGE, Physics, refuse_long_cutoffs
+from openmm_rare._model.physics import LARGE, Physics
 from openmm_rare._model.variables import Variables
 from openmm_rare._paths.channels import Channels
 from openmm_rare._run.runfile import RunFile, flatten
@@ -222,7 +222,6 @@ def _examine(physics: Physics, variables: Variables, positions: Array, sampling:
     """Catch what is wrong with the starting structure before any dynamics. A `raw` one is yet to be prepared."""
     at_rest = np.zeros_like(positions)
     with blame("system"):
-        refuse_long_cutoffs(physics.system)
         platform = "Reference" if physics.atoms < LARGE else "CPU"
         context = Device(platform).context(physics.system, mm.VerletIntegrator(physics.dynamics.timestep))
     _, potential = ContextProbe(physics, context).inspect(Snapshot(positions, at_rest))

@@ -11,6 +11,7 @@ import numpy as np
 import openmm as mm
 from openmm import app, unit
 
+from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.preparation import Recipe
 from openmm_rare._errors import InputError, blame, suggest
 from openmm_rare._model import loaders, units
@@ -26,7 +27,7 @@ from openmm_rare._model.models import (
     tagged_particle,
     wca_dimer,
 )
-from openmm_rare._model.physics import periodic_box
+from openmm_rare._model.physics import periodic_box, refuse_long_cutoffs
 from openmm_rare._model.user_code import split_name
 from openmm_rare._run import settings
 from openmm_rare._run.files import load_files
@@ -171,8 +172,11 @@ def starting_positions(model: Model) -> Array:
     system, positions = model.system, model.positions
     if not np.isfinite(positions).all():
         raise InputError("the starting structure has coordinates that are not finite. Repair it.", "system")
+    with blame("system"):
+        refuse_long_cutoffs(system)
     if system.getNumConstraints() or any(map(system.isVirtualSite, range(len(positions)))):
-        context = mm.Context(system, mm.VerletIntegrator(0.001), mm.Platform.getPlatformByName("Reference"))
+        with blame("system"):
+            context = Device("Reference").context(system, mm.VerletIntegrator(0.001))
         context.setPositions(positions)
         context.applyConstraints(1e-10)
         context.computeVirtualSites()
