@@ -114,15 +114,14 @@ def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measur
         case {"python": str(text)} if len(value) == 1:
             path, name = split_name(text)
             source = file.path(f"{key}.python", path).absolute()
-            return _tried(UserFunction((source, name), periodic_box(model.system)), model), _code_digest(
-                read_text(source), name
-            )
+            return _tried((source, name), model), _code_digest(read_text(source), name)
         case _ if callable(value):
-            return _tried(UserFunction(value, periodic_box(model.system)), model), _function_digest(value)
+            return _tried(value, model), _function_digest(value)
     raise InputError('write an expression in quotes, or {python = "file.py:function"}, or {force = "force.xml"}.')
 
 
-def _tried(function: UserFunction, model: Model) -> UserFunction:
+def _tried(source: Callable[..., Any] | tuple[Path, str], model: Model) -> UserFunction:
+    function = UserFunction(source, periodic_box(model.system))
     try:
         function.strictly(model.positions)
     except InputError:

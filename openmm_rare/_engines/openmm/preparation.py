@@ -116,10 +116,9 @@ def _equilibrate(
             _restore(context, replace(progress, velocities=None), temperature, random)
         typical = True
         if recipe.pressure is not None and box is not None and progress.steps >= wanted / 2:
-            progress.volumes, progress.looks = (
-                progress.volumes + (volume := float(box.diagonal().prod())),
-                progress.looks + 1,
-            )
+            volume = float(box.diagonal().prod())
+            progress.volumes += volume
+            progress.looks += 1
             before, excess = excess, volume - progress.volumes / progress.looks
             typical = before * excess < 0 and (state == REACTANT or not progress.at_home)
         progress.done = progress.steps >= wanted * (1 if typical else _OVERTIME)
