@@ -98,7 +98,8 @@ def test_trials_from_one_state_never_repeat_across_resumes_and_workers(tmp_path,
     own = {"replicas": 2, "points": 4, "trials": 60, "store_every": 1}
     tables = changed(SMALL, sampling__ffs=own, output={"paths": 0}, stop={"md_steps": 3e5})
     killed_when(lambda one: one.fired, tables, tmp_path, monkeypatch, platform)
-    states = run(tables, tmp_path, platform, workers=2).stored_states()
+    more = changed(tables, stop={"md_steps": Run(tmp_path).result["md_steps"] + 2e5})  # whatever the pilot took
+    states = run(more, tmp_path, platform, workers=2).stored_states()
     assert states["successes"].max() > 10
     assert len(np.unique(states["order"])) == len(states) > 300
 
