@@ -16,6 +16,17 @@ KEYWORDS = ("and", "or", "not")
 _TOKEN = re.compile(
     r"""\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z_]\w*|"[^"]*"|'[^']*'|\*\*|[<>=!]=|[-+*/^(),<>;=])""", re.ASCII
 )
+_HINTS = {
+    **dict.fromkeys(("&", "|", "AND", "And", "OR", "Or"), "Join conditions with 'and' or 'or'."),
+    **dict.fromkeys(("°", "deg", "degrees"), "Write 60 degrees as 60*deg."),
+    **dict.fromkeys(
+        ("nm", "A", "Å", "\N{ANGSTROM SIGN}", "ps", "rad"), "Numbers here are bare, in nm, ps and radians."
+    ),
+    **dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "Use the keyboard's minus sign."),
+    **dict.fromkeys("≤≥", "Write <= or >=."),
+    "=": "Compare with <, <=, >, >= or ==.",
+    ",": "Write a decimal point, not a comma.",
+}
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
 _NOT_BINDING = 3
 _SIGN_BINDING = 7
@@ -57,8 +68,7 @@ def tokens(text: str) -> list[str]:
         match = _TOKEN.match(text, position)
         if not match:
             character = text[position:].lstrip()[0]
-            hint = " Join conditions with 'and' or 'or'." if character in "&|" else ""
-            raise InputError(f'unexpected character {character!r} in "{text}".{hint}')
+            raise InputError(f'unexpected character {character!r} in "{text}". {_HINTS.get(character, "")}'.strip())
         found.append("^" if match[1] == "**" else match[1])
         position = match.end()
     return found
@@ -91,7 +101,7 @@ class _Parser:
         token = self._rest[-1]
         if not fits(token):
             found = f"'{token}'" if token else "the end"
-            raise InputError(f'expected {wanted} but found {found} in "{self._text}".')
+            raise InputError(f'expected {wanted} but found {found} in "{self._text}". {_HINTS.get(token, "")}'.strip())
         return self._rest.pop()
 
     def _binary(self, binding: int) -> Node:

@@ -25,7 +25,7 @@ def from_force_field(files: Sequence[str], structure: Structure, options: Option
         raise InputError(
             "a force field needs the atoms' names and bonds. Give a PDB or mmCIF file.", "system.structure"
         )
-    with reading(", ".join(files), 'paths, or names of OpenMM\'s own files such as "amber14-all.xml"'):
+    with reading(files, 'paths, or names of OpenMM\'s own files such as "amber14-all.xml"'):
         force_field = app.ForceField(*files)
     topology.setPeriodicBoxVectors(_vectors(structure.box))
     implicit = any(Path(file).parent.name == "implicit" or file.endswith("_obc.xml") for file in files)
@@ -38,7 +38,7 @@ def from_force_field(files: Sequence[str], structure: Structure, options: Option
 
 def from_amber(file: Path, structure: Structure, options: Options) -> Built:
     read_text(file)
-    with reading(file, "a prmtop file"):
+    with reading([file], "a prmtop file"):
         prmtop = app.AmberPrmtopFile(str(file), periodicBoxVectors=_vectors(structure.box))
     return _created(prmtop, (), _settled(options, structure, prmtop.topology)), prmtop.topology
 
@@ -47,7 +47,7 @@ def from_gromacs(
     file: Path, include: Path | None, defines: Sequence[str], structure: Structure, options: Options
 ) -> Built:
     read_text(file)
-    with reading(file, "a .top file, with system.includeDir as the folder of the files that it includes"):
+    with reading([file], "a .top file, with system.includeDir as the folder of the files that it includes"):
         top = app.GromacsTopFile(
             str(file),
             periodicBoxVectors=_vectors(structure.box),
@@ -60,9 +60,9 @@ def from_gromacs(
 def from_charmm(file: Path, parameters: Sequence[Path], structure: Structure, options: Options) -> Built:
     for one in (file, *parameters):
         read_text(one)
-    with reading(file, "a PSF file"):
+    with reading([file], "a PSF file"):
         psf = app.CharmmPsfFile(str(file))
-    with reading(", ".join(map(str, parameters)), "CHARMM's .rtf, .prm and .str files as system.parameters"):
+    with reading(parameters, "CHARMM's .rtf, .prm and .str files as system.parameters"):
         known = app.CharmmParameterSet(*map(str, parameters))
     if structure.box is not None:
         a, b, c, *angles = computeLengthsAndAngles(structure.box)

@@ -1,10 +1,9 @@
 """Reading a structure: positions, and a topology and a box where its format has them."""
 
-import codecs
 import gzip
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from openmm import app, unit
 
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.encodings import decoded, oddity
 
 _FORMATS = "PDB, mmCIF, a State XML, .gro, or Amber's or CHARMM's coordinates"
 
@@ -33,13 +33,12 @@ def read_text(file: Path) -> str:
     except (OSError, EOFError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {file}: {reason}. Paths are relative to the run file.") from error
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return raw.decode("utf-16" if wide else "utf-8-sig", errors="replace").replace("\r\n", "\n")
+    return decoded(raw)
 
 
 @contextmanager
-def reading(file: Path | str, wanted: str) -> Iterator[None]:
-    """Around OpenMM's readers, which raise errors of every kind."""
+def reading(files: Sequence[Path | str], wanted: str) -> Iterator[None]:
+    """Around OpenMM's readers, which raise errors of every kind. Most open a file themselves, as plain UTF-8."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResourceWarning)
@@ -48,7 +47,11 @@ def reading(file: Path | str, wanted: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = " ".join(str(error).split())[:400].rstrip(".") or type(error).__name__
-        raise InputError(f"cannot read {file} ({reason}). Give {wanted}.") from error
+        odd = {file: oddity(file.read_bytes()) for file in map(Path, files) if file.is_file() and file.suffix != ".gz"}
+        causes = "".join(
+            f" {file.name} {cause}: if it is text, save it as plain UTF-8." for file, cause in odd.items() if cause
+        )
+        raise InputError(f"cannot read {', '.join(map(str, files))} ({reason}).{causes} Give {wanted}.") from error
 
 
 def deserialize(file: Path, kind: type) -> Any:
@@ -64,7 +67,7 @@ def deserialize(file: Path, kind: type) -> Any:
 
 def read_structure(file: Path) -> Structure:
     text, suffix = read_text(file), Path(file.name.lower().removesuffix(".gz")).suffix
-    with reading(file, _FORMATS):
+    with reading([file], _FORMATS):
         if suffix == ".xml":
             return _state(file)
         if suffix == ".gro":

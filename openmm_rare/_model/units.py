@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from typing import Literal
 
 from openmm_rare._errors import InputError
@@ -10,12 +11,17 @@ BOLTZMANN = 0.00831446261815324  # kJ/mol/K
 
 Dimension = Literal["time", "rate", "temperature", "energy", "length", "mass", "pressure", "concentration"]
 
-_TIMES = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "femtosecond": 1e-3, "picosecond": 1.0, "nanosecond": 1e3}
+_TIMES = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "us": 1e6, "μs": 1e6}
+_TIMES |= {"femtosecond": 1e-3, "picosecond": 1.0, "nanosecond": 1e3, "microsecond": 1e6}
 _UNITS: dict[Dimension, dict[str, float]] = {
     "time": _TIMES,
-    "rate": {form.format(name): 1 / size for name, size in _TIMES.items() for form in ("/{}", "{}^-1", "{}-1")},
-    "temperature": {"k": BOLTZMANN, "kelvin": BOLTZMANN},
-    "energy": {"kj/mol": 1.0, "kcal/mol": 4.184, "kilojoule/mole": 1.0, "kilocalorie/mole": 4.184},
+    "rate": {f"/{name}": 1 / size for name, size in _TIMES.items()},
+    "temperature": {"k": BOLTZMANN, "°k": BOLTZMANN, "kelvin": BOLTZMANN},
+    "energy": {
+        f"{name}/{amount}": size
+        for name, size in {"kj": 1.0, "kilojoule": 1.0, "kcal": 4.184, "kilocalorie": 4.184}.items()
+        for amount in ("mol", "mole")
+    },
     "length": {"nm": 1.0, "nanometer": 1.0, "nanometre": 1.0, "a": 0.1, "å": 0.1, "angstrom": 0.1, "ångström": 0.1},
     "mass": {"amu": 1.0, "da": 1.0, "dalton": 1.0, "u": 1.0, "g/mol": 1.0},
     "pressure": {"bar": 1.0, "atm": 1.01325, "atmosphere": 1.01325, "mpa": 10.0},
@@ -23,18 +29,31 @@ _UNITS: dict[Dimension, dict[str, float]] = {
 }
 _EXAMPLES = {"time": "2 fs", "rate": "5/ps", "temperature": "300 K", "energy": "-50 kJ/mol"}
 _EXAMPLES |= {"length": "1 nm", "mass": "4 amu", "pressure": "1 bar", "concentration": "0.15 M"}
-_SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "d": 86400, "day": 86400}
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "second"), 1),
+    **dict.fromkeys(("m", "min", "minute"), 60),
+    **dict.fromkeys(("h", "hr", "hrs", "hour"), 3600),
+    **dict.fromkeys(("d", "day"), 86400),
+}
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
+_LONGEST = 200  # characters
+
+
+def _tidy(text: str) -> str:
+    """Superscripts, the minus sign, no-break spaces and the signs for micro and angstrom become plain ones."""
+    text = unicodedata.normalize("NFKC", re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^\g<0>", text))
+    text = " ".join(text.lower().replace("\N{MINUS SIGN}", "-").split())
+    return text if len(text) <= _LONGEST else ""
 
 
 def _split(text: str) -> tuple[float, str]:
     """The number and the unit's plain spelling. NaN stands for no number."""
-    match = _QUANTITY.fullmatch(text)
-    if not match:
+    # In "5 1/ps" the second number is part of the unit. In "51/ps" it is not.
+    if not (match := re.fullmatch(rf"({_NUMBER})(?: ?\*(?!\*))?(?: 1(?= ?/))?(.*)", _tidy(text))):
         return math.nan, ""
-    name = re.sub(r"\s+", "", match[2].lower()).replace("**", "^")
-    name = re.sub(r"^1/", "/", name)
-    return float(match[1]), re.sub(r"(?<=[a-z]{3})s\b", "", name)
+    name = re.sub(r"(?:^|[ _])per[ _]", "/", match[2])
+    name = re.sub(r"[ *·]?([a-zμ]+) ?(?:\^|\*\*)? ?(?:-1|\(-1\))$", r"/\1", name).replace(" ", "")
+    return float(match[1]), re.sub(r"(?<=[a-zö]{3})s\b", "", name)
 
 
 def quantity(value: float | str, dimension: Dimension, *, reduced: bool) -> float:
@@ -47,19 +66,20 @@ def quantity(value: float | str, dimension: Dimension, *, reduced: bool) -> floa
     if not isinstance(value, str):
         raise InputError(f'a molecule needs a unit here. Write a string such as "{example}".')
     number, name = _split(value)
-    if not math.isfinite(number) or name not in _UNITS[dimension]:
-        raise InputError(f'cannot read "{value}" as a {dimension}. Write it like "{example}".')
-    return number * _UNITS[dimension][name]
+    if not math.isfinite(converted := number * _UNITS[dimension].get(name, math.nan)):
+        point = ", with a decimal point" if "," in value else ""
+        raise InputError(f'cannot read "{value}" as a {dimension}. Write it like "{example}"{point}.')
+    return converted
 
 
 def seconds(value: float | str) -> float:
-    """A wall time such as "90 s", "10 min", "2 h" or "1:30:00"."""
-    text = str(value).strip()
-    if clock := re.fullmatch(r"(\d+):([0-5]\d):([0-5]\d)", text):
-        duration = 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
+    """A wall time such as "90 s", "2 h", "1h30min", "1:30:00" or, with days as SLURM writes them, "2-12:00:00"."""
+    text = _tidy(str(value))
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text):
+        duration = sum(float(part or 0) * size for part, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
     else:
-        number, name = _split(text)
-        duration = number * _SECONDS.get(name, math.nan)
+        parts = map(_split, re.split(r"(?<=[a-z])(?<![\d.]e) ?(?=\d)", text))
+        duration = sum(number * _SECONDS.get(name, math.nan) for number, name in parts)
     if not 0 < duration < math.inf:
         raise InputError(f'cannot read "{value}" as a positive duration. Write it like "10 min", "2 h" or "1:30:00".')
     return duration

@@ -1,9 +1,6 @@
 """Reading run files: `extends`, overrides and the shipped protocols. Every key remembers the file it came from."""
 
-import codecs
 import copy
-import datetime
-import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -15,10 +12,10 @@ from typing import Any
 import tomlkit
 
 from openmm_rare._errors import InputError, suggest
+from openmm_rare._run.spelling import read_toml, standard
 
 SOURCES = ("model", "potential", "drift", "testsystem", "forcefield", "amber", "gromacs", "charmm", "xml", "python")
 _RIVALS = {"energy": "temperature", "temperature": "energy"}
-_MOST_BYTES = 2**20
 
 
 def shipped_protocols() -> dict[str, Path]:
@@ -52,7 +49,7 @@ class RunFile:
     def override(self, key: str, value: Any) -> None:
         for part in reversed(key.split(".")):
             value = {part: value}
-        self._merge(_plain(value), None)
+        self._merge(standard(value), None)
 
     def path(self, key: str, text: str) -> Path:
         """A path from the value of `key`, which is relative to the file that holds it."""
@@ -79,18 +76,6 @@ class RunFile:
         self.origins |= dict.fromkeys(flatten(tables), origin)
 
 
-def _plain(value: Any) -> Any:
-    """In the few types that the settings know, whatever a file or a Python caller gave."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    # TOML reads 12:00:00 as a time of day, and OpenMM's quantities print as "2 fs".
-    if isinstance(value, os.PathLike | datetime.time) or hasattr(value, "unit"):
-        return str(value)
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
 def flatten(tables: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tables.items():
@@ -105,7 +90,7 @@ def parse_override(text: str) -> tuple[str, Any]:
         raise InputError(f"cannot read '{text}'. Write it like stop.relative_error=0.02.", "--set")
     try:
         return key, tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return key, value
 
 
@@ -141,7 +126,7 @@ def _lineage(path: Path) -> list[tuple[Path, dict[str, Any]]]:
     """The file and all that it extends, the oldest first."""
     lineage: list[tuple[Path, dict[str, Any]]] = []
     while True:
-        tables = _read_toml(path)
+        tables = read_toml(path)
         lineage.insert(0, (path, tables))
         if (extends := tables.pop("extends", None)) is None:
             return lineage
@@ -152,22 +137,6 @@ def _lineage(path: Path) -> list[tuple[Path, dict[str, Any]]]:
         if any(parent.samefile(seen) for seen, _ in lineage):
             raise InputError(f"{parent} leads back to this file. Break the circle.", "extends", str(path))
         path = parent.resolve()
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(_MOST_BYTES + 1)
-        if len(raw) > _MOST_BYTES:
-            raise InputError("this is over 1 MB, too large for a run file. Check the name.", file=str(path))
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return _plain(tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig")))
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}.", file=str(path)) from error
-    except UnicodeDecodeError as error:
-        raise InputError("this is not UTF-8 text. Save it as UTF-8.", file=str(path)) from error
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"this is not valid TOML: {error}. Text values need quotes.", file=str(path)) from error
 
 
 def _merge(base: dict[str, Any], newer: dict[str, Any], table: str = "") -> None:

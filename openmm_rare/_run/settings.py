@@ -1,5 +1,6 @@
 """The keys of a run file, their types and their defaults."""
 
+import reprlib
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -200,6 +201,8 @@ class TopLevel(Section):
 
 
 _Section = TypeVar("_Section", bound=BaseModel)
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 80
 
 
 def checked(kind: type[_Section], table: Any, name: str = "") -> _Section:
@@ -220,4 +223,4 @@ def checked(kind: type[_Section], table: Any, name: str = "") -> _Section:
         raise InputError(f"this must be a table. Write [{key}] on a line, with its keys below.", key)
     wishes = dict.fromkeys(item["msg"] for item in found if item["loc"][: len(place)] == place)
     wanted = " or ".join(wish.removeprefix("Input should be ") for wish in wishes)
-    raise InputError(f"{first['input']!r} will not do. Expected: {wanted}.", key)
+    raise InputError(f"{_SHORT.repr(first['input'])} will not do. Expected: {wanted}.", key)

@@ -1,0 +1,34 @@
+"""Text files as editors and Windows save them."""
+
+import codecs
+
+UNKNOWN = "\N{REPLACEMENT CHARACTER}"  # stands for a byte of some code page, which cannot be told from the file
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def decoded(raw: bytes) -> str:
+    """With plain line ends, and without byte-order marks or the Ctrl-Z that ends some old files."""
+    text = raw.decode(_encoding(raw), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+
+
+def oddity(raw: bytes) -> str | None:
+    """What a reader of plain UTF-8 would stumble over."""
+    if (encoding := _encoding(raw)) != "utf-8":
+        return "starts with a byte-order mark" if encoding == "utf-8-sig" else f"is saved as {encoding[:6].upper()}"
+    before, found, _ = decoded(raw).partition(UNKNOWN)
+    line = before.count("\n") + 1
+    return f"has a character of another code page in line {line}" if found else None
+
+
+def _encoding(raw: bytes) -> str:
+    marked = next((encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)), None)
+    zeros = "".join("x" if byte else "0" for byte in raw[:4])  # UTF-16 without a mark shows in its first two letters
+    return marked or {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros, "utf-8")
