@@ -75,7 +75,7 @@ def description(job: "Job") -> str:
         ("state", start.state or f"none: the run will first try to relax the structure into {reactant}"),
     ]
     valid = "The run file is valid. These values are for the starting structure at rest."
-    return "\n".join([_table(rows), valid, *_warnings(job.warnings)])
+    return "\n".join([_table(rows), valid, *_warnings(job.warnings + job.sampling.notes)])
 
 
 def _warnings(texts: list[str]) -> list[str]:

@@ -4,7 +4,7 @@ Naming every intermediate value keeps each expression tiny, so the chain rule st
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import sympy as sp
 from sympy.printing.str import StrPrinter
@@ -30,9 +30,9 @@ class Program:
             self._steps[self._names[value]] = value
         return self._names[value]
 
-    def inputs(self, outputs: Sequence[Expr]) -> set[Expr]:
-        """The symbols that `outputs` rest on and that no step defines."""
-        return self._needed(outputs) - self._steps.keys()
+    def inputs(self, outputs: Sequence[Expr], given: Collection[Expr] = ()) -> set[Expr]:
+        """The symbols that `outputs` rest on, and that are `given` or that no step defines."""
+        return {name for name in self._needed(outputs, given) if name in given or name not in self._steps}
 
     def derivative(self, output: Expr, rates: Mapping[Expr, Expr]) -> Expr:
         """The rate of change of `output`, given those of some inputs or steps (forward mode)."""
@@ -72,20 +72,20 @@ class Program:
         """A Python function. It holds only our own symbols, numbers and function names, no user's text."""
         printer = _Printer()
         lines = [f"def {function}({', '.join(map(str, arguments))}):"]
-        lines += [f"    {name} = {printer.doprint(value)}" for name, value in self.steps(outputs)]
+        lines += [f"    {name} = {printer.doprint(value)}" for name, value in self.steps(outputs, set(arguments))]
         lines.append(f"    return ({''.join(printer.doprint(output) + ', ' for output in outputs)})")
         return "\n".join(lines)
 
-    def _needed(self, outputs: Sequence[Expr]) -> set[Expr]:
+    def _needed(self, outputs: Sequence[Expr], given: Collection[Expr]) -> set[Expr]:
         needed = {symbol for output in outputs for symbol in output.free_symbols}
         for name in reversed(self._steps):
-            if name in needed:
+            if name in needed and name not in given:
                 needed |= self._steps[name].free_symbols
         return needed
 
-    def steps(self, outputs: Sequence[Expr]) -> list[tuple[Expr, Expr]]:
+    def steps(self, outputs: Sequence[Expr], given: Collection[Expr] = ()) -> list[tuple[Expr, Expr]]:
         """Those that `outputs` need, in order, each as a name and its value."""
-        needed = self._needed(outputs)
+        needed = self._needed(outputs, given).difference(given)
         return [(name, value) for name, value in self._steps.items() if name in needed]
 
 

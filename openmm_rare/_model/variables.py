@@ -1,8 +1,9 @@
 """The expression language's meaning: a run file's variables and conditions, compiled into kernels."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
@@ -29,6 +30,21 @@ _OF_GROUPS = {
     "native_contacts": (2, (0, 1), "'protein and not element H', 'native.pdb'"),
 }
 _ENERGY = "potential_energy"
+_RANGES = {"angle": (0.0, math.pi), "dihedral": (-math.pi, math.pi)}
+_RANGES |= dict.fromkeys(("distance", "rmsd", "radius_of_gyration", "coordination", "native_contacts"), (0.0, math.inf))
+
+
+@dataclass(frozen=True)
+class Basic:
+    """A variable that is read off the atoms, as a distance is, and not worked out from other variables."""
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def is_angle(self) -> bool:
+        return math.isfinite(self.high)
 
 
 @dataclass
@@ -63,6 +79,8 @@ class Variables:
             self._built_in |= {name: self._geometry.position(0, axis) for axis, name in enumerate(_AXES[:dimensions])}
         self._values: dict[str, Expr | None] = {}
         self.compared: list[Expr] = []  # both sides of every comparison so far
+        self.reference_angles: list[float] = []  # the constants that angular_distance() was given
+        self._basics: dict[Expr, Basic] = {}
         for name in texts:
             if not (name.isidentifier() and name.isascii()) or name in KEYWORDS or name in self._built_in:
                 message = "this name is taken, or is not made of letters, digits and '_'. Choose another."
@@ -90,6 +108,13 @@ class Variables:
 
     def reversible(self, values: Sequence[Expr]) -> bool:
         return self.program.even_in(values, self._velocities())
+
+    def basics_of(self, values: Sequence[Expr]) -> dict[Expr, Basic]:
+        """Those that `values` rest on, by symbol, under the user's names where they have one."""
+        names = {symbol: name for name, symbol in (self._built_in | self._values).items()}
+        symbols = sorted(self.program.inputs(values, self._basics), key=str)
+        basics = {symbol: self._basics.get(symbol, Basic("a variable")) for symbol in symbols}
+        return {symbol: replace(basic, name=names.get(symbol, basic.name)) for symbol, basic in basics.items()}
 
     def kernel(self, outputs: Sequence[Expr]) -> Kernel:
         used = self.program.inputs(outputs)
@@ -159,18 +184,25 @@ class Variables:
         if node.function in COMPARE or node.function in LOGIC:
             raise InputError(f"'{node.function}' makes a condition, but a number is needed. For 0 or 1, use step().")
         if node.function in _OF_GROUPS:
-            return self.program.let(self._of_groups(node, scope))
+            return self._basic(node, self._of_groups(node, scope))
         if node.function not in _ARITY:
             known = filter(str.isidentifier, [*_ARITY, *_OF_GROUPS])
             raise InputError(f"unknown function '{node.function}'. {suggest(node.function, known)}")
         if len(node.arguments) != _ARITY[node.function]:
             raise InputError(f"{node.function}() takes {_ARITY[node.function]} argument(s), not {len(node.arguments)}.")
         if node.function in _OF_POINTS:
-            return self.program.let(self._of_points(node))
+            return self._basic(node, self._of_points(node))
         arguments = [self._number(argument, scope) for argument in node.arguments]
         if node.function == "ddt":
-            return self._time_derivative(arguments[0])
+            return self._basic(node, self._time_derivative(arguments[0]))
+        if node.function == "angular_distance":
+            self.reference_angles += [float(argument) for argument in arguments if argument.is_Number]
         return self.program.let(_NUMERIC[node.function][1](*arguments))
+
+    def _basic(self, call: Call, value: Expr) -> Expr:
+        symbol = self.program.let(value)
+        self._basics.setdefault(symbol, Basic(f"{call.function}(...)", *_RANGES.get(call.function, ())))
+        return symbol
 
     def _of_points(self, call: Call) -> Expr:
         points: list[Point] = []

@@ -16,6 +16,7 @@ from openmm_rare._model.regions import build_gauge, interface_index
 from openmm_rare._model.variables import Variables
 from openmm_rare._paths.channels import Channels
 from openmm_rare._run.settings import SamplingSection, checked
+from openmm_rare._run.slips import examine_states, refuse_degrees, refuse_interfaces_in_degrees
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Sampling:
     interfaces: tuple[float, ...] | None
     smooth_order: bool
     coordinate: Coordinate | None
+    notes: list[str]  # for `check`
 
 
 def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variables: Variables) -> Sampling:
@@ -58,12 +60,16 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
 
     interfaces = None if listed is None else tuple(values)
     smooth = listed is None or len(values) == len(listed)
+    if needs_order and order is not None:
+        refuse_interfaces_in_degrees(variables, order, values)
     if needs_order and listed and not smooth:
         with blame("sampling.interfaces"):
             order = interface_index(variables, listed, order)
         interfaces = tuple(map(float, range(len(listed))))
     gauge = build_gauge(variables, ordered, products, order)
-    return Sampling(section, own[section.method], gauge, interfaces, smooth, coordinate)
+    refuse_degrees(variables, {f"states.{name}": text for name, text in ordered.items()})
+    notes = examine_states(variables, ordered, products, order if needs_order and smooth else None)
+    return Sampling(section, own[section.method], gauge, interfaces, smooth, coordinate, notes)
 
 
 def _ordered_states(section: SamplingSection, states: Mapping[str, str]) -> tuple[dict[str, str], int]:

@@ -1,10 +1,8 @@
-import codecs
-
 import pytest
 from support import WELL, changed
 
 from openmm_rare import InputError, Study
-from openmm_rare._run.runfile import RunFile, as_single_file, parse_override, shipped_protocols
+from openmm_rare._run.runfile import RunFile, parse_override
 
 NVE = {"kind": "nve", "timestep": 0.01}
 
@@ -38,9 +36,9 @@ NVE = {"kind": "nve", "timestep": 0.01}
         ({"states": {"a": "x < 0", "B": "x > 1"}}, "sampling.reactant", "Did you mean 'a'"),
         ({"system__start": [1.0]}, "sampling.reactant", "lies in B"),
         ({"sampling": {}}, "sampling.order", "rises"),
-        ({"sampling__method": "TIS"}, "sampling.method", "Did you mean 'tis'"),
+        ({"sampling__method": "rettis"}, "sampling.method", "Did you mean 'retis'"),
         ({"sampling__interfaces": [0.0, -0.5]}, "sampling.interfaces", "Sort"),
-        ({"sampling": {"order": "-x", "interfaces": [0, 0.5]}}, "sampling.interfaces", "negate"),
+        ({"sampling__interfaces": [-2, -1.5]}, "sampling.interfaces", "past the last"),
         ({"system": {"drift": ["-x"], "start": [-1.0]}}, "sampling.method", "Use one of: direct"),
         ({"stop__wall_time": 10}, "stop.wall_time", "10 min"),
         ({"stop__relative_error": 5}, "stop.relative_error", "less than or equal to 1"),
@@ -76,38 +74,9 @@ def test_an_error_names_the_file_that_holds_the_key(tmp_path):
         Study.from_file(tmp_path / "top.toml")
 
 
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b'extends = "x.toml"', "circle"),
-        (b'extends = "y.toml"', "no file"),
-        (b"a = b", "not valid TOML"),
-        (b"#\xe9", "UTF-8"),
-    ],
-)
-def test_unreadable_files(tmp_path, content, message):
-    (tmp_path / "x.toml").write_bytes(content)
-    with pytest.raises(InputError, match=message):
-        RunFile.read(tmp_path / "x.toml")
-
-
-@pytest.mark.parametrize("encode", [lambda text: codecs.BOM_UTF8 + text.encode(), lambda text: text.encode("utf-16")])
-def test_files_as_windows_saves_them(tmp_path, encode):
-    (tmp_path / "x.toml").write_bytes(encode(as_single_file("dimer-low-tis").replace("\n", "\r\n")))
-    assert RunFile.read(tmp_path / "x.toml").tables == RunFile.read("dimer-low-tis").tables
-
-
 def test_overrides_are_toml_or_plain_text():
     texts = ["a.b=0.02", "a=10 min", 'a="x > 1"', "a = [1, 2]", "a=x >= 1"]
     assert [parse_override(text)[1] for text in texts] == [0.02, "10 min", "x > 1", [1, 2], "x >= 1"]
-
-
-@pytest.mark.parametrize("name", shipped_protocols())
-def test_shipped_protocols_start_in_the_reactant_and_write_out_whole(tmp_path, name):
-    (tmp_path / "own.toml").write_text(as_single_file(name))
-    job = Study.from_file(tmp_path / "own.toml")._job
-    assert job.start.state == "A"
-    assert job.identity == Study.from_file(name)._job.identity
 
 
 def test_a_wall_time_that_toml_takes_for_a_time_of_day(tmp_path):

@@ -1,0 +1,72 @@
+"""Physical slips, and input beyond the stated limits, are refused before any dynamics."""
+
+import pytest
+from support import WELL, changed
+
+from openmm_rare import InputError, Study
+from openmm_rare._cli.display import description
+
+PLANE = changed(WELL, system={"potential": "x^4 - 2*x^2 + y^2", "start": [-1.0, 0.0]})
+CHAIN = changed(
+    WELL,
+    system={"model": "lj-cluster", "particles": 4, "dimensions": 3},
+    variables={"phi": "dihedral(0, 1, 2, 3)", "r": "distance(0, 1)"},
+    states={"A": "r < 2", "B": "r > 3"},
+    sampling={"order": "r"},
+)
+
+
+@pytest.mark.parametrize(
+    ("tables", "key", "message"),
+    [
+        (changed(WELL, states={"A": "x < 0.1", "B": "x > -0.1"}), "states", "A and B overlap, as at x = "),
+        (changed(WELL, states={"A": "x < 0.5001", "B": "x > 0.5"}), "states", "as at x = 0.5"),
+        (changed(WELL, states__B="x < -2"), "states", "A and B overlap"),
+        (changed(WELL, states={"A": "x < -0.9", "B": "0.5 < x < 1", "C": "x > 0.9"}), "states", "B and C overlap"),
+        (changed(PLANE, states={"A": "(x+1)^2 + y^2 < 1.5", "B": "(x-1)^2 + y^2 < 1.5"}), "states", "x = .*, y = "),
+        (changed(PLANE, states={"A": "x < 0.1", "B": "x > -0.1 - y^2"}), "states", "overlap"),
+        (changed(CHAIN, states__B="r > 1.9"), "states", "as at r = 1.9"),
+        (changed(WELL, sampling__order="-x"), "sampling.order", "at least 0.9 in A and at most -0.9 .* Negate"),
+        (changed(CHAIN, sampling__order="1/r"), "sampling.order", "Negate"),
+        (changed(CHAIN, states__B="r > 3 and 40 < phi < 80"), "states.B", r"60\*deg"),
+        (changed(CHAIN, states__B="r > 3 and abs(phi - 60) < 20"), "states.B", "radians"),
+        (changed(CHAIN, states__B="(phi - 60)^2 + (angle(0, 1, 2) - 110)^2 < 400"), "states.B", "radians"),
+        (changed(CHAIN, variables__d="angular_distance(phi, -80)"), "variables", "given -80"),
+        (changed(CHAIN, sampling={"order": "phi", "interfaces": [-1, 30]}), "sampling.interfaces", "value 30"),
+        (changed(CHAIN, states__B="phi > 60°"), "states.B", r"60\*deg"),
+        (changed(CHAIN, states__B="r > 3 nm"), "states.B", "bare"),
+        (changed(CHAIN, states__B="r > 3 AND r < 4"), "states.B", "'and' or 'or'"),
+        (changed(CHAIN, states__B="r > 3,5"), "states.B", "decimal point"),
+        (changed(WELL, sampling__interfaces=list(range(1001))), "sampling.interfaces", r"\.\.\.\] will.*1000 items"),
+        (changed(WELL, sampling__order="x" + " " * 20_000), "sampling.order", "longer than 20000"),
+        (changed(WELL, variables={f"v{n}": f"v{n + 1}" for n in range(5000)}), "variables.v", "too many terms"),
+        (changed(WELL, system__potential="x^2 + 9^9^9"), "system", "finite"),
+        (changed(WELL, variables={"a": "exp(exp(exp(9)))"}), "variables.a", "finite"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_slip_is_refused(tables, key, message):
+    with pytest.raises(InputError, match=message) as caught:
+        Study.from_settings(**tables)
+    assert caught.value.key.startswith(key)
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        changed(WELL, states={"A": "x <= 0", "B": "x >= 0"}),
+        changed(PLANE, states={"A": "x + y <= 0", "B": "x + y >= 0"}),
+        changed(WELL, sampling__order="-abs(x - 0.9)"),
+        changed(CHAIN, states__B="r > 3 and -180 <= phi/deg < -30"),
+        changed(CHAIN, states__B="r > 3 and -pi <= phi < 2*pi and angular_distance(phi, 300*deg) < 1"),
+        changed(CHAIN, sampling={"order": "phi*180/pi", "interfaces": [-170, 30]}),
+    ],
+)
+def test_what_only_looks_like_a_slip_is_taken(tables):
+    assert "warning" not in description(Study.from_settings(**tables)._job)
+
+
+def test_an_overlap_that_may_be_out_of_reach_is_only_noted():
+    job = Study.from_settings(**changed(CHAIN, states__B="distance(1, 2) < 0.5"))._job
+    assert "warning: A and B overlap" in description(job)
+    assert job.warnings == []
