@@ -11,10 +11,12 @@ from formats import PME, TRICLINIC
 from openmm import app, unit
 from openmm.app.internal.unitcell import computeLengthsAndAngles
 from scipy import stats
-from support import Rig, changed, cli
+from support import Rig, changed, cli, need
 
 from openmm_rare import InputError, Run, Study
 from openmm_rare._engines.base import Propagate, Snapshot, Until
+from openmm_rare._engines.openmm.context import Device
+from openmm_rare._engines.openmm.preparation import Preparation, prepare
 from openmm_rare._paths.driver import drive
 from openmm_rare._paths.ensemble import EDGE, Ensemble
 from openmm_rare._paths.moves.shoot import shoot
@@ -294,3 +296,17 @@ def test_equilibration_comes_back_from_the_product(tmp_path):
         start = launch.Store(out, launch.existing_run(out)).start(launch.Preparation)
         assert study._job.prepared(start.positions, None).start.state == "A"
         assert not np.allclose(start.positions, study._job.start.positions, atol=0.01)
+
+
+@pytest.mark.parametrize("platform", ["OpenCL", "CUDA", "HIP"])
+def test_minimizing_for_a_gpu(platform):
+    need(platform)
+    simulation = molecules.chain(mm.LangevinMiddleIntegrator(300, 5, 0.001))
+    tables = {"states": {"A": "distance(0, 1) < 1", "B": "distance(0, 1) > 2"}, "sampling": {"method": "direct"}}
+    study = Study.from_simulation(simulation, system={"minimize": True}, **tables)
+    job, device = study._job, Device(platform)
+    raw = Preparation(job.start.positions + np.random.default_rng(0).normal(0, 0.01, job.start.positions.shape), None)
+    found = prepare(job.physics, job.source.recipe, raw, device, 1, 60, lambda: False)
+    energies = [job.prepared(one.positions, None).start.potential_energy for one in (raw, found)]
+    assert found.done
+    assert energies[1] < energies[0]

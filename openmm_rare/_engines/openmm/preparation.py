@@ -11,6 +11,7 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._engines.openmm.context import Device, is_blow_up, next_seed
+from openmm_rare._engines.openmm.gpus import opencl_is_on_the_host
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
@@ -69,10 +70,13 @@ def prepare(
         kind = mm.LangevinMiddleIntegrator if dynamics.inertial else mm.BrownianIntegrator
         integrator = kind(temperature, friction, dynamics.timestep)
         integrator.setRandomNumberSeed(next_seed(random))
+    minimizing = recipe.minimize and not progress.minimized
+    if minimizing and device.platform == "OpenCL" and opencl_is_on_the_host():
+        device = Device("CPU", device.threads)  # OpenMM 8.6's minimizer crashes the process on PoCL
     context = device.context(system, integrator)
     try:
         _restore(context, progress, temperature, random)
-        if recipe.minimize and not progress.minimized:
+        if minimizing:
             mm.LocalEnergyMinimizer.minimize(context, reporter=_Interrupter(abandon))
             progress.positions = _read(context, progress)[0]
             progress.minimized = not abandon()
