@@ -35,7 +35,7 @@ def citations(method: str, settings: BaseModel, entries: Mapping[str, Any]) -> l
     move = getattr(settings, "move", None)
     used = {
         "Wire fencing: Zhang, Riccardi and van Erp, J. Chem. Phys. 158, 024113 (2023)": entries.get("cap") is not None,
-        "Infinite swapping: Roet, Zhang and van Erp, J. Phys. Chem. B 126, 8878 (2022)": (
+        "Infinite swapping: Roet, Zhang and van Erp, J. Phys. Chem. A 126, 8878 (2022)": (
             getattr(settings, "swapping", None) == "infinite"
         ),
         "One-way shooting: Bolhuis, J. Phys.: Condens. Matter 15, S113 (2003)": move == "one-way",
