@@ -1,4 +1,4 @@
-"""Infinite swapping: Roet, Zhang and van Erp, J. Phys. Chem. B 126, 8878 (2022).
+"""Infinite swapping: Roet, Zhang and van Erp, J. Phys. Chem. A 126, 8878 (2022).
 
 After endless swaps, a way to seat the paths in the ensembles has a chance in proportion to the product of their
 weights. The sums over seatings are permanents. Seating the ensembles from the top down, they need one term for each set
