@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from distributed import Client, LocalCluster
+from exact import brownian_rate
 from harness import WORK, machine, print_table
 
 from openmm_rare import Result, Run, Study
@@ -26,14 +27,6 @@ def paced(positions: np.ndarray, box: None) -> float:
     if pause := float(os.environ.get("FRAME_SECONDS", 0)):
         time.sleep(pause)
     return positions[0, 0]
-
-
-def exact_rate() -> float:
-    """By quadrature: the current between the states, over the population that was last in A."""
-    x = np.linspace(-3, 0.9, 39_001)
-    density = np.exp(-(x**4 - 2 * x**2) / KT)
-    resistance = np.cumsum((x > -0.9) / density)
-    return KT / resistance[-1] / np.sum(density * (1 - resistance / resistance[-1])) / (x[1] - x[0]) ** 2
 
 
 def run(method: str, address: str, stop: dict[str, Any], progress: Callable[[Result], object] | None) -> Run:
@@ -65,7 +58,7 @@ def right_rate(method: str, client: Client) -> list[str]:
     result = run(method, client.scheduler.address, {"relative_error": 0.1 if method == "retis" else 0.05}, watch).result
     rate, (seconds, tasks) = result.rate, np.subtract(marks[-1], marks[0])
     assert rate is not None
-    gap = (rate.value - exact_rate()) / rate.stderr
+    gap = (rate.value - brownian_rate(KT)) / rate.stderr
     found = f"{rate.value:.4f} ± {rate.relative_error:.1%} ({gap:+.1f})"
     return [found, str(result["scheduling"]["redone"]), f"{tasks / seconds:.0f}" if method == "retis" else ""]
 
@@ -91,7 +84,7 @@ def _set_pace(seconds: float) -> None:
 
 
 if __name__ == "__main__":
-    print(machine(), f"\nThe exact rate is {exact_rate():.4f}.\n")
+    print(machine(), f"\nThe exact rate is {brownian_rate(KT):.4f}.\n")
     shutil.rmtree(WORK / "cluster", ignore_errors=True)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (

@@ -60,7 +60,7 @@ def alanine(platform: str) -> None:
             integrator.step(steps)
             context.getState(positions=True)  # waits for a GPU
             turns.append((result["md_steps"] - last.steps, now - last.time, (time.perf_counter() - begun) / steps))
-            if sum(seconds for _, seconds, _ in turns) > SECONDS:
+            if sum(seconds for _, seconds, _ in turns[1:]) > SECONDS:
                 raise TimeoutError
         last.steps, last.time = result["md_steps"], time.perf_counter()
 
@@ -68,7 +68,7 @@ def alanine(platform: str) -> None:
     try:
         study.run(out, platform=platform, workers=1, progress=watch)
     except TimeoutError:
-        steps, seconds, bare = np.array(turns).T
+        steps, seconds, bare = np.array(turns[1:]).T  # the first may hold a worker's start
     finally:
         Ascent.first_round = first_round
     ratio = seconds.sum() / (steps @ bare)
