@@ -15,7 +15,7 @@ from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.probe import ContextProbe
 from openmm_rare._errors import InputError, blame
 from openmm_rare._methods.base import Method, Problem
-from openmm_rare._methods.committor.method import TRANSITIONS
+from openmm_rare._methods.committor.method import FIND_TRANSITIONS
 from openmm_rare._methods.registry import METHODS, refuse_unsuitable
 from openmm_rare._model import units
 from openmm_rare._model.arrays import Array
@@ -33,7 +33,7 @@ from openmm_rare._run.system import (
     Source,
     build_dynamics,
     digest,
-    doubts,
+    input_warnings,
     load_source,
     starting_positions,
 )
@@ -117,10 +117,10 @@ class Job:
         return METHODS[self.sampling.section.method].build(problem, self.sampling.method_settings)
 
     def refuse_changes(self, stored: dict[str, Any], directory: str) -> None:
-        """Variables may come and go, since a key that uses one has to change as well."""
+        """Variables may come and go, since a key that uses one has to change as well. So may a studied start."""
         for key in [*self.identity, *stored]:
             old, new = stored.get(key), self.identity.get(key)
-            if old != new and not (key.startswith("variables.") and None in (old, new)):
+            if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
                 key = "system" if key in ("system.contents", "dynamics.own") else key
                 raise InputError(
                     f"this differs from the run in {directory}, whose samples would no longer apply. "
@@ -163,13 +163,14 @@ def _assemble(file: RunFile, source: Source) -> Job:
     section, entry = sampling.section, METHODS[sampling.section.method]
     channels, own = build_channels(top.channels, variables), sampling.method_settings.model_dump(exclude_defaults=True)
     trajectories: tuple[Array, ...] = ()
-    if (name := entry.trajectory_key) in own and not (entry.studies_trajectory and own[name] == TRANSITIONS):
+    if (name := entry.trajectory_key) in own and not (entry.studies_trajectory and own[name] == FIND_TRANSITIONS):
         with blame(key := f"sampling.{section.method}.{name}"):
             trajectories = load_trajectories(file.path(key, own.pop(name)), model)
         if entry.studies_trajectory:  # known by its contents, since the file may move or change
             own[name] = digest(b"".join(frames.tobytes() for frames in trajectories))
+    studied = {"start": digest((start.positions.round(6) + 0.0).tobytes())}
     identity = {
-        "system": source.identity,
+        "system": source.identity | (studied if entry.studies_trajectory and name not in own else {}),
         "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"}
         | {"own": dynamics.own and digest(dynamics.own.program.encode())},
         "variables": described.identity,
@@ -197,7 +198,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
         described.inventory,
         kept_atoms,
         checked(ClusterSection, top.cluster, "cluster"),
-        [] if source.reduced else list(doubts(source, dynamics)),
+        [] if source.reduced else list(input_warnings(source, dynamics)),
     )
 
 

@@ -3,8 +3,9 @@
 import ast
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -145,10 +146,27 @@ def _code_digest(source: str, *more: object) -> str:
 
 def _function_digest(function: Callable[..., Any]) -> str:
     """Its own source, and the plain values that it takes from outside."""
+    if isinstance(function, partial):
+        return digest(
+            repr((_function_digest(function.func), _plain_values([function.args, function.keywords]))).encode()
+        )
+    owner = getattr(function, "__self__", None) if inspect.isroutine(function) else function
+    code = function if inspect.isroutine(function) else type(function).__call__
+    values = list(getattr(owner, "__dict__", {}).values())
     try:
-        seen = inspect.getclosurevars(function)
-        values = [*seen.nonlocals.values(), *seen.globals.values(), *(function.__defaults__ or ())]
-        plain = [np.asarray(one).tolist() for one in values if isinstance(one, int | float | str | np.ndarray)]
-        return _code_digest(inspect.getsource(function), plain)
-    except (OSError, TypeError, AttributeError):  # typed at a prompt, or an object that can be called
-        return getattr(function, "__qualname__", type(function).__qualname__)
+        seen = inspect.getclosurevars(code)
+        values += [*seen.nonlocals.values(), *seen.globals.values(), *(code.__defaults__ or ())]
+        source = inspect.getsource(code)
+    except (OSError, TypeError, AttributeError):  # typed at a prompt, or not written in Python
+        source = getattr(function, "__qualname__", type(function).__qualname__)
+    return _code_digest(source, _plain_values(values))
+
+
+def _plain_values(values: Iterable[Any], depth: int = 3) -> list[Any]:
+    found = []
+    for one in values:
+        if isinstance(one, int | float | str | np.ndarray | np.number):
+            found.append(np.asarray(one).tolist())
+        elif isinstance(one, list | tuple | range | dict) and depth:
+            found.append(_plain_values(one.values() if isinstance(one, dict) else one, depth - 1))
+    return found

@@ -155,3 +155,10 @@ def test_the_starting_structure_may_lie_anywhere(tmp_path):
             "committors"
         ]
         assert abs(found["value"] - exact_committor(x)) <= 3.5 * found["stderr"] * (x == 0.1) + 1e-4
+
+
+def test_a_committor_needs_no_order_and_does_not_resume_from_another_structure(tmp_path):
+    tables = changed(COMMITTOR, sampling={"method": "committor"}, system__start=[0.1], stop__relative_error=0.1)
+    assert run(tables, tmp_path).report().exists()
+    with pytest.raises(InputError, match=r"system\.start: this differs"):
+        run(changed(tables, system__start=[0.2]), tmp_path)

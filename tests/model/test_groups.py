@@ -3,6 +3,7 @@
 import copy
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import formats
 import mdtraj
@@ -213,3 +214,29 @@ def test_a_function_in_a_file_reaches_the_workers_and_its_errors_cost_one_trial(
     file.write_text("def height(x):\n    return 0")
     with pytest.raises(InputError, match="must take the positions and the box"):
         Study.from_settings(**tables)
+
+
+def along(atoms, positions, box):
+    return positions[atoms].sum()
+
+
+def closure(atoms):
+    return lambda positions, box: positions[atoms].sum()
+
+
+class Along:
+    def __init__(self, atoms):
+        self.atoms = atoms
+
+    def __call__(self, positions, box):
+        return positions[self.atoms].sum()
+
+
+@pytest.mark.parametrize(
+    "make", [closure, Along, lambda atoms: Along(atoms).__call__, lambda atoms: partial(along, atoms)]
+)
+def test_a_function_is_known_by_the_atoms_that_it_was_given(make):
+    first, same, other = (
+        Study.from_settings(**changed(WELL, variables={"q": make(atoms)}))._job.identity for atoms in ([0], [0], [0, 0])
+    )
+    assert first == same != other
