@@ -4,6 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from openmm_rare._methods.tis.ascent import Ascent
+from openmm_rare._report import page
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -22,10 +23,10 @@ def _own_code_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _no_reports():
-    """They take seconds. The command line's tests write them, and the report's own tests ask for them."""
+def _undrawn_reports():
+    """Every run works out what its report would hold. Drawing takes seconds, so it is left to the report's tests."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("openmm_rare._run.launch.write_report", lambda *_: None)
+        patch.setattr("openmm_rare._run.launch.write_report", lambda directories, _: page._of_one(*directories))
         yield
 
 

@@ -20,7 +20,7 @@ class Estimate:
 
     @property
     def relative_error(self) -> float:
-        return self.stderr / abs(self.value)
+        return self.stderr / abs(self.value) if self.value else math.inf
 
     def __str__(self) -> str:
         low, high = self.ci95

@@ -194,6 +194,8 @@ def _run(job: "Job", out: Path, platform: str, workers: int | None, copies: int 
     from openmm_rare._cli.display import watcher
     from openmm_rare._run.launch import run_job
 
+    for note in job.sampling.notes:
+        print(f"warning: {note}", file=sys.stderr)
     with job.file.blamed(), watcher() as watch:
         return run_job(job, out, platform, workers, copies, watch)
 

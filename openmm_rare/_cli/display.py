@@ -15,13 +15,13 @@ from openmm_rare._run.results import Result, Run
 
 if TYPE_CHECKING:
     from openmm_rare._run.job import Job
-    from openmm_rare._run.loop import Progress, Watcher
+    from openmm_rare._run.loop import OnProgress, Progress
 
 _LOG_SECONDS = 10
 
 
 @contextmanager
-def watcher() -> Iterator["Watcher"]:
+def watcher() -> Iterator["OnProgress"]:
     """A progress bar on a terminal, and plain lines anywhere else. Both go to standard error."""
     if not sys.stderr.isatty():
         yield _Log()
@@ -59,7 +59,7 @@ def summary(run: Run) -> str:
 def description(job: "Job") -> str:
     physics, start = job.physics, job.start
     reactant, products = physics.gauge.states[0], physics.gauge.states[1 : 1 + physics.gauge.products]
-    energy_unit = "" if job.time_unit == "tau" else " kJ/mol"
+    energy_unit = "" if job.physics.reduced else " kJ/mol"
     rows = [
         (
             "system",

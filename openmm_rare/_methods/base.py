@@ -68,6 +68,10 @@ class Problem:
         return self.physics.atoms <= SMALL
 
     @property
+    def fewest_replicas(self) -> int:
+        return 12 if self.small else 4
+
+    @property
     def rate_unit(self) -> str:
         return f"1/{self.time_unit}"
 

@@ -41,4 +41,4 @@ def citations(method: str, settings: BaseModel, entries: Mapping[str, Any]) -> l
         "One-way shooting: Bolhuis, J. Phys.: Condens. Matter 15, S113 (2003)": move == "one-way",
         _ELABORATED: move in ("cbmc", "jets") or (method == "retis" and "activation_energy" in entries),
     }
-    return list(dict.fromkeys([*_PAPERS[method], *(paper for paper in used if used[paper]), _OPENMM]))
+    return list(dict.fromkeys([*_PAPERS.get(method, []), *(paper for paper in used if used[paper]), _OPENMM]))

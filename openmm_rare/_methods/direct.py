@@ -97,7 +97,7 @@ class Direct:
     settings: DirectSettings
 
     def begin(self, capacity: Capacity) -> DirectState:
-        replicas = self.settings.replicas or max(capacity.lanes, capacity.spread, 12 if self.problem.small else 4)
+        replicas = self.settings.replicas or max(capacity.lanes, capacity.spread, self.problem.fewest_replicas)
         frames = max(256, _BURN_IN_STEPS // self.problem.physics.dynamics.steps_per_frame)
         return DirectState(Plan(Phase.BURN_IN, 1, frames), [Runner(index) for index in range(replicas)])
 

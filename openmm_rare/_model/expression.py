@@ -63,6 +63,7 @@ def parse(text: str) -> Expression:
 
 
 def tokens(text: str) -> list[str]:
+    text = re.sub(r"\s", " ", text)  # a no-break space too
     found, position, end = [], 0, len(text.rstrip())
     while position < end:
         match = _TOKEN.match(text, position)

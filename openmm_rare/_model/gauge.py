@@ -40,6 +40,9 @@ class Gauge:
     def is_product(self, code: int) -> bool:
         return REACTANT < code <= REACTANT + self.products
 
+    def are_products(self, codes: Array) -> Array:
+        return (codes > REACTANT) & (codes <= REACTANT + self.products)
+
     def read(self, positions: Array, velocities: Array) -> tuple[float, int]:
         order, code = self.kernel.one(positions, velocities)
         if code == OVERLAP:
@@ -55,7 +58,7 @@ class Gauge:
         """The order parameter as interfaces see it: the reactant is before all of them and a product beyond all."""
         progress, state = order.copy(), state.astype(np.int8)  # these are often columns, which are slow to go through
         progress[state == REACTANT] = -np.inf
-        progress[(state > REACTANT) & (state <= REACTANT + self.products)] = np.inf
+        progress[self.are_products(state)] = np.inf
         return progress
 
     def overlap_error(self) -> InputError:

@@ -54,9 +54,9 @@ def on_grid(variables: Variables, outputs: Sequence[Expr]) -> Grid | None:
 
 
 def angular_range(variables: Variables, output: Expr) -> tuple[float, float] | None:
-    """About the least and the greatest value of what rests on angles alone."""
+    """About the extremes of what rests on a few angles alone. With many, the draws would miss them."""
     basics = variables.basics_of([output])
-    if not (basics and all(basic.is_angle for basic in basics.values())):
+    if not (len(basics) in _POINTS and all(basic.is_angle for basic in basics.values())):
         return None
     low, high = np.array([(basic.low, basic.high) for basic in basics.values()]).T
     points = np.random.default_rng(0).uniform(low, high, (_DRAWS, len(basics)))

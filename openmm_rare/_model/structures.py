@@ -3,6 +3,7 @@
 import gzip
 import io
 import warnings
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -30,9 +31,9 @@ def read_text(file: Path) -> str:
     try:
         raw = file.read_bytes()
         raw = gzip.decompress(raw) if file.suffix.lower() == ".gz" else raw
-    except (OSError, EOFError) as error:
+    except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read {file}: {reason}. Paths are relative to the run file.") from error
+        raise InputError(f"cannot read {file}: {reason}. Paths are relative to the run file, and use /.") from error
     return decoded(raw)
 
 

@@ -32,7 +32,7 @@ class Fixed:
     def ends_well(self, path: Path) -> bool:
         if self.reach(path) >= self.level:
             return True
-        return self.visits and bool(((state := path.state()) > REACTANT)[state <= REACTANT + self.gauge.products].any())
+        return self.visits and bool(self.gauge.are_products(path.state()).any())
 
     def grown(self, piece: Path, before: int, noises: list[float]) -> Routine[Trial]:
         """Add `before` frames in front of a piece and the rest behind it. It is accepted if the whole belongs."""
@@ -66,7 +66,7 @@ def refuse_bystanders(gauge: Gauge) -> None:
 def transition_in(path: Path, gauge: Gauge) -> Path | None:
     """From the last frame in the reactant to the first frame in a product, if the path has both in that order."""
     state = path.state()
-    arrivals = np.flatnonzero((state > REACTANT) & (state <= REACTANT + gauge.products))
+    arrivals = np.flatnonzero(gauge.are_products(state))
     if not len(arrivals) or not len(home := np.flatnonzero(state[: arrivals[0]] == REACTANT)):
         return None
     return path.cut(int(home[-1]), int(arrivals[0]) + 1)

@@ -120,7 +120,7 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
             transitions.append((segment.end, roamer.trail if roamer.whole else None))
             departure = roamer.trail.snapshot(0)
             if course.lean and np.isnan(departure.velocities).any():
-                roamer, tries = yield from _step_back(roamer.trail, kit, random)
+                roamer, tries = yield from _step_back(roamer.trail, random)
                 extra += tries
             else:
                 roamer = Roamer(kit.frame(departure.reversed()))
@@ -131,7 +131,7 @@ def roam(roamer: Roamer, frames: int, course: Course, kit: Toolkit, random: np.r
     return Leg(roamer, done, done + extra, passages, transitions, stretches, False)
 
 
-def _step_back(trail: Path, kit: Toolkit, random: np.random.Generator) -> Routine[tuple[Roamer, int]]:
+def _step_back(trail: Path, random: np.random.Generator) -> Routine[tuple[Roamer, int]]:
     """Draw the last frame in the reactant anew, reversed, given the first one outside. Also returns the frames run."""
     for tries in range(1, _SETTLING_DRAWS + 1):  # noqa: B007
         step: Segment = yield Propagate(trail.snapshot(1).reversed(), Until(0), 1, random.random())

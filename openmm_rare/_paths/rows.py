@@ -14,7 +14,7 @@ LOOSE_BYTES = 2**25
 class Shelf(Protocol):
     @property
     def spool(self) -> Spool | None:
-        """For a large system."""
+        """For a system that is not `SMALL`."""
 
     def put(self, label: str, frames: Array) -> Shelved:
         """No two files that are in use may have the same label."""

@@ -74,7 +74,7 @@ def _forward_flux(result: Entries, order: str, time: str) -> Iterator[Chart]:
     yield Chart("ancestry", "States and their kin", order, "states", series, advice, "y")
     if "acceptance" in stages[0]:
         keys = {"measured": "acceptance", "forecast": "forecast_acceptance"}
-        series = [Series(label, places, [one[key] for one in stages]) for label, key in keys.items()]
+        series = [Series(label, places, [one.get(key) for one in stages]) for label, key in keys.items()]
         yield Chart("acceptance", "Rosenbluth acceptance", order, "share accepted", series, "Of the Metropolis step.")
     if (forecast := result.get("forecast_relative_error")) and (found := result.get("crossing_probability")):
         errors = [Series("error", ["forecast", "measured"], [forecast, found["stderr"] / found["value"]], style="bars")]
@@ -148,7 +148,7 @@ def _temperatures(result: Entries, order: str, time: str) -> Iterator[Chart]:
 def _committors(result: Entries, order: str, time: str) -> Iterator[Chart]:
     if found := result.get("committors"):
         places = [one["order"] for one in found]
-        spread = np.ptp(places) > 0
+        spread = len(set(places)) > 1
         series = [estimates("committor", places if spread else list(range(len(found))), found)]
         advice = "Along a good reaction coordinate they lie on one curve."
         yield Chart("committors", "Committors", order if spread else "structure", "committor", series, advice)

@@ -12,14 +12,14 @@ from typing import Any
 
 from openmm_rare._engines.choice import Setup, check_options, choose, preparing_device
 from openmm_rare._engines.openmm.preparation import Preparation, Recipe, prepare
-from openmm_rare._errors import InputError
+from openmm_rare._errors import InputError, RunError
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import SMALL, Physics, periodic_box
 from openmm_rare._report.page import write_report
 from openmm_rare._run.crew import Crew
 from openmm_rare._run.desk import Desk
 from openmm_rare._run.job import Job
-from openmm_rare._run.loop import Clock, Loop, Progress, Watcher
+from openmm_rare._run.loop import Clock, Loop, OnProgress, Progress
 from openmm_rare._run.pool import STOP_SIGNALS, InlinePool, Pool, ProcessPool
 from openmm_rare._run.system import digest
 from openmm_rare._storage.lock import locked
@@ -30,13 +30,13 @@ _PREPARING_SECONDS = 60.0  # between commits
 
 
 def run_job(
-    job: Job, directory: Path, platform: str, workers: int | None, copies: int | None, watch: Watcher
+    job: Job, directory: Path, platform: str, workers: int | None, copies: int | None, watch: OnProgress
 ) -> signal.Signals | None:
     """Start, resume or extend. Returns the signal that ended the run, if one did."""
     clock, scheduler = Clock(job.stop.seconds), job.cluster.scheduler
     _manifest(job, directory)  # refuse before anything is created or timed
     check_options(platform, workers, copies)
-    setup = None
+    setup = stalled = None
     if not (scheduler or job.source.recipe):
         setup = choose(job.physics, job.start.positions, platform, workers, copies)
     with locked(directory) as still_ours, _caught_signals(clock), ExitStack() as stack:
@@ -56,9 +56,11 @@ def run_job(
             if not scheduler and (setup.workers > 1 or setup.on_gpu or asynchronous):
                 crew = Crew(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
             store.describe(ready.model, ready.inventory, ready.kept_atoms, job.output.stride)
-            Loop(ready, store, replace(setup, asynchronous=asynchronous), crew, clock, watch).run()
+            stalled = Loop(ready, store, replace(setup, asynchronous=asynchronous), crew, clock, watch).run()
     if job.output.report and not clock.caught:  # after a signal there may be no time
         write_report([directory], None)
+    if stalled:
+        raise RunError(stalled)
     return clock.caught[0] if clock.caught else None
 
 
@@ -99,7 +101,7 @@ def _caught_signals(clock: Clock) -> Iterator[None]:
 class _Launch:
     """What comes before the loop. On a cluster a worker does it, since the coordinator may have no GPU."""
 
-    def __init__(self, job: Job, store: Store, crew: Crew, clock: Clock, watch: Watcher, platform: str) -> None:
+    def __init__(self, job: Job, store: Store, crew: Crew, clock: Clock, watch: OnProgress, platform: str) -> None:
         self._job, self._store, self._crew, self._platform = job, store, crew, platform
         self._clock, self._watch = clock, watch
 

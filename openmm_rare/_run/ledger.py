@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Kept, Phase, Walker
+from openmm_rare._methods.base import Assessment, Kept, Phase, State, Tally, Walker
 from openmm_rare._methods.registry import METHODS
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import periodic_box
@@ -29,8 +29,8 @@ class Ledger:
         self._job, self.store = job, store
         self.problem = job.problem(store.manifest.seed)
         self.method = method = job.method(self.problem)
-        self.state = store.state(method.state_type) or method.begin(capacity)
-        self.tally = method.tally()
+        self.state: State = store.state(method.state_type) or method.begin(capacity)
+        self.tally: Tally = method.tally()
         self.paths_at_once = METHODS[job.sampling.section.method].paths_at_once
         self.tickets: set[int] = set()  # of the tasks under way
         self.frozen = False  # no more cycles are to count

@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from openmm_rare._engines.choice import Setup
-from openmm_rare._errors import RunError
 from openmm_rare._methods.base import Assessment, Divisible, Goal
 from openmm_rare._methods.citations import citations
 from openmm_rare._run.crew import Crew
 from openmm_rare._run.job import Job
 from openmm_rare._run.ledger import Ledger
-from openmm_rare._run.schedules import Asynchronous, Lockstep, Schedule
+from openmm_rare._run.schedules import Asynchronous, Lockstep, Scheduling
 from openmm_rare._run.worker import Worker
 from openmm_rare._storage.manifest import FORMAT_VERSION
 from openmm_rare._storage.states import StateFolder
@@ -37,7 +36,7 @@ class Progress:
     fraction: float  # of the way to the nearest stop rule
 
 
-Watcher = Callable[[Progress], None]
+OnProgress = Callable[[Progress], None]
 
 
 class Clock:
@@ -63,7 +62,7 @@ class Clock:
 
 
 class Loop:
-    def __init__(self, job: Job, store: Store, setup: Setup, crew: Crew, clock: Clock, watch: Watcher) -> None:
+    def __init__(self, job: Job, store: Store, setup: Setup, crew: Crew, clock: Clock, watch: OnProgress) -> None:
         self._job, self._store, self._setup, self._crew = job, store, setup, crew
         self._clock, self._watch = clock, watch
         self._earlier = store.manifest.model_copy()
@@ -71,11 +70,12 @@ class Loop:
 
         store.manifest.uneven |= setup.asynchronous
         self._ledger = ledger = Ledger(job, store, setup.capacity)
-        self._schedule: Schedule = (Asynchronous if setup.asynchronous else Lockstep)(ledger, crew)
+        self._schedule: Scheduling = (Asynchronous if setup.asynchronous else Lockstep)(ledger, crew)
         problem = replace(ledger.problem, trajectories=())
         crew.employ(Worker(problem, ledger.method.tables, setup, StateFolder(store.directory, not problem.small)))
 
-    def run(self) -> None:
+    def run(self) -> str | None:
+        """Returns why the run is hopeless, if it ends for that."""
         ledger, stop = self._ledger, self._job.stop
         while not (reason := self._stop_reason(found := ledger.assess())):
             stage = found.stage if self._crew.members() else "waiting for workers"
@@ -95,8 +95,7 @@ class Loop:
         found = ledger.assess(whole=True)
         self._store.write_result(result := self._result(found, reason))
         self._watch(Progress(found.stage, result, self._fraction(found) if self._clock.caught else 1.0))
-        if reason == "stalled":
-            raise RunError(found.warnings[0])
+        return found.warnings[0] if reason == "stalled" else None
 
     def _converged(self, found: Assessment) -> bool:
         target = self._job.stop.relative_error

@@ -133,7 +133,9 @@ def _lineage(path: Path) -> list[tuple[Path, dict[str, Any]]]:
         parent = path.parent / str(extends)
         parent = parent if parent.is_file() else shipped_protocols().get(str(extends), parent)
         if not parent.is_file():
-            raise InputError(f"there is no file {parent}. The path is relative to this file.", "extends", str(path))
+            raise InputError(
+                f"there is no file {parent}. The path is relative to this file, and uses /.", "extends", str(path)
+            )
         if any(parent.samefile(seen) for seen, _ in lineage):
             raise InputError(f"{parent} leads back to this file. Break the circle.", "extends", str(path))
         path = parent.resolve()

@@ -27,7 +27,7 @@ class Sampling:
     interfaces: tuple[float, ...] | None
     smooth_order: bool
     coordinate: Coordinate | None
-    notes: list[str]  # for `check`
+    notes: list[str]  # for the command line to show
 
 
 def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variables: Variables) -> Sampling:
@@ -65,9 +65,10 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
     if needs_order and listed and not smooth:
         with blame("sampling.interfaces"):
             order = interface_index(variables, listed, order)
+        refuse_degrees(variables, [("sampling.interfaces", one) for one in listed if isinstance(one, str)])
         interfaces = tuple(map(float, range(len(listed))))
     gauge = build_gauge(variables, ordered, products, order)
-    refuse_degrees(variables, {f"states.{name}": text for name, text in ordered.items()})
+    refuse_degrees(variables, [(f"states.{name}", text) for name, text in ordered.items()])
     notes = examine_states(variables, ordered, products, order if needs_order and smooth else None)
     return Sampling(section, own[section.method], gauge, interfaces, smooth, coordinate, notes)
 
@@ -102,6 +103,7 @@ def build_channels(texts: Mapping[str, str], variables: Variables) -> Channels:
     for name, text in texts.items():
         with blame(f"channels.{name}"):
             conditions.append(variables.condition(text))
+            refuse_degrees(variables, [(f"channels.{name}", text)])
             if name == OTHER:
                 raise InputError("this name stands for paths in no channel. Choose another.")
             if variables.uses_velocities(conditions[-1]):

@@ -15,7 +15,7 @@ from openmm_rare._run.ledger import Ledger
 _LOOK_SECONDS = 2.0  # between the loop's looks at an asynchronous run
 
 
-class Schedule(Protocol):
+class Scheduling(Protocol):
     def advance(self, seconds: float) -> None:
         """Work for a while, with tasks of at most so many seconds. It returns at the end of an epoch."""
 

@@ -38,7 +38,7 @@ class DimerSource(Section):
     dimensions: Literal[2, 3] = 2
 
 
-class ClusterSource(Section):
+class LjClusterSource(Section):
     model: Literal["lj-cluster"]
     particles: Annotated[Count, Field(ge=2, le=1000)] = 7
     box: Positive | None = None

@@ -1,7 +1,8 @@
 """Slips in the states and the order parameter that show without any dynamics."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,9 +16,9 @@ _RADIANS = "Angles are in radians: write 60 degrees as 60*deg."
 _BEYOND = 3.2  # radians past the end of a range. Less may be a bound that is meant to be loose
 
 
-def refuse_degrees(variables: Variables, conditions: Mapping[str, str]) -> None:
-    """`conditions` are by key."""
-    for key, text in conditions.items():
+def refuse_degrees(variables: Variables, conditions: Iterable[tuple[str, str]]) -> None:
+    """Each of `conditions` is a key and its text."""
+    for key, text in conditions:
         known = len(variables.compared)
         variables.condition(text)
         sides = variables.compared[known:]
@@ -43,38 +44,53 @@ def _out_of_reach(variables: Variables, difference: Expr) -> bool:
 
 
 def examine_states(variables: Variables, states: Mapping[str, str], products: int, order: Expr | None) -> list[str]:
-    """`states` lists the reactant first and the products next. Returns notes on what may do no harm."""
+    """`states` lists the reactant first and the products next. Returns notes on what is not sure to be a slip."""
     conditions = [variables.condition(text) for text in states.values()]
     grid = None if order is None else on_grid(variables, [*conditions, order])
     if (grid := grid or on_grid(variables, conditions)) is None:
         return []
-    inside = np.array(grid.values[: len(states)]) == 1
+    inside, names = np.array(grid.values[: len(states)]) == 1, list(states)
     reactant, product = inside[0], inside[1 : 1 + products].any(axis=0)
-    notes = _overlaps(grid, inside, list(states), product)
+    notes = [
+        f"{name} seems to hold nowhere. Check its bounds. A dihedral lies between -pi and pi, so a range across pi is "
+        'written like "phi > 150*deg or phi < -150*deg".'
+        for name, cells in zip(names, inside, strict=True)
+        if not cells.any()
+    ]
+    supports = [variables.basics_of([condition]).keys() for condition in conditions]
+    for first, second in itertools.combinations(range(len(states)), 2):
+        if (shared := inside[first] & inside[second]).any():
+            found = f"{names[first]} and {names[second]} overlap, as at {grid.place(shared)}."
+            if _bars_the_way(shared, reactant, product) or (
+                supports[first] == supports[second] and _enclosed(shared, grid)
+            ):
+                raise InputError(f"{found} Make them exclusive.", "states")
+            notes.append(f"{found} If the dynamics can get there, make them exclusive: such a frame ends the run.")
     if len(grid.values) > len(states) and reactant.any() and product.any():
-        there, here = grid.values[-1][product].max(), grid.values[-1][reactant].min()
-        if there < here:
-            raise InputError(
-                f"it is at least {here:.3g} in {next(iter(states))} and at most {there:.3g} in the product, "
-                "but it must rise. Negate it.",
-                "sampling.order",
-            )
+        _refuse_falling(grid.values[-1], reactant, product, names[0])
     return notes
 
 
-def _overlaps(grid: Grid, inside: Array, names: list[str], product: Array) -> list[str]:
-    """An overlap that runs out to an extreme, as of "d1 < 0.1" and "d2 < 0.1", may be where no structure goes."""
-    if not (shared := inside.sum(axis=0) > 1).any():
-        return []
+def _bars_the_way(shared: Array, reactant: Array, product: Array) -> bool:
     from scipy.ndimage import label  # slow to import
 
-    def described(where: Array) -> str:
-        first, second = np.flatnonzero(inside[:, where][:, 0])[:2]
-        return f"{names[first]} and {names[second]} overlap, as at {grid.place(where & inside[first] & inside[second])}"
+    regions = label(~shared)[0]
+    return bool(reactant.any() and product.any() and not np.intersect1d(regions[reactant], regions[product]).any())
 
-    patches, regions = label(shared, np.ones((3,) * shared.ndim))[0], label(~shared)[0]
-    if (enclosed := shared & ~np.isin(patches, patches[grid.rim()])).any():
-        raise InputError(f"{described(enclosed)}. Make them exclusive.", "states")
-    if inside[0].any() and product.any() and not np.intersect1d(regions[inside[0]], regions[product]).any():
-        raise InputError(f"{described(shared)}. Make them exclusive.", "states")
-    return [f"{described(shared)}. If the dynamics can get there, make them exclusive: such a frame ends the run."]
+
+def _enclosed(shared: Array, grid: Grid) -> bool:
+    """An overlap that runs out to an extreme may lie where no structure goes."""
+    from scipy.ndimage import label
+
+    patches = label(shared, np.ones((3,) * shared.ndim))[0]
+    return bool((shared & ~np.isin(patches, patches[grid.rim()])).any())
+
+
+def _refuse_falling(order: Array, reactant: Array, product: Array, name: str) -> None:
+    """At every value of the variables that the states leave free."""
+    both = np.stack([reactant, product])
+    bound = tuple(axis for axis in range(order.ndim) if np.diff(both, axis=axis + 1).any())
+    there, here = np.where(product, order, -np.inf).max(axis=bound), np.where(reactant, order, np.inf).min(axis=bound)
+    if (there < here).all():
+        message = f"it falls, as from {here.min():.3g} or more in {name} to {there.min():.3g} or less in the product, "
+        raise InputError(f"{message}but it must rise. Negate it.", "sampling.order")

@@ -71,27 +71,43 @@ def standard(value: Any, key: str | None = "", depth: int = 0) -> Any:
     if depth > _MOST_DEPTH:
         raise _too_deep()
     if isinstance(value, Mapping):
-        return _table(value, key is not None and key not in _USERS_NAMES, depth)
+        return _table(value, key, depth)
     if isinstance(value, list | tuple | range):
         return [standard(item, None, depth + 1) for item in value]
     if isinstance(value, str) and (key in _CHOICES or (key in _AUTOMATIC and value.strip().lower() == "auto")):
-        return re.sub(r"[\s_]+", "-", value.strip().lower())
+        return _choice(value)
     # TOML reads 12:00:00 as a time of day, and OpenMM's quantities print as "2 fs".
     if isinstance(value, os.PathLike | datetime.time) or hasattr(value, "unit"):
         return str(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def _table(table: Mapping[str, Any], ours: bool, depth: int) -> dict[str, Any]:
+def _table(table: Mapping[str, Any], name: str | None, depth: int) -> dict[str, Any]:
+    ours = name is not None and name not in _USERS_NAMES
     found: dict[str, Any] = {}
     for written, value in table.items():
-        key = written.lower() if ours and not re.search("[a-z][A-Z]", written) else written  # as OpenMM's options are
-        if key in found and isinstance(value, Mapping) and isinstance(found[key], dict):
-            value = {**found[key], **value}  # as from [sampling] and [Sampling.tis]
-        elif key in found:
-            raise InputError(f"{reprlib.repr(written)} is given twice, in different letter case. Remove one.")
-        found[key] = standard(value, key if ours else None, depth + 1)
+        key = written.lower() if ours else written
+        if name == "system" and re.search("[a-z][A-Z]", written) and key not in ("forcefield", "testsystem"):
+            key = written  # one of OpenMM's options
+        elif name == "sampling" and isinstance(value, Mapping):
+            key = _choice(key)
+        _add(found, key, standard(value, key if ours else None, depth + 1))
     return found
+
+
+def _choice(text: str) -> str:
+    return re.sub(r"[\s_]+", "-", text.strip().lower())
+
+
+def _add(table: dict[str, Any], key: str, value: Any) -> None:
+    """One table can come in two parts, as from [sampling] and [Sampling.tis]."""
+    if key not in table:
+        table[key] = value
+    elif isinstance(value, dict) and isinstance(table[key], dict):
+        for inner, item in value.items():
+            _add(table[key], inner, item)
+    else:
+        raise InputError(f"{reprlib.repr(key)} is given twice, in different spellings. Remove one.")
 
 
 def _too_deep() -> InputError:

@@ -42,7 +42,7 @@ _QUANTITIES: dict[str, tuple[str, units.Dimension]] = {
 }
 _MODELS: dict[str, tuple[type[settings.Section], Callable[..., Model]]] = {
     "wca-dimer": (settings.DimerSource, wca_dimer),
-    "lj-cluster": (settings.ClusterSource, lj_cluster),
+    "lj-cluster": (settings.LjClusterSource, lj_cluster),
     "tagged-particle": (settings.TaggedSource, tagged_particle),
 }
 KEY_OF_FIELD = {name: key for key, (name, _) in _QUANTITIES.items()}
@@ -148,7 +148,7 @@ def _foreign(model: Model, dimensions: int | None) -> Source:
     return Source(replace(model, dimensions=dimensions), False, identity)
 
 
-def doubts(source: Source, dynamics: Dynamics) -> Iterator[str]:
+def input_warnings(source: Source, dynamics: Dynamics) -> Iterator[str]:
     """What OpenMM runs without complaint, and is seldom meant."""
     system, topology = source.model.system, source.model.topology
     hydrogens = {atom.index for atom in topology.atoms() if atom.element is app.element.hydrogen}

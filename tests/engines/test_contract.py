@@ -207,7 +207,9 @@ def test_one_exploding_copy_leaves_the_others_alone(platform, copies):
 
 
 @pytest.mark.parametrize(("platform", "copies"), ENGINES[:3])
-def test_overlapping_states_are_reported(platform, copies):
-    rig = Rig(Study.from_settings(**changed(WELL, states__B="-0.95 < x")), platform, copies)
+def test_overlapping_states_are_reported(platform, copies, monkeypatch):
+    with monkeypatch.context() as unseen:
+        unseen.setattr("openmm_rare._run.sampling.examine_states", lambda *_: [])
+        rig = Rig(Study.from_settings(**changed(WELL, states__B="-0.95 < x")), platform, copies)
     with pytest.raises(InputError, match="two of the states"):
         rig.segments(Propagate(rig.thermal(), NEVER, 10**4, 0.5))

@@ -269,6 +269,7 @@ def test_bad_input_is_refused(changes, words):
         Study.from_settings(**changed(FLUX, **changes))
 
 
-def test_an_order_parameter_that_falls_ends_the_run(tmp_path):
+def test_an_order_parameter_that_falls_ends_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr("openmm_rare._run.sampling.examine_states", lambda *_: [])  # as with many variables
     with pytest.raises(RunError, match="must rise from A to B"):
         run(changed(FLUX, sampling__order="-x"), tmp_path)

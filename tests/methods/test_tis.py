@@ -111,10 +111,13 @@ def test_no_success_gives_an_upper_bound_and_never_zero(tmp_path, sampling):
     warning_about(result, "upper bound")
 
 
-def test_an_unreachable_product_ends_the_run(tmp_path):
+def test_an_unreachable_product_ends_the_run(tmp_path, monkeypatch):
+    reported = []
+    monkeypatch.setattr("openmm_rare._run.launch.write_report", lambda directories, _: reported.append(directories))
     tables = changed(WELL, dynamics={"kind": "nve", "timestep": 0.05, "energy": -0.5})
     with pytest.raises(RunError, match="energy allows the transition"):
         run(tables, tmp_path)
+    assert reported == [[tmp_path]]
 
 
 @pytest.mark.parametrize("platform", ["compiled", "CPU"])

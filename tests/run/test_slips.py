@@ -14,6 +14,7 @@ CHAIN = changed(
     states={"A": "r < 2", "B": "r > 3"},
     sampling={"order": "r"},
 )
+HELIX = " + ".join(f"step(0.5 - angular_distance(dihedral({n}, {n + 1}, {n + 2}, {n + 3}), -1))" for n in range(12))
 
 
 @pytest.mark.parametrize(
@@ -26,8 +27,11 @@ CHAIN = changed(
         (changed(PLANE, states={"A": "(x+1)^2 + y^2 < 1.5", "B": "(x-1)^2 + y^2 < 1.5"}), "states", "x = .*, y = "),
         (changed(PLANE, states={"A": "x < 0.1", "B": "x > -0.1 - y^2"}), "states", "overlap"),
         (changed(CHAIN, states__B="r > 1.9"), "states", "as at r = 1.9"),
-        (changed(WELL, sampling__order="-x"), "sampling.order", "at least 0.9 in A and at most -0.9 .* Negate"),
+        (changed(WELL, sampling__order="-x"), "sampling.order", "0.9 or more in A to -0.9 or less .* Negate"),
         (changed(CHAIN, sampling__order="1/r"), "sampling.order", "Negate"),
+        (changed(PLANE, sampling__order="(x - 1)^2 + y^2", states__B="0.9 < x < 1.1"), "sampling.order", "Negate"),
+        (changed(CHAIN, channels={"up": "phi > 40"}), "channels.up", "radians"),
+        (changed(CHAIN, sampling__interfaces=[2.1, "phi > 60"]), "sampling.interfaces", "radians"),
         (changed(CHAIN, states__B="r > 3 and 40 < phi < 80"), "states.B", r"60\*deg"),
         (changed(CHAIN, states__B="r > 3 and abs(phi - 60) < 20"), "states.B", "radians"),
         (changed(CHAIN, states__B="(phi - 60)^2 + (angle(0, 1, 2) - 110)^2 < 400"), "states.B", "radians"),
@@ -59,6 +63,7 @@ def test_a_slip_is_refused(tables, key, message):
         changed(WELL, sampling__order="-abs(x - 0.9)"),
         changed(CHAIN, states__B="r > 3 and -180 <= phi/deg < -30"),
         changed(CHAIN, states__B="r > 3 and -pi <= phi < 2*pi and angular_distance(phi, 300*deg) < 1"),
+        changed(CHAIN, system__particles=16, states__B=f"r > 3 and {HELIX} >= 11"),
         changed(CHAIN, sampling={"order": "phi*180/pi", "interfaces": [-170, 30]}),
     ],
 )
@@ -66,7 +71,15 @@ def test_what_only_looks_like_a_slip_is_taken(tables):
     assert "warning" not in description(Study.from_settings(**tables)._job)
 
 
-def test_an_overlap_that_may_be_out_of_reach_is_only_noted():
-    job = Study.from_settings(**changed(CHAIN, states__B="distance(1, 2) < 0.5"))._job
-    assert "warning: A and B overlap" in description(job)
+@pytest.mark.parametrize(
+    ("states", "note"),
+    [
+        ({"A": "r < 2", "B": "distance(1, 2) < 0.5"}, "A and B overlap"),
+        ({"A": "1 < r < 1.3", "B": "2 < distance(1, 0) < 3"}, "A and B overlap"),
+        ({"A": "r < 2", "B": "r > 3 and 200*deg < phi < 260*deg"}, "B seems to hold nowhere"),
+    ],
+)
+def test_what_may_be_a_slip_is_only_noted(states, note):
+    job = Study.from_settings(**changed(CHAIN, states=states))._job
+    assert f"warning: {note}" in description(job)
     assert job.warnings == []

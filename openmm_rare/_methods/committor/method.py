@@ -29,7 +29,7 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 
-TRANSITIONS = "transitions"  # in place of a file: transitions that are found from the starting structure
+FIND_TRANSITIONS = "transitions"  # in place of a file: transitions that are found from the starting structure
 _FIRST_SHOTS = 10
 _PARTS = 16  # at least, in which the work is handed out
 _CLIMBERS = 4  # for each structure that is wanted, since only some of them end as transitions
@@ -44,11 +44,11 @@ class CommittorSettings(BaseModel):
 
 
 def check_committor(settings: CommittorSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
-    if settings.structures == TRANSITIONS and physics.dynamics.drift:
+    if settings.structures == FIND_TRANSITIONS and physics.dynamics.drift:
         raise InputError("finding transitions needs detailed balance. Give the directory of an ffs run.", "structures")
     if settings.surface is not None and settings.structures is None:
         raise InputError(
-            f'this picks frames from trajectories. Give structures: a file, a run, or "{TRANSITIONS}".', "surface"
+            f'this picks frames from trajectories. Give structures: a file, a run, or "{FIND_TRANSITIONS}".', "surface"
         )
 
 
@@ -121,7 +121,7 @@ class Committor:
     def begin(self, capacity: Capacity) -> CommittorState:
         if self.settings.surface is not None and not self.problem.has_order:
             raise InputError("name the variable that sampling.committor.surface is a value of.", "sampling.order")
-        if self.settings.structures == TRANSITIONS:
+        if self.settings.structures == FIND_TRANSITIONS:
             search, plan, walkers = Search.start(self.problem, capacity, _CLIMBERS * self.settings.count)
             return CommittorState(plan, walkers, search)
         return self._first_salvo(list(self.problem.trajectories) or [self.problem.positions[None]])

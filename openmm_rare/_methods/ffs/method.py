@@ -54,7 +54,7 @@ class Ffs:
 
     def begin(self, capacity: Capacity) -> FfsState:
         # Each replica has one trajectory for the flux, and these have to fill the lanes.
-        wanted = max(12 if self.problem.small else 4, capacity.lanes // (2 if capacity.compiled else 1))
+        wanted = max(self.problem.fewest_replicas, capacity.lanes // (2 if capacity.compiled else 1))
         pilot = Pilot(capacity, self.settings.replicas or capacity.spread * math.ceil(wanted / capacity.spread))
         survey, scouts = pilot.first_round(self.problem)
         return FfsState(survey, list(scouts), pilot)

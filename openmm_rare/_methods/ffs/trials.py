@@ -10,7 +10,7 @@ from openmm_rare._engines.base import Until, Volley
 from openmm_rare._engines.frames import ORDER, STATE
 from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT, Gauge
+from openmm_rare._model.gauge import BROKEN, NO_STATE, Gauge
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.volley import fire
 
@@ -42,7 +42,7 @@ class Shots:
 def passed(frames: Array, target: float, gauge: Gauge) -> Array:
     """Whether each frame is a success for the stage that leads to `target`."""
     state = frames[:, STATE]
-    arrived = (state > REACTANT) & (state <= REACTANT + gauge.products)
+    arrived = gauge.are_products(state)
     return arrived | ((state == NO_STATE) & (frames[:, ORDER] >= target))
 
 

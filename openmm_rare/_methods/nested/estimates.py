@@ -89,7 +89,7 @@ class Spectrum:
     ) -> list[dict[str, Any]]:
         """`reference` is a kT and the rate there."""
         problem, entries = self._problem, []
-        unit = "" if problem.time_unit == "tau" else "kJ/mol"
+        unit = "" if problem.physics.reduced else "kJ/mol"
         base = None if reference is None else self._averages(1 / reference[0])[:, _LOG_RATIO]
         for kT in temperatures:
             table = self._averages(1 / kT)

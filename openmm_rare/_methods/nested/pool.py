@@ -37,7 +37,7 @@ _FLIGHT_STEPS = 100
 @dataclass(frozen=True)
 class Descent:
     cycles: int  # at which the epoch ends
-    pools: int  # of each kind
+    pools: int  # of each kind. Nothing reads it, but checkpoints hold it
     size: int  # of a pool
     replaced: int  # in an iteration
     shots: int  # for a new member

@@ -12,8 +12,8 @@ from openmm_rare._model.arrays import Array
 
 
 class Umbrella:
-    def __init__(self, sums: dict[str, Array], barrier: Barrier) -> None:
-        self._sums, self._barrier = sums, barrier
+    def __init__(self, sums: dict[str, Array]) -> None:
+        self._sums = sums
 
     def on_surface(self) -> Factor:
         return Factor.ratio(self._sums["slab"], self._sums["reactant"])

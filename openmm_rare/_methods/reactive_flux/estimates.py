@@ -52,7 +52,7 @@ def find(problem: Problem, plan: Plan, sums: dict[str, Array]) -> Findings | Non
         return None
     if plan.nodes is not None and not sums["inner"].any():
         return None
-    route = Umbrella(sums, barrier) if plan.nodes is None else MeanForce(sums, barrier, plan.nodes)
+    route = Umbrella(sums) if plan.nodes is None else MeanForce(sums, barrier, plan.nodes)
     tst = route.on_surface() * Factor.ratio(sums["outflow"], sums["slab"])
     estimator, on_surface = CURVES[-1], barrier.scheme == "surface"
     curves = {name: accumulated(sums[name], sums["norm"]) for name in (CURVES if on_surface else [estimator])}
@@ -90,7 +90,7 @@ def assess(problem: Problem, plan: Plan, tally: FluxTally, whole: bool) -> Asses
         "reading_time": times[found.reading],
     }
     entries["final_kappa"] = {name: as_entry((last * to_kappa).estimate()) for name, last in found.finals.items()}
-    windows = Umbrella(sums, barrier)
+    windows = Umbrella(sums)
     if whole:
         entries |= _curves(found, to_kappa, times)
         entries["free_energy"] = free_energy(found.route.in_bins(), barrier)

@@ -48,7 +48,7 @@ class ReactiveFlux:
 
     @property
     def _replicas(self) -> int:
-        return self.settings.replicas or (12 if self.problem.small else 4)
+        return self.settings.replicas or self.problem.fewest_replicas
 
     def begin(self, capacity: Capacity) -> FluxState:
         return FluxState(Plan(Phase.PREPARATION), [Placer(_LANES if capacity.compiled else 1)])

@@ -66,7 +66,7 @@ class Ascent:
 
     def replica_count(self, problem: Problem) -> int:
         """Enough to fill the lanes, though each replica's ensembles wait for each other at the end of a cycle."""
-        wanted = max(12 if problem.small else 4, 4 * self.capacity.lanes / (len(self.interfaces) + 1))
+        wanted = max(problem.fewest_replicas, 4 * self.capacity.lanes / (len(self.interfaces) + 1))
         multiple = 1 if self.divided else self.capacity.workers
         return self.replicas or multiple * math.ceil(wanted / multiple)
 

@@ -31,7 +31,7 @@ def add_energies(
         origin, top = min(origin, float(rows["energy"].min())), max(top, int(rows["ensemble"].max()))
     if top == INSIDE or rate is None:
         return
-    kT, unit = problem.physics.dynamics.kT, "" if problem.time_unit == "tau" else "kJ/mol"
+    kT, unit = problem.physics.dynamics.kT, "" if problem.physics.reduced else "kJ/mol"
     assert kT is not None
     end = found.entries["crossing_curve"]["order"][-1]
     levels = [(top + 1 - len(interfaces) + number, level) for number, level in enumerate(interfaces)]
@@ -70,7 +70,7 @@ def add_energies(
 
 def _reweighted(problem: Problem, rate: Factor, kT: float, sums: Array) -> dict[str, Any]:
     """`sums` are of 1, the factor and its square, in the overall state A and over the reactive paths."""
-    entry = {"temperature": kT if problem.time_unit == "tau" else kT / BOLTZMANN, "beta": 1 / kT, "rate": None}
+    entry = {"temperature": kT if problem.physics.reduced else kT / BOLTZMANN, "beta": 1 / kT, "rate": None}
     if all(factors.sum() ** 2 >= _LEAST_OVERLAP * ones.sum() * squares.sum() > 0 for ones, factors, squares in sums):
         home, reactive = (Factor.ratio(factors, ones) for ones, factors, _ in sums)
         return entry | {"rate": as_entry((rate * reactive / home).estimate(problem.rate_unit))}

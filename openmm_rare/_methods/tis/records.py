@@ -41,7 +41,7 @@ UNIT = 2**20  # weights are summed as whole multiples of 1 / UNIT, so that their
 
 
 def is_shot(moves: Array) -> Array:
-    return (moves["move"] == Move.SHOOT) | (moves["move"] >= Move.ONE_WAY)
+    return (moves["move"] == Move.SHOOT) | ((moves["move"] >= Move.ONE_WAY) & (moves["move"] <= Move.WIRE_FENCING))
 
 
 def is_reactive(rows: Array, products: int) -> Array:

@@ -63,7 +63,7 @@ class Tps:
         }
 
     def begin(self, capacity: Capacity) -> TpsState:
-        wanted = max(capacity.lanes, 12 if self.problem.small else 4)
+        wanted = max(capacity.lanes, self.problem.fewest_replicas)
         replicas = self.settings.replicas or capacity.workers * math.ceil(wanted / capacity.workers)
         search, plan, walkers = Search.start(self.problem, capacity, replicas)
         return TpsState(plan, walkers, search)

@@ -59,8 +59,7 @@ class Search:
         stage, waiting = "looking for a first transition", "No transition has been found yet."
         if isinstance(plan, Hunt) and plan.round > 2:
             warning = (
-                f"{waiting} Check that the trajectory passes over the barrier, that its molecules are whole, and that "
-                "the energy allows its frames."
+                f"{waiting} Check that the trajectory passes over the barrier, and that the energy allows its frames."
             )
             return Assessment(stage, {}, [warning], hopeless=plan.round >= MOST_FRUITLESS)
         if isinstance(plan, Pitch) and self.ascent.fruitless > 2:

@@ -30,7 +30,7 @@ _INTERPOLATED = 16
 def guide(frames: Array, physics: Physics) -> Array:
     """The frames between the states, in the order from the reactant to a product as far as that can be told."""
     state = physics.gauge.read_many(frames, np.zeros_like(frames))[1]
-    product = (state > REACTANT) & (state <= REACTANT + physics.gauge.products)
+    product = physics.gauge.are_products(state)
     rests = np.flatnonzero(product | (state == REACTANT))
     if len(changes := np.flatnonzero(product[rests[1:]] != product[rests[:-1]])):
         first, last = rests[changes[0] : changes[0] + 2]

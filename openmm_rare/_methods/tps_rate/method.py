@@ -69,7 +69,7 @@ class TpsRate:
     settings: TpsRateSettings
 
     def begin(self, capacity: Capacity) -> TpsRateState:
-        wanted = 12 if self.problem.small else 4
+        wanted = self.problem.fewest_replicas
         replicas = self.settings.replicas or capacity.workers * math.ceil(wanted / capacity.workers)
         search, plan, walkers = Search.start(self.problem, capacity, replicas)
         return TpsRateState(plan, walkers, search)

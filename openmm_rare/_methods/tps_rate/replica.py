@@ -9,7 +9,7 @@ from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._methods.tps_rate.windows import fixed_move
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import NO_STATE, REACTANT
+from openmm_rare._model.gauge import NO_STATE, Gauge
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.fixed import Fixed
 from openmm_rare._paths.path import Path
@@ -100,14 +100,14 @@ class WindowReplica:
             trial = yield from routine
             path = self.paths[number] = trial.path or self.paths[number]
             place = (plan.phase, self.cycle, self.index, trial.frames * problem.physics.dynamics.steps_per_frame)
-            bits = (0, 0) if number or path.length < plan.length else _bits(path, plan.marks, bench.kit.gauge.products)
+            bits = (0, 0) if number or path.length < plan.length else _bits(path, plan.marks, bench.kit.gauge)
             bench.record("windows", (*place, number, move, trial.outcome, ensemble.reach(path), path.end, *bits))
             self.moves[number] += 1
 
 
-def _bits(path: Path, marks: Array, products: int) -> tuple[int, int]:
+def _bits(path: Path, marks: Array, gauge: Gauge) -> tuple[int, int]:
     state = path.state()
     rests = np.flatnonzero(state != NO_STATE)
     codes = np.array([state[marks], state[rests[np.searchsorted(rests, marks, side="right") - 1]]])
-    inside, last = ((codes > REACTANT) & (codes <= REACTANT + products)) @ (1 << np.arange(len(marks)))
+    inside, last = gauge.are_products(codes) @ (1 << np.arange(len(marks)))
     return int(inside), int(last)

@@ -5,6 +5,7 @@ import numpy as np
 from openmm_rare._engines.base import Ending, Propagate, Segment
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensemble import PathEnsemble
+from openmm_rare._paths.extension import length_limit
 from openmm_rare._paths.moves.shoot import most_choices
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Trial, unfinished
@@ -15,10 +16,7 @@ def shoot_one_way(path: Path, ensemble: PathEnsemble, random: np.random.Generato
     place, direction, luck, noise = random.random(4).tolist()
     cut, backward = 1 + int(place * (path.length - 1)), direction < 0.5
     kept = path.cut(cut, path.length) if backward else path.cut(0, cut)
-    drawn = most_choices(path.length - 1, luck) + 1
-    longest, overrun = (
-        (drawn, Outcome.TOO_LONG) if drawn <= ensemble.max_frames else (ensemble.max_frames, Outcome.CAPPED)
-    )
+    longest, overrun = length_limit(ensemble, most_choices(path.length - 1, luck) - 1)  # n cuts span n - 1 inner frames
     if kept.length >= longest:
         return Trial(overrun, 0)
 
