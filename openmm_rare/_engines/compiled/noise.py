@@ -30,7 +30,8 @@ _HEIGHTS = np.exp(-(_EDGES**2) / 2)
 _ONE = np.uint64(1)
 _GAMMA, _FIRST, _SECOND = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 
-inlined = njit(forceinline=True, error_model="numpy", _nrt=False)  # no exceptions, and no reference counting
+# No exceptions, no reference counting, and no wrappers for Python, which take long to compile
+inlined = njit(forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @inlined

@@ -26,7 +26,7 @@ if TYPE_CHECKING:  # generated for each system
     def gauge(x: Array, v: Array, sign: Any) -> tuple[Any, Any]: ...
 
 
-exported = njit(cache=True, error_model="numpy", _nrt=False)
+exported = njit(cache=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
 _ORDER_ROW, _STATE_ROW, _SIGN_ROW, _NOISE_ROW, _LOT_ROW = range(5)  # of the scratch array
 
 
