@@ -2,6 +2,7 @@
 
 import csv
 import io
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -68,7 +69,9 @@ class Chart:
             named = isinstance(one.x[0], str)
             x = np.arange(len(y)) if named else np.array(one.x, float)
             if named:
-                axes.set_xticks(x, [_short(name, 70 // len(x) + 3) for name in one.x], fontsize=8 - (len(x) > 8) * 2)
+                room = max(4, 56 // len(x))
+                names = [textwrap.fill(_short(name, 2 * room), room) for name in one.x]
+                axes.set_xticks(x, names, fontsize=8 - (len(x) > 8) * 2)
                 axes.set_xlim(-0.6, len(x) - 0.4)
             if "y" in self.log:
                 y = np.where(y > 0, y, np.nan)

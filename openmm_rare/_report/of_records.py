@@ -20,7 +20,7 @@ _MOST_POINTS = 400  # of a path
 _MOST_MOVES = 2_000_000  # the latest ones stand for all
 _REASONS = {
     Outcome.ACCEPTED: "accepted",
-    Outcome.TOO_LONG: "longer than its lot",
+    Outcome.TOO_LONG: "over the drawn length",
     Outcome.CAPPED: "hit the length cap",
     Outcome.WRONG_START: "starts elsewhere",
     Outcome.NO_CROSSING: "no crossing",

@@ -66,7 +66,7 @@ def _of_one(directory: Path) -> tuple[dict[str, Any], list[Chart]]:
         time = f"time ({'tau' if reduced else 'ps'})"
         charts = [
             *of_records.running_estimate(manifest, result),
-            *result_charts(result, order, time),
+            *result_charts(_with_own_temperature(result, manifest), order, time),
             *of_records.outcomes(directory, manifest),
             *of_records.sample_paths(directory, manifest, order, time),
         ]
@@ -76,6 +76,13 @@ def _of_one(directory: Path) -> tuple[dict[str, Any], list[Chart]]:
         return values | {"verdict": verdict(result), "settings": settings}, charts
 
     return consistently(directory, read)
+
+
+def _with_own_temperature(result: Mapping[str, Any], manifest: Manifest) -> Mapping[str, Any]:
+    """Beside those that the rate was reweighted to."""
+    if not ((rows := result.get("by_temperature")) and (kT := manifest.identity.get("dynamics.temperature"))):
+        return result
+    return {**result, "by_temperature": [*rows, {"beta": 1 / kT, "rate": result["rate"]}]}
 
 
 def _of_several(directories: Sequence[Path]) -> tuple[dict[str, Any], list[Chart]]:
