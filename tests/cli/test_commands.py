@@ -30,6 +30,7 @@ def test_run_prints_the_rate_and_status_prints_it_again(file, tmp_path):
     assert cli("status", tmp_path / "out").stdout == done.stdout
 
 
+@pytest.mark.long
 def test_a_terminal_gets_a_progress_bar_with_the_estimate(file, tmp_path):
     ours, theirs = pty.openpty()
     arguments = command("run", file, "--out", tmp_path / "out", "--workers", 1, "--set", "stop.relative_error=0.2")

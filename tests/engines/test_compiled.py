@@ -42,6 +42,7 @@ def test_every_function_matches_openmm():
 
 @settings(max_examples=3, phases=[Phase.generate])  # each example is a compilation, so each holds many expressions
 @given(st.lists(EXPRESSIONS, min_size=15, max_size=15, unique=True))
+@pytest.mark.long
 def test_random_expressions_match_openmm(texts):
     compare_expressions(texts)
 
@@ -106,6 +107,7 @@ def test_wrong_code_is_caught_at_start_up(monkeypatch):
         chosen(Study.from_settings(**WELL), "compiled")
 
 
+@pytest.mark.long
 def test_the_cache_serves_several_processes_and_heals(tmp_path, monkeypatch):
     monkeypatch.setenv("OPENMM_RARE_CACHE", str(tmp_path / "cache"))
     (tmp_path / "source").write_text(generate(Study.from_settings(**WELL)._job.physics)[0])

@@ -84,6 +84,7 @@ def test_every_way_to_ask_gives_the_brownian_rate(tmp_path, changes):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.long
 def test_jumps_over_several_interfaces(tmp_path, jumpy_rate, scheme):
     done = run(changed(JUMPY, sampling__method=scheme), tmp_path)
     assert_agrees(done.result.rate, jumpy_rate.value, jumpy_rate.stderr)
@@ -103,6 +104,7 @@ def test_rosenbluth_without_its_weights_is_caught(tmp_path, jumpy_rate, monkeypa
 
 
 @pytest.mark.parametrize("copies", [1, 16])
+@pytest.mark.long_except("[1]")
 def test_openmm_goes_on_from_a_state_with_its_velocity(tmp_path, jumpy_rate, copies):
     tables = changed(
         JUMPY, stop__relative_error=0.1, sampling__interfaces=[-0.9, -0.5, -0.2], sampling__ffs__replicas=4
@@ -111,6 +113,7 @@ def test_openmm_goes_on_from_a_state_with_its_velocity(tmp_path, jumpy_rate, cop
     assert_agrees(rate, jumpy_rate.value, jumpy_rate.stderr)
 
 
+@pytest.mark.long
 def test_thinning_stores_fewer_points_and_leaves_the_flux(tmp_path):
     own = {"trials": 4, "points": 200, "replicas": 8}
     tables = changed(FFS, sampling__interfaces=[-0.8, -0.5, -0.2], stop__relative_error=0.5, output__paths=0)
@@ -123,6 +126,7 @@ def test_thinning_stores_fewer_points_and_leaves_the_flux(tmp_path):
     assert set(stages["trials"]) == {800}
 
 
+@pytest.mark.long
 def test_two_channels_and_a_state_that_is_no_product(tmp_path):
     def potential(x):
         return -np.cos(2 * x) + 0.25 * np.sin(x) - 0.25 * np.sin(2 * x)
@@ -142,6 +146,7 @@ def test_two_channels_and_a_state_that_is_no_product(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.long_except("[ffs]")
 def test_weighted_paths_are_as_long_as_those_of_brute_force(tmp_path, scheme):
     tables = changed(JUMPY, dynamics__steps_per_frame=4, output__paths=400)
     direct = run(
@@ -206,6 +211,7 @@ def test_weak_friction_brings_the_warning_and_never_converges(tmp_path):
     assert '"tis"' in result.warnings[0]
 
 
+@pytest.mark.long
 def test_no_success_gives_a_bound_and_not_a_rate(tmp_path):
     walled = changed(FFS, system__potential="x^4 - 2*x^2 + 30*exp(-30*x^2)", sampling__interfaces=[-0.8, -0.6, 0])
     result = run(changed(walled, stop={"md_steps": 3e6}), tmp_path / "pilot").result

@@ -41,6 +41,7 @@ def exact_flux(kT=0.2):
     ],
     ids=["nvt", "openmm", "nve"],
 )
+@pytest.mark.long_except("[nve]")
 def test_the_improved_flux_is_the_counted_one(tmp_path, platform, changes):
     result = run(changed(NEAR, **changes), tmp_path, platform).result
     assert (result["flux_kind"], result["flux"]) == ("improved", result["improved_flux"])
@@ -52,6 +53,7 @@ def test_the_improved_flux_is_the_counted_one(tmp_path, platform, changes):
     [{"sampling__interfaces": [-0.8]}, {"states__A": "-1.1 < x < -0.9"}, {"sampling__order": "floor(10*x + 9)"}],
     ids=str,
 )
+@pytest.mark.long
 def test_the_improved_flux_is_not_used_where_it_is_wrong(tmp_path, changes):
     result = run(changed(NEAR, stop__relative_error=0.2, **changes), tmp_path).result
     assert (result["flux_kind"], "improved_flux" in result) == ("counted", False)
@@ -69,6 +71,7 @@ def test_the_improved_flux_is_refused_where_it_cannot_hold(changes):
 
 
 @pytest.mark.parametrize("platform", ["compiled", "Reference"])
+@pytest.mark.long
 def test_the_corrected_flux_is_that_without_collisions(tmp_path, platform):
     """With so many collisions the counted flux is a fifth too low. It is then the one that belongs in the rate."""
     tables = changed(WELL, dynamics=ANDERSEN | {"friction": 40}, sampling__interfaces=[-0.9], stop={"md_steps": 1e6})
@@ -82,6 +85,7 @@ def test_the_corrected_flux_is_that_without_collisions(tmp_path, platform):
     )
 
 
+@pytest.mark.long
 def test_a_weak_thermostat_gives_one_way_shooting_its_noise(tmp_path):
     tables = changed(
         WELL,

@@ -16,6 +16,7 @@ def test_the_quadrature_gives_the_known_value():
     ("platform", "error"),
     [("compiled", 0.04), ("Reference", 0.12), ("CPU", 0.2), ("OpenCL", 0.3), ("CUDA", 0.15), ("HIP", 0.15)],
 )
+@pytest.mark.long_except("CPU", "CUDA", "HIP")
 def test_tis_gives_the_brownian_rate(tmp_path, platform, error):
     need(platform)
     tables = changed(WELL, stop__relative_error=error)
@@ -45,6 +46,7 @@ def test_shooting_without_the_length_factor_is_caught(tmp_path, monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.long_except("-0.7", "direct")
 def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
     result = run(changed(WELL, **changes), tmp_path).result
     assert result.converged
@@ -52,6 +54,7 @@ def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
 
 
 @pytest.mark.parametrize("path_end", ["state", "interface"])
+@pytest.mark.long
 def test_frames_so_far_apart_that_paths_jump_over_interfaces(tmp_path, path_end):
     """Many paths have no frame between their ends. Brute force with the same frames is the reference."""
     tables = changed(WELL, dynamics=LANGEVIN | {"steps_per_frame": 30}, stop__relative_error=0.06)
@@ -61,6 +64,7 @@ def test_frames_so_far_apart_that_paths_jump_over_interfaces(tmp_path, path_end)
 
 
 @pytest.mark.parametrize("method", ["tis", "direct"])
+@pytest.mark.long_except("direct")
 def test_canonical_starting_points_give_transition_state_theory_in_one_dimension(tmp_path, method):
     """With no friction nothing turns back on the barrier, so the theory is exact."""
     kT, x = 0.3, np.linspace(-3, 0, 10001)
@@ -70,6 +74,7 @@ def test_canonical_starting_points_give_transition_state_theory_in_one_dimension
     assert_agrees(run(tables, tmp_path).result.rate, exact)
 
 
+@pytest.mark.long
 def test_one_particle_above_the_barrier_crosses_once_a_period(tmp_path):
     x = np.sqrt(1 + np.sqrt(1.5)) * np.sin(np.linspace(0, np.pi / 2, 200_001)[1:-1])
     half_period = 2 * np.trapezoid(1 / np.sqrt(2 * (0.5 - double_well(x))), x)
@@ -80,6 +85,7 @@ def test_one_particle_above_the_barrier_crosses_once_a_period(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["tis", "direct"])
+@pytest.mark.long_except("direct")
 def test_two_channels_get_their_true_weights(tmp_path, method):
     """The near barrier is the higher one, so the side that makes most excursions makes fewest transitions."""
 
@@ -102,6 +108,7 @@ def test_two_channels_get_their_true_weights(tmp_path, method):
     assert_agrees(run(one_product, tmp_path / "one").result.rate, right)
 
 
+@pytest.mark.long
 def test_tis_agrees_with_brute_force_on_states_that_depend_on_velocity(tmp_path):
     """The low-barrier dimer, made hotter, with interfaces on the distance and then on the dimer's energy."""
     settings = {"seed": 1, "dynamics.energy": 18, "dynamics.timestep": 0.004, "stop.relative_error": 0.1}
@@ -115,6 +122,7 @@ def test_tis_agrees_with_brute_force_on_states_that_depend_on_velocity(tmp_path)
     assert_agrees(tis, direct.value, direct.stderr)
 
 
+@pytest.mark.long
 def test_the_flux_of_the_low_barrier_dimer_is_the_papers(tmp_path):
     """Its first interface lies outside A, so only crossings that come straight from A may count."""
     settings = {"seed": 1, "sampling.interfaces": [1.2], "stop.md_steps": 4e7}
@@ -128,6 +136,7 @@ def test_a_drift_gives_the_rate_of_its_potential(tmp_path):
     assert_agrees(run(tables, tmp_path).result.rate, WELL_RATE)
 
 
+@pytest.mark.long
 def test_both_engines_give_the_same_langevin_rate(tmp_path):
     tables = changed(WELL, dynamics=LANGEVIN)
     exact = run(changed(tables, sampling__method="direct", stop__relative_error=0.02), tmp_path / "direct").result.rate
@@ -136,6 +145,7 @@ def test_both_engines_give_the_same_langevin_rate(tmp_path):
         assert_agrees(rate, exact.value, exact.stderr)
 
 
+@pytest.mark.long
 def test_a_reactant_with_one_exit_that_always_reacts(tmp_path):
     """Half of the excursions react and half cannot, and only a hop turns one kind into the other."""
     tables = changed(WELL, dynamics={"kind": "nve", "timestep": 0.02, "energy": 0.2}, states__A="abs(x + 1) < 0.1")
@@ -143,6 +153,7 @@ def test_a_reactant_with_one_exit_that_always_reacts(tmp_path):
     assert_agrees(result.estimate("crossing_probability"), 0.5)
 
 
+@pytest.mark.long
 def test_a_blow_up_beyond_the_product_takes_no_transition_away(tmp_path):
     """A packed copy runs on past its end, and this potential then sends it to infinity."""
     tables = changed(

@@ -75,6 +75,7 @@ def test_the_error_covers_pools_that_lose_a_mechanism(switches):
 
 
 @pytest.mark.parametrize(("platform", "given"), [("compiled", False), ("Reference", True)])
+@pytest.mark.long_except("compiled")
 def test_one_run_gives_the_rate_at_every_temperature(tmp_path, platform, given):
     """Without friction, a path needs the barrier's energy and has kT more on average."""
     own = {"reference_rate": frictionless_rate(0.4), "live_paths": 32} if given else {}
@@ -104,6 +105,7 @@ def test_a_reference_temperature_that_is_cut_off_gives_no_rates(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["nested-tps", "tps-rate"])
+@pytest.mark.long
 def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(
         NESTED, **{"sampling__nested-tps": OWN | {"live_paths": 16, "replicas": 4}}, stop__relative_error=1
@@ -178,6 +180,7 @@ def test_the_tps_rate_with_narrow_states_and_no_settings(tmp_path):
     assert curve["value"][-1] < 0.8 < curve["last_state_value"][-1], "these states hold only a part of their basins"
 
 
+@pytest.mark.long
 def test_paths_that_are_too_short_have_no_plateau(tmp_path):
     tables = changed(
         TPS_RATE, dynamics__steps_per_frame=2, **{"sampling__tps-rate": {"length": 40, "window_lengths": [40]}}
@@ -186,6 +189,7 @@ def test_paths_that_are_too_short_have_no_plateau(tmp_path):
     assert result.warnings[0].startswith("The plateau still slopes")
 
 
+@pytest.mark.long
 def test_the_tps_rate_warns_of_a_missed_product_and_a_narrow_reactant(tmp_path):
     own = {"length": 60, "window_lengths": [25], "replicas": 4}
     tables = changed(TPS_RATE, dynamics__friction=0.05, states__C="x < -3", **{"sampling__tps-rate": own})

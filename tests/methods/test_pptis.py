@@ -47,6 +47,7 @@ def test_the_recursion_solves_a_walk_that_remembers_its_last_step():
     ],
     ids=str,
 )
+@pytest.mark.long_except("Reference")
 def test_both_rates_and_their_ratio(tmp_path, platform, changes):
     result = run(changed(PPTIS, **changes), tmp_path, platform).result
     assert result.warnings == []
@@ -58,6 +59,7 @@ def test_both_rates_and_their_ratio(tmp_path, platform, changes):
     assert middle["up"]["value"] + middle["back_down"]["value"] == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_automatic_interfaces_outlast_the_memory_of_speed(tmp_path):
     tables = changed(PPTIS, dynamics=LANGEVIN | {"temperature": 0.3, "friction": 5, "steps_per_frame": 2})
     exact = run(changed(tables, sampling__method="direct", stop__relative_error=0.03), tmp_path / "direct").result.rate
@@ -71,6 +73,7 @@ def test_automatic_interfaces_outlast_the_memory_of_speed(tmp_path):
     assert run(close, tmp_path / "close").result.warnings[0].startswith("Memory may not be lost")
 
 
+@pytest.mark.long
 def test_the_swaps_find_a_slow_coordinate_that_pulls_paths_back(tmp_path):
     system = {"potential": "x^4 - 2*x^2 + 0.3*(y - 5*x)^2", "start": [-1.0, -5.0]}
     tables = changed(
@@ -115,6 +118,7 @@ def escape_rate(tmp_path_factory):
     ],
     ids=["automatic", "given"],
 )
+@pytest.mark.long
 def test_time_finds_the_product_and_the_rate(tmp_path, escape_rate, platform, changes):
     done = run(changed(TIME, **changes), tmp_path, platform)
     assert done.result.warnings == []
@@ -130,6 +134,7 @@ def test_durations_that_stop_short_of_the_plateau_are_reported(tmp_path):
     assert run(tables, tmp_path).result.warnings[0].startswith("There is no plateau")
 
 
+@pytest.mark.long
 def test_an_escaped_flux_trajectory_comes_back_whatever_the_length_cap(tmp_path):
     tables = changed(
         TIME, dynamics__temperature=0.3, stop__relative_error=0.3, **{"sampling__time-tis": {"durations": [20, 60]}}

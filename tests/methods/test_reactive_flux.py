@@ -75,6 +75,7 @@ def test_the_diffusive_schemes_give_the_same_rate(tmp_path, on_top, own):
     assert_agrees(result.rate, on_top.rate.value, on_top.rate.stderr)
 
 
+@pytest.mark.long
 def test_on_openmm_with_no_friction_every_crossing_counts(tmp_path):
     dynamics = {"kind": "nve", "timestep": 0.02, "temperature": 0.2, "steps_per_frame": 5}
     result = run(changed(FLUX, dynamics=dynamics, stop__relative_error=0.15), tmp_path, "Reference").result
@@ -90,6 +91,7 @@ def test_a_small_kappa_brings_a_warning(tmp_path):
     assert result["estimator"] == "positive_flux", "with so much friction in a step, the past can cross unseen"
 
 
+@pytest.mark.long
 def test_a_hidden_basin_is_found_and_the_run_never_counts_as_converged(tmp_path):
     """The third rotamer has the reactant's order parameter, so the windows count it and the rate comes out low."""
     tables = changed(
@@ -104,6 +106,7 @@ def test_a_hidden_basin_is_found_and_the_run_never_counts_as_converged(tmp_path)
     assert (result.converged, result.warnings[0][:14]) == (False, "A hidden basin")
 
 
+@pytest.mark.long
 def test_an_order_parameter_that_is_steep_on_the_barrier_gives_the_same_rate(tmp_path, on_top):
     result = run(changed(FLUX, sampling__order="tanh(3*x)"), tmp_path).result
     assert_agrees(result.rate, on_top.rate.value, on_top.rate.stderr)
@@ -144,6 +147,7 @@ def write_dimer(folder, dimensions):
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
+@pytest.mark.long
 def test_both_routes_find_the_jacobian_of_a_distance(tmp_path, dimensions):
     """The order parameter is the square of the distance, so that its gradient changes in length."""
     tables = changed(FLUX, system=write_dimer(tmp_path, dimensions), dynamics={}, sampling__order="r^2")
@@ -159,6 +163,7 @@ def test_both_routes_find_the_jacobian_of_a_distance(tmp_path, dimensions):
         assert np.median(profile["stderr"]) < 0.07, "or the Jacobian could hide in the noise"
 
 
+@pytest.mark.long
 def test_the_mean_force_is_weighted_by_the_metric():
     """On q = x exp(y) the gradient varies along a surface. The density of q is a single integral over y."""
     tables = changed(FLUX, system={"potential": "x^2/2 + y^2/2", "start": [-1.0, 0.0]}, dynamics__temperature=1)

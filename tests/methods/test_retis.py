@@ -21,6 +21,7 @@ def tilted(x):
 
 
 @pytest.mark.parametrize(("platform", "error"), [("compiled", 0.05), ("Reference", 0.2), ("CUDA", 0.15), ("HIP", 0.15)])
+@pytest.mark.long_except("Reference", "CUDA", "HIP")
 def test_the_brownian_rate(tmp_path, platform, error):
     need(platform)
     result = run(changed(RETIS, stop__relative_error=error), tmp_path, platform).result
@@ -39,6 +40,7 @@ def test_the_brownian_rate(tmp_path, platform, error):
     ],
     ids=str,
 )
+@pytest.mark.long_except("neighbours")
 def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
     result = run(changed(RETIS, **changes), tmp_path).result
     assert_agrees(result.rate, WELL_RATE)
@@ -46,6 +48,7 @@ def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
     assert result["crossing_curve"]["value"][0] == 1
 
 
+@pytest.mark.long
 def test_the_flux_from_path_lengths_is_the_counted_one_and_jumps_get_plain_shooting(tmp_path):
     tables = changed(RETIS, dynamics=LANGEVIN | {"steps_per_frame": 30}, stop__relative_error=0.1)
     retis, tis = (run(changed(tables, sampling__method=name), tmp_path / name).result for name in ("retis", "tis"))
@@ -55,6 +58,7 @@ def test_the_flux_from_path_lengths_is_the_counted_one_and_jumps_get_plain_shoot
     assert_agrees(tis.estimate("wham_crossing_probability"), *list(retis["crossing_probability"].values())[:2])
 
 
+@pytest.mark.long
 def test_two_channels_get_their_true_weights(tmp_path):
     def potential(x):
         return -np.cos(2 * x) + 0.25 * np.sin(x) - 0.25 * np.sin(2 * x)
@@ -72,6 +76,7 @@ def test_two_channels_get_their_true_weights(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["retis", "pptis", "time-tis"])
+@pytest.mark.long_except("[retis]")
 def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(WELL, dynamics=CANONICAL | {"temperature": 0.25}, sampling__method=method)
     tables = changed(tables, stop={"relative_error": 0.5}, **{f"sampling__{method}": {"replicas": 4}})
@@ -97,6 +102,7 @@ def frictionless_rate(kT):
 
 
 @pytest.mark.parametrize("method", ["tis", "retis"])
+@pytest.mark.long
 def test_activation_energy_and_nearby_temperatures(tmp_path, method):
     """With no friction, transition state theory gives the rate at every temperature."""
     tables = changed(RETIS, dynamics=CANONICAL, sampling__method=method, output__temperatures=[0.18, 0.22, 0.02])
@@ -127,6 +133,7 @@ def both_ways(tmp_path_factory):
     return tuple(run(tables, tmp_path_factory.mktemp("run")) for tables in (there, back))
 
 
+@pytest.mark.long
 def test_the_free_energy_from_both_directions_is_the_potential(both_ways):
     there, back = both_ways
     edges = np.linspace(-1.3, 1.3, 14)
@@ -143,6 +150,7 @@ def test_the_free_energy_from_both_directions_is_the_potential(both_ways):
     assert one_way["probability"][-4:].sum() < 0.01 * exact[-4:].sum(), "hardly any time near B has A as its last state"
 
 
+@pytest.mark.long
 def test_reactive_paths_cross_early_interfaces_faster(both_ways):
     for done in both_ways:
         speeds = done.compare_paths("abs(ddt(x))")
@@ -153,6 +161,7 @@ def test_reactive_paths_cross_early_interfaces_faster(both_ways):
             assert 0 < entry["unreactive"].value - entry["interface"] < 0.05
 
 
+@pytest.mark.long
 def test_the_commands_and_their_refusals(both_ways):
     there, back = both_ways
     printed = cli("profile", there.directory, "--along", "x", "--reverse", back.directory, "--bins", 9).stdout

@@ -88,12 +88,14 @@ def test_a_short_run_says_that_it_is_short(tmp_path):
     assert "tighter [stop]" in warning_about(result, "Too few independent samples")
 
 
+@pytest.mark.long
 def test_trials_that_hit_the_cap_are_reported(tmp_path):
     result = run(changed(WELL, sampling__max_path_length=60, stop__relative_error=0.2), tmp_path).result
     assert result["capped_trials"] > 0
     assert "max_path_length" in warning_about(result, "length cap")
 
 
+@pytest.mark.long
 def test_a_product_on_the_slope_has_no_plateau(tmp_path):
     result = run(changed(WELL, states__B="x > -0.2", stop__relative_error=0.15), tmp_path).result
     assert "deeper into its basin" in warning_about(result, "no plateau")
@@ -102,6 +104,7 @@ def test_a_product_on_the_slope_has_no_plateau(tmp_path):
 @pytest.mark.parametrize(
     "sampling", [{"order": "x", "interfaces": [-0.9]}, {"order": "x", "interfaces": [-0.9, 0.0]}, {"method": "direct"}]
 )
+@pytest.mark.long_except("sampling1")
 def test_no_success_gives_an_upper_bound_and_never_zero(tmp_path, sampling):
     """The true rate is about 2e-22. The second case stops while its first paths are still growing."""
     result = run(changed(WELL, dynamics__temperature=0.02, sampling=sampling, stop={"md_steps": 1e6}), tmp_path).result
@@ -111,6 +114,7 @@ def test_no_success_gives_an_upper_bound_and_never_zero(tmp_path, sampling):
     warning_about(result, "upper bound")
 
 
+@pytest.mark.long
 def test_an_unreachable_product_ends_the_run(tmp_path, monkeypatch):
     reported = []
     monkeypatch.setattr("openmm_rare._run.launch.write_report", lambda directories, _: reported.append(directories))
@@ -121,6 +125,7 @@ def test_an_unreachable_product_ends_the_run(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("platform", ["compiled", "CPU"])
+@pytest.mark.long
 def test_trials_that_end_in_nan_are_counted_and_the_run_goes_on(tmp_path, platform):
     """The force is undefined in a narrow gap that paths now and then land in."""
     potential = "x^4 - 2*x^2 + 1e-9*sqrt((x + 0.3)^2 - 1e-8)"
@@ -143,6 +148,7 @@ def test_a_start_outside_the_reactant_relaxes_into_it_or_is_refused(tmp_path):
         run(changed(tables, system__start=[0.85]), tmp_path / "far")
 
 
+@pytest.mark.long
 def test_a_product_that_the_order_parameter_does_not_lead_to_is_named(tmp_path):
     states = {"A": "-1.5 < x < -0.9", "B": "x > 0.9", "C": "x < -2"}
     result = run(changed(WELL, states=states, stop__relative_error=0.2), tmp_path).result

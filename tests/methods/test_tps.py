@@ -67,6 +67,7 @@ def test_shares_that_shooting_cannot_change_bring_a_warning(tmp_path):
     assert warning.startswith("Paths changed their product")
 
 
+@pytest.mark.long
 def test_channels_get_their_true_shares_and_the_density_is_symmetric(tmp_path):
     overrides = {"seed": 1, "sampling.tps.replicas": 16, "stop.relative_error": 0.04, "output.paths": 0}
     done = Study.from_file("two-channel-tps", overrides).run(tmp_path / "tps", platform="compiled", workers=1)
@@ -133,6 +134,7 @@ def test_committors_follow_quadrature(tmp_path, platform):
         run(tables, tmp_path / "out", platform)
 
 
+@pytest.mark.long
 def test_the_histogram_tells_a_good_coordinate_from_a_poor_one(tmp_path):
     tables = changed(
         COMMITTOR, system={"potential": "x^4 - 2*x^2 + y^2", "start": [-1.0, 0.0]}, dynamics__steps_per_frame=1

@@ -105,11 +105,13 @@ def test_a_move_in_a_tis_ensemble(kind, name):
 
 
 @pytest.mark.parametrize("name", ["cbmc", "jets"])
+@pytest.mark.long_except("cbmc")
 def test_a_bias_that_is_not_cancelled_is_caught(name, monkeypatch):
     monkeypatch.setattr(cbmc if name == "cbmc" else jets, "accepts", lambda new, old, luck: True)
     assert tis_shift("langevin", name) > LIMIT
 
 
+@pytest.mark.long
 def test_jets_that_multiply_sums_and_not_means_are_caught(monkeypatch):
     def summed(option, options):
         return cbmc.Choice(option, math.log(sum(other.weight for other in options) / option.weight), 0)
@@ -153,6 +155,7 @@ def test_the_fence_weights_are_those_of_the_rule():
 @pytest.mark.parametrize(
     ("seat", "weighted"), [(swap_infinitely, True), (swap_neighbours, True), (swap_infinitely, False)]
 )
+@pytest.mark.long_except("infinitely-True")
 def test_all_of_retis_together(seat, weighted):
     kind = "langevin"
     gauge, kit = world(kind).gauge, world(kind).kit

@@ -62,6 +62,7 @@ def unfair(monkeypatch):
 
 
 @pytest.mark.parametrize("tables", [RETIS, FFS], ids=["retis", "ffs"])
+@pytest.mark.long_except("ffs")
 def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, small_climb, monkeypatch, tables):
     counted, count = [], ledger.Ledger._count
 
@@ -87,6 +88,7 @@ def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, smal
         assert len(np.unique(keys)) == len(keys), "a cycle was counted twice"
 
 
+@pytest.mark.long
 def test_cycles_that_only_fast_replicas_finished_wait_for_the_rest(tmp_path, unfair, small_climb, monkeypatch):
     def reason(self, found):
         cycles = [getattr(walker, "cycle", 0) for walker in self._ledger.state.walkers]
@@ -106,6 +108,7 @@ def test_cycles_that_only_fast_replicas_finished_wait_for_the_rest(tmp_path, unf
     assert_agrees(run(changed(RETIS, stop__relative_error=0.08), tmp_path).result.rate, RATE)
 
 
+@pytest.mark.long
 def test_a_killed_local_worker_is_replaced_and_the_result_is_the_same(tmp_path):
     killed = []
 
@@ -184,6 +187,7 @@ def kill_in_mid_task(address, after):
     return thread
 
 
+@pytest.mark.long
 def test_on_dask_a_seed_gives_the_local_result_though_a_worker_is_killed(tmp_path, scheduler):
     struck = kill_in_mid_task(scheduler, begun := threading.Event())
     tables = changed(WARM, cluster={"scheduler": scheduler})
@@ -223,6 +227,7 @@ def fake_queue(folder, refusal=None):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for the queue needs setsid")
 @pytest.mark.parametrize(("queue", "directive"), [("slurm", "#SBATCH --gres=gpu:1"), ("pbs", "ngpus=1")])
+@pytest.mark.long_except("pbs")
 def test_jobs_in_a_queue_become_workers_and_end_with_the_run(tmp_path, queue, directive):
     options = {"interface": "lo", "worker_extra_args": ["--no-dashboard"], "local_directory": str(tmp_path)}
     options["job_extra_directives"] = ["--qos=long"]
@@ -253,6 +258,7 @@ def test_local_workers_listen_on_nothing(tmp_path):
     assert not any(seen)
 
 
+@pytest.mark.long
 def test_the_job_script_resubmits_itself_until_the_run_is_over(tmp_path):
     (tmp_path / "job.sh").write_text(cli("examples", "slurm-job").stdout)
     (tmp_path / "run.toml").write_text(tomlkit.dumps(changed(WARM, stop__relative_error=0.3)))

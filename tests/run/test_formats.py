@@ -248,6 +248,7 @@ def test_flexible_hydrogens_and_an_empty_box_bring_warnings(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["gromacs", "charmm"])
+@pytest.mark.long
 def test_another_process_builds_the_very_same_system(tmp_path, source):
     """Otherwise no run of it could be resumed."""
     import tomlkit
@@ -258,6 +259,7 @@ def test_another_process_builds_the_very_same_system(tmp_path, source):
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.long
 def test_preparation_finds_a_box_resumes_and_is_done_once(tmp_path, monkeypatch):
     keys = force_field(tmp_path)[0] | {"minimize": True, "equilibrate": "0.3 ps", "pressure": "5000 bar"}
     tables = changed(TABLES, system=keys | {"nonbondedCutoff": "0.7 nm"}, states__A="bend < 2.5", stop={"md_steps": 1})

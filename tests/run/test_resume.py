@@ -36,6 +36,7 @@ def copied(straight, tmp_path):
 
 
 @pytest.mark.parametrize(("workers", "copies"), [(1, 3), (2, 64), (3, 200)])
+@pytest.mark.long_except("2-64")
 def test_a_seed_gives_the_same_run_on_any_lanes_and_workers(straight, tmp_path, workers, copies):
     other = run(QUICK, tmp_path, workers=workers, copies=copies)
     assert findings(other) == findings(straight)
@@ -44,6 +45,7 @@ def test_a_seed_gives_the_same_run_on_any_lanes_and_workers(straight, tmp_path, 
 
 
 @pytest.mark.parametrize("method", ["tis", "direct"])
+@pytest.mark.long_except("direct")
 def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(QUICK, sampling__method=method)
     whole = run(tables, tmp_path / "whole")
@@ -51,6 +53,7 @@ def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, met
     assert findings(run(tables, tmp_path / "cut")) == findings(whole)
 
 
+@pytest.mark.long
 def test_a_seed_reproduces_an_openmm_run_and_another_seed_does_not(tmp_path):
     tables = changed(WELL, stop={"md_steps": 3e5})
     first, again, other = (
@@ -61,6 +64,7 @@ def test_a_seed_reproduces_an_openmm_run_and_another_seed_does_not(tmp_path):
     assert not np.array_equal(first, other)
 
 
+@pytest.mark.long
 def test_running_again_adds_nothing_and_a_tighter_rule_extends(straight, copied):
     assert findings(run(QUICK, copied)) == findings(straight)
     longer = run(changed(QUICK, stop__relative_error=0.1), copied, platform="Reference", workers=2)
@@ -163,6 +167,7 @@ def interrupted(arguments, directory, number):
     return process.wait(60)
 
 
+@pytest.mark.long
 def test_a_run_that_is_stopped_and_killed_ends_as_if_it_had_not_been(tmp_path):
     tables = changed(WELL, stop__relative_error=0.07)
     (tmp_path / "run.toml").write_text(tomlkit.dumps(tables))
@@ -188,6 +193,7 @@ def test_the_wall_time_counts_for_each_invocation(tmp_path):
     assert second["wall_seconds"] >= 4
 
 
+@pytest.mark.long
 def test_a_script_needs_no_main_guard(tmp_path):
     tables = changed(WELL, stop={"md_steps": 1e5})
     call = f"openmm_rare.Study.from_settings(**{tables}).run('out', platform='Reference', workers=2)"

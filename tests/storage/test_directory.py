@@ -56,6 +56,7 @@ def test_files_open_in_xarray_and_mdtraj(dimer):
     assert len(frames) == sum(map(len, dimer.paths()))
 
 
+@pytest.mark.long
 def test_files_stay_few_however_many_commits(tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.002)
     monkeypatch.setattr(loop, "_LONGEST_WAIT", 0)

@@ -42,6 +42,7 @@ def large(monkeypatch):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long_except("[retis]", "[ffs]")
 def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, monkeypatch, method):
     own, dynamics = METHODS[method]
     tables = changed(HOT, sampling={"method": method, "order": "x"} | own, dynamics=dynamics or HOT["dynamics"])
@@ -65,6 +66,7 @@ def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, m
     assert findings("memory") == on_disk
 
 
+@pytest.mark.long
 def test_a_lean_flux_gives_the_rate_of_a_full_one(tmp_path, large, monkeypatch):
     """Here every tenth exit is a transition, so a wrong restart would show."""
     monkeypatch.setattr(spool, "HELD_BYTES", 2**16)

@@ -88,6 +88,7 @@ def test_a_run_killed_in_mid_stage_with_its_states_on_disk_is_the_same_run(tmp_p
     assert not list(out.glob("states/frames-*"))
 
 
+@pytest.mark.long
 def test_a_seed_gives_the_same_run_on_two_workers(tmp_path):
     assert findings(run(SMALL, tmp_path / "two", workers=2, copies=5)) == findings(run(SMALL, tmp_path / "one"))
 
@@ -105,6 +106,7 @@ def test_trials_from_one_state_never_repeat_across_resumes_and_workers(tmp_path,
 
 
 @pytest.mark.parametrize("platform", ["compiled", "Reference"])
+@pytest.mark.long_except("Reference")
 def test_an_exported_state_loads_and_goes_on_along_its_path(tmp_path, platform):
     """In leapfrog the stored velocity is the last step's displacement, but for the noise that came after."""
     settings = {
@@ -138,6 +140,7 @@ def test_an_exported_state_loads_and_goes_on_along_its_path(tmp_path, platform):
     assert v == pytest.approx((frames[frame] - frames[frame - 1]) / 0.005, abs=2e-3)
 
 
+@pytest.mark.long
 def test_export_and_plan(tmp_path):
     done = run(SMALL, tmp_path / "run")
     assert cli("export", done.directory).returncode == 0
