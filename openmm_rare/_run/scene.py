@@ -146,10 +146,10 @@ def _code_digest(source: str, *more: object) -> str:
 
 def _function_digest(function: Callable[..., Any]) -> str:
     """Its own source, and the plain values that it takes from outside."""
+    function = inspect.unwrap(function)  # what a compiler or a cache holds differs from one process to the next
     if isinstance(function, partial):
-        return digest(
-            repr((_function_digest(function.func), _plain_values([function.args, function.keywords]))).encode()
-        )
+        given = _plain_values([function.args, function.keywords])
+        return digest(repr((_function_digest(function.func), given)).encode())
     owner = getattr(function, "__self__", None) if inspect.isroutine(function) else function
     code = function if inspect.isroutine(function) else type(function).__call__
     values = list(getattr(owner, "__dict__", {}).values())

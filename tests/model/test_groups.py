@@ -8,6 +8,7 @@ from functools import partial
 import formats
 import mdtraj
 import molecules
+import numba
 import numpy as np
 import openmm as mm
 import pytest
@@ -240,3 +241,15 @@ def test_a_function_is_known_by_the_atoms_that_it_was_given(make):
         Study.from_settings(**changed(WELL, variables={"q": make(atoms)}))._job.identity for atoms in ([0], [0], [0, 0])
     )
     assert first == same != other
+
+
+def first_x(positions, box):
+    return positions[0, 0]
+
+
+def test_compiling_a_function_does_not_change_what_it_is_known_by():
+    plain, compiled = (
+        Study.from_settings(**changed(WELL, variables={"q": one}))._job.identity
+        for one in (first_x, numba.njit(first_x))
+    )
+    assert plain == compiled
