@@ -5,7 +5,7 @@ import pytest
 from openmm_rare import Study
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Scout, Survey
-from openmm_rare._run.runfile import RunFile, as_single_file, flatten, shipped_protocols
+from openmm_rare._run.runfile import as_single_file, shipped_protocols
 
 SOLVATED = {"system.minimize": False, "system.equilibrate": "4 fs", "stop.md_steps": 20}
 
@@ -19,8 +19,7 @@ def test_a_shortened_protocol_runs_and_reports(tmp_path, monkeypatch, name):
     (tmp_path / "own.toml").write_text(as_single_file(name), encoding="utf-8")
     study = Study.from_file(tmp_path / "own.toml", shorter)
     assert (study._job.start.state, study._job.sampling.notes, study._job.warnings) == ("A", [], [])
-    shipped, written = (flatten(RunFile.read(file).tables) for file in (name, tmp_path / "own.toml"))
-    assert {key for key in shipped | written if shipped.get(key) != written.get(key)} <= {"system.structure"}
+    assert study._job.identity == Study.from_file(name, shorter)._job.identity
     done = study.run(tmp_path / "run", platform="CPU" if solvated else "Reference", workers=1)
     assert (done.result["stop_reason"], done.result.get("not_finite_trials", 0)) == ("md_steps", 0)
     assert done.result["citations"][0] in done.report().read_text(encoding="utf-8")
