@@ -61,6 +61,11 @@ def brownian_rate(potential, kT, reactant, *gaps):
     return np.array(currents) / weight
 
 
+def frictionless_rate(kT):
+    x = np.linspace(-3, 0, 10001)
+    return np.sqrt(kT / (2 * np.pi)) / np.trapezoid(np.exp(-double_well(x) / kT), x)
+
+
 WELL_RATE = brownian_rate(double_well, 0.25, (-3, -0.9), (-0.9, 0.9))[0]
 
 

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import WELL, assert_agrees, changed, double_well, run
+from support import WELL, assert_agrees, changed, frictionless_rate, run
 
 from openmm_rare import InputError, Result, Study, lj_cluster
 from openmm_rare._analysis.nested import Levels, merging_bias
@@ -20,11 +20,6 @@ NESTED = changed(
     output={"temperatures": [2, 0.4, 0.2]},
     stop__relative_error=0.5,
 )
-
-
-def frictionless_rate(kT):
-    x = np.linspace(-3, 0, 10001)
-    return np.sqrt(kT / (2 * np.pi)) / np.trapezoid(np.exp(-double_well(x) / kT), x)
 
 
 @pytest.mark.parametrize("at_once", [1, 10])

@@ -5,7 +5,19 @@ import io
 
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, WELL_RATE, assert_agrees, brownian_rate, changed, cli, double_well, need, run
+from support import (
+    LANGEVIN,
+    WELL,
+    WELL_RATE,
+    assert_agrees,
+    brownian_rate,
+    changed,
+    cli,
+    double_well,
+    frictionless_rate,
+    need,
+    run,
+)
 
 from openmm_rare import InputError, Result, Study
 from openmm_rare._run import loop
@@ -94,11 +106,6 @@ def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, met
         run(tables, tmp_path / "cut", progress=interrupt)
     cut = run(tables, tmp_path / "cut").result
     assert {key for key in whole if whole[key] != cut[key]} <= {"cpu_seconds", "wall_seconds"}
-
-
-def frictionless_rate(kT):
-    x = np.linspace(-3, 0, 10001)
-    return np.sqrt(kT / (2 * np.pi)) / np.trapezoid(np.exp(-double_well(x) / kT), x)
 
 
 @pytest.mark.parametrize("method", ["tis", "retis"])
