@@ -30,4 +30,4 @@ def phase_space(frames: Array, dimensions: int) -> Array:
 
 def peak_of(frames: Array) -> float:
     """The highest order parameter outside the reactant."""
-    return float(frames[:, ORDER].max(initial=-math.inf, where=frames[:, STATE] != REACTANT))
+    return float(np.maximum.reduce(frames[:, ORDER], initial=-math.inf, where=frames[:, STATE] != REACTANT))

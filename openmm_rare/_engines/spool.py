@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from openmm_rare._engines.frames import COORDINATES
+from openmm_rare._engines.frames import COORDINATES, ORDER, STATE
 from openmm_rare._errors import damaged, unwritable
 from openmm_rare._model.arrays import Array
 
@@ -58,7 +58,7 @@ class Spooled:
         if isinstance(index, slice):
             return Spooled(self.readings[index], self.rows[index], self.width, self.file, self.directory)
         frames, columns = index if isinstance(index, tuple) else (index, slice(None))
-        if isinstance(columns, int) and columns < COORDINATES:
+        if columns in (ORDER, STATE, slice(COORDINATES)):
             return self.readings[frames, columns]
         return self._read(frames)[..., columns]
 

@@ -29,8 +29,11 @@ class Fixed:
         """The order parameter at the end, with a product beyond all values."""
         return math.inf if self.gauge.is_product(path.end) else path.last[0]
 
+    def may_end_at(self, order: float, state: int) -> bool:
+        return order >= self.level or self.gauge.is_product(state)
+
     def ends_well(self, path: Path) -> bool:
-        if self.reach(path) >= self.level:
+        if self.may_end_at(*path.last):
             return True
         return self.visits and bool(self.gauge.are_products(path.state()).any())
 

@@ -33,7 +33,7 @@ class Limited(Momenta):
         else:
             step = self.free_velocities(positions, noise) * size / math.sqrt(self._freedom)
             velocities = self._engine.probe.constrain(positions, velocities) + step
-        energy = potential + 0.5 * float(np.sum(physics.masses * velocities**2))
+        energy = potential + 0.5 * float(np.vdot(physics.masses * velocities, velocities))
         if energy > self.limit:
             return None
         self.last_energy = energy

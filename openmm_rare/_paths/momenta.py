@@ -77,7 +77,9 @@ class Momenta:
     def free_velocities(self, positions: Array, noise: Array) -> Array:
         """From standard normal noise: Maxwell's at kT = 1, with no part along constraints or conserved motions."""
         velocities = self._engine.probe.constrain(positions, noise * self._inverse_root_mass)
-        motions, scaled = self._rigid_motions(positions), (velocities * self._root_mass).ravel()
+        if not len(motions := self._rigid_motions(positions)):
+            return velocities
+        scaled = (velocities * self._root_mass).ravel()
         return (scaled - motions @ scaled @ motions).reshape(noise.shape) * self._inverse_root_mass
 
     def maxwell(self, positions: Array, random: np.random.Generator) -> Array:

@@ -52,8 +52,10 @@ class Path:
 
     @classmethod
     def _from_pieces(cls, pieces: list[Piece]) -> "Path":
-        length = sum(len(piece.frames) for piece in pieces)
-        return cls(tuple(pieces), length, max(peak_of(piece.frames) for piece in pieces))
+        if len(pieces) == 1:
+            return cls(tuple(pieces), len(pieces[0].frames), peak_of(pieces[0].frames))
+        readings = np.concatenate([piece.frames[:, :COORDINATES] for piece in pieces])
+        return cls(tuple(pieces), len(readings), peak_of(readings))
 
     def __add__(self, later: "Path") -> "Path":
         return Path(self.pieces + later.pieces, self.length + later.length, max(self.peak, later.peak))
@@ -74,6 +76,13 @@ class Path:
         frames = self.pieces[-1].frames
         return frames.item(-1, ORDER), int(frames.item(-1, STATE))
 
+    def reading(self, frame: int) -> tuple[float, int]:
+        for piece in self.pieces:
+            if frame < len(piece.frames):
+                return piece.frames.item(frame, ORDER), int(piece.frames.item(frame, STATE))
+            frame -= len(piece.frames)
+        raise IndexError("no such frame")
+
     def snapshot(self, frame: int) -> Snapshot:
         frame = frame + self.length if frame < 0 else frame
         for piece in self.pieces:
@@ -87,9 +96,12 @@ class Path:
         """Frames `start` up to but not including `stop`."""
         pieces, offset = [], 0
         for piece in self.pieces:
-            if len(frames := piece.frames[max(start - offset, 0) : max(stop - offset, 0)]):
+            first, offset = offset, offset + len(piece.frames)
+            if start <= first < offset <= stop:
+                pieces.append(piece)
+            elif max(start, first) < min(stop, offset):
+                frames = piece.frames[max(start - first, 0) : stop - first]
                 pieces.append(Piece(frames, piece.dimensions, piece.lead, piece.sign))
-            offset += len(piece.frames)
         return Path._from_pieces(pieces)
 
     def reversed(self) -> "Path":

@@ -250,8 +250,9 @@ def test_paths_of_fixed_length(moves):
     assert worst_shift(before, evolved(place, before, cycle, 6), lambda path: np.argmax(path.order() > 0)) < LIMIT
 
 
+@pytest.mark.parametrize("long_shifts", [False, True])
 @pytest.mark.parametrize("kind", [{"level": -0.3}, {"visits": True}], ids=str)
-def test_the_windows_and_long_paths_of_the_tps_rate(kind):
+def test_the_windows_and_long_paths_of_the_tps_rate(kind, long_shifts):
     place, pool = world("langevin"), []
     ensemble = Fixed(place.gauge, 30, **kind)
     for path in place.frames[:4]:
@@ -259,7 +260,7 @@ def test_the_windows_and_long_paths_of_the_tps_rate(kind):
         good = windows[:, -1] >= -0.3 if "level" in kind else windows.max(axis=1) > 0.9
         pool += [(path, first, first + 30) for first in np.flatnonzero((state[:-29] == 1) & good).tolist()]
     before = [(path,) for path in drawn(pool, 1000, np.random.default_rng(0))]
-    move = alone(lambda path, random: fixed_move(path, ensemble, 0.5, place.kit, random)[1])
+    move = alone(lambda path, random: fixed_move(path, ensemble, 0.5, long_shifts, place.kit, random)[1])
     assert worst_shift(before, evolved(place, before, move, 8), lambda path: np.argmax(path.order() > -0.3)) < LIMIT
 
 

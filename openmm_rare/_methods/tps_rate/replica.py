@@ -1,6 +1,7 @@
 """A replica for the TPS rate: one long path that visits a product, and a path in every window of every ladder."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Umbrellas:
     kicks: tuple[float, ...]  # these two for every ensemble
     moves: tuple[int, ...]
 
-    @property
+    @cached_property
     def marks(self) -> Array:
         """The frames at which long paths are read: an even grid, and then the end of each ladder's paths."""
         grid = np.linspace(0, self.length - 1, INTERVALS + 1).round().astype(int)
@@ -94,13 +95,15 @@ class WindowReplica:
     def _chain(
         self, number: int, ensemble: Fixed, stream: Stream, problem: Problem, plan: Umbrellas, bench: Bench
     ) -> Routine[None]:
+        bits, read, noisy = (0, 0), None, problem.physics.dynamics.kind != "nve"
         while self.moves[number] < plan.moves[number] and not bench.pause():
             random = stream.at(self.cycle, self.moves[number])
-            move, routine = fixed_move(self.paths[number], ensemble, plan.kicks[number], bench.kit, random)
+            move, routine = fixed_move(self.paths[number], ensemble, plan.kicks[number], noisy, bench.kit, random)
             trial = yield from routine
             path = self.paths[number] = trial.path or self.paths[number]
             place = (plan.phase, self.cycle, self.index, trial.frames * problem.physics.dynamics.steps_per_frame)
-            bits = (0, 0) if number or path.length < plan.length else _bits(path, plan.marks, bench.kit.gauge)
+            if not number and path is not read and path.length == plan.length:
+                bits, read = _bits(path, plan.marks, bench.kit.gauge), path
             bench.record("windows", (*place, number, move, trial.outcome, ensemble.reach(path), path.end, *bits))
             self.moves[number] += 1
 

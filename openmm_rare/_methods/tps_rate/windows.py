@@ -18,9 +18,12 @@ _SHOOT_CHANCE, _DIFFUSE_CHANCE = 0.4, 0.1
 
 
 def fixed_move(
-    path: Path, ensemble: Fixed, kick: float, kit: Toolkit, random: np.random.Generator
+    path: Path, ensemble: Fixed, kick: float, noisy: bool, kit: Toolkit, random: np.random.Generator
 ) -> tuple[Move, Routine[Trial]]:
-    """A shot, a shift, or a shift by one frame. The shifts come in all sizes, so they need no tuning."""
+    """A shot, a shift, or a shift by one frame. The shifts come in all sizes, so they need no tuning.
+
+    Without noise a shift only slides along one trajectory. With noise a long one renews the path, and pays.
+    """
     kind, size = random.random(2).tolist()
     if path.length < ensemble.length:
         return Move.SHIFT, ensemble.grown(path, 0, [kind, size])
@@ -28,7 +31,8 @@ def fixed_move(
         return Move.SHOOT, shoot_fixed(path, ensemble, kick, kit, random)
     if kind < _SHOOT_CHANCE + _DIFFUSE_CHANCE:
         return Move.DIFFUSE, shift(path, ensemble, 1, random)
-    return Move.SHIFT, shift(path, ensemble, max(1, int(ensemble.length * 0.5 * 10 ** (-1.5 * size))), random)
+    farthest = ensemble.length - 1 if noisy else max(1, int(ensemble.length * 0.5 * 10 ** (-1.5 * size)))
+    return Move.SHIFT, shift(path, ensemble, farthest, random)
 
 
 @dataclass(frozen=True)
@@ -42,4 +46,5 @@ class WindowPitch(Pitch):
         return self._ensemble(problem).reach(path)
 
     def move(self, problem: Problem, path: Path, kit: Toolkit, random: np.random.Generator) -> Routine[Trial]:
-        return fixed_move(path, self._ensemble(problem), self.kick, kit, random)[1]
+        noisy = problem.physics.dynamics.kind != "nve"
+        return fixed_move(path, self._ensemble(problem), self.kick, noisy, kit, random)[1]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.fixed import Fixed
 from openmm_rare._paths.path import Path
@@ -13,7 +14,9 @@ def shift(path: Path, ensemble: Fixed, farthest: int, random: np.random.Generato
     size, direction, *noises = random.random(4).tolist()
     frames = 1 + int(size * farthest)
     if direction < 0.5:
+        if path.reading(frames)[1] != REACTANT:
+            return Trial(Outcome.WRONG_START, 0)
         return (yield from ensemble.grown(path.cut(frames, path.length), 0, noises))
-    if not (ensemble.visits or ensemble.ends_well(path.cut(0, path.length - frames))):
+    if not (ensemble.visits or ensemble.may_end_at(*path.reading(path.length - frames - 1))):
         return Trial(Outcome.NO_CROSSING, 0)
     return (yield from ensemble.grown(path.cut(0, path.length - frames), frames, noises))
