@@ -12,6 +12,7 @@ FEWEST_EVENTS = 20  # independent ones, behind any factor of a rate
 _FEWEST_BLOCKS = 8
 _FEWEST_STRETCHES = 3
 _MOST_DRIFT = 3.5
+_MOST_REACTED = 0.03
 
 RUN_LONGER = "Run the same command again with a tighter [stop] rule."
 
@@ -48,6 +49,16 @@ def capped_warnings(count: int, problem: Problem) -> list[str]:
     return [
         f"{count} trial(s) hit the length cap of {problem.max_frames} frames, which biases the rate. "
         "Raise sampling.max_path_length, or make a state of what traps them, and start a new run."
+    ]
+
+
+def decay_warnings(rate: float, time: float, remedy: str) -> list[str]:
+    """For a rate that is read off a plateau at `time`, as if neither state lost anything by then."""
+    if (share := -math.expm1(-rate * time)) <= _MOST_REACTED:
+        return []
+    return [
+        f"The reaction is too fast for a plateau: {share:.0%} of the reactant has gone by the time that it is read. "
+        f"The rate is low by that, and by the share of the product that has come back. {remedy}"
     ]
 
 

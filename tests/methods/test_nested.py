@@ -168,8 +168,9 @@ def test_the_tps_rate_with_narrow_states_and_no_settings(tmp_path):
         changed(TPS_RATE, sampling__method="direct", stop__relative_error=0.03), tmp_path / "direct"
     ).result.rate
     result = run(TPS_RATE, tmp_path / "tps").result
-    assert result.warnings == []
-    assert_agrees(result.rate, direct.value, direct.stderr)
+    assert [warning.split(":")[0] for warning in result.warnings] == ["The reaction is too fast for a plateau"]
+    left = np.exp(-2 * direct.value * 0.75 * result["path_time"])  # of the slope, by the rate law of two equal states
+    assert_agrees(result.rate, left * direct.value, left * direct.stderr)
     assert_agrees(result.estimate("consistency"), 1.0)
     curve = result["correlation_function"]
     assert curve["value"][-1] < 0.8 < curve["last_state_value"][-1], "these states hold only a part of their basins"

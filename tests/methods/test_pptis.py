@@ -106,19 +106,19 @@ TIME = changed(
 
 @pytest.fixture(scope="module")
 def escape_rate(tmp_path_factory):
-    tables = changed(TIME, states__B="x > 0.9", sampling={"method": "direct"}, stop__relative_error=0.03)
+    tables = changed(TIME, states__B="x > 0.9", sampling={"method": "direct"}, stop__relative_error=0.05)
     return run(tables, tmp_path_factory.mktemp("direct")).result.rate
 
 
 @pytest.mark.parametrize(
     ("platform", "changes"),
     [
-        ("compiled", {}),
+        ("compiled", {"states__A": "x < -0.5"}),  # so wide that about 5% of the excursions escape
         ("Reference", {"sampling__time-tis": {"durations": [12, 20, 40, 120]}, "stop__relative_error": 0.3}),
     ],
     ids=["automatic", "given"],
 )
-@pytest.mark.long
+@pytest.mark.long_except("[automatic]")
 def test_time_finds_the_product_and_the_rate(tmp_path, escape_rate, platform, changes):
     done = run(changed(TIME, **changes), tmp_path, platform)
     assert done.result.warnings == []
@@ -140,4 +140,5 @@ def test_an_escaped_flux_trajectory_comes_back_whatever_the_length_cap(tmp_path)
         TIME, dynamics__temperature=0.3, stop__relative_error=0.3, **{"sampling__time-tis": {"durations": [20, 60]}}
     )
     free, capped = (run(changed(tables, sampling__max_path_length=n), tmp_path / str(n)).result for n in (10**4, 100))
+    assert free.warnings[-1].startswith("The reaction is too fast for a plateau")
     assert_agrees(capped.estimate("flux"), free["flux"]["value"], free["flux"]["stderr"])

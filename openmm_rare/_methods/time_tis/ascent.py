@@ -19,13 +19,15 @@ from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
 
 _HORIZON = 4  # times its level, a path is followed
 _PLATEAU = 0.85  # the share that lasts so long where the plateau has begun
-_RARE = 0.05  # the share of all excursions that may get to a plateau. Before that, one is only their shortest duration
+# The share of all excursions that may get to a plateau, since an earlier one can be just their shortest duration
+_RARE, _RARE_IF_LONG = 0.05, 0.5  # the latter if it spans two horizons
 
 
 @dataclass(frozen=True)
 class TimePitch(Pitch):
     REMEDY: ClassVar[str] = (
-        "Check that the energy allows an escape, and that what the paths escape to holds them for long."
+        "Check that the energy allows an escape, that what the paths escape to holds them for long, and that the "
+        "reactant ends well short of the barrier."
     )
 
     def ensemble(self, problem: Problem) -> Lasting:
@@ -64,7 +66,8 @@ class TimeAscent(Ascent):
         lasting = float(np.mean(reaches >= ensemble.longest))
         if ensemble.longest < _HORIZON * ensemble.shortest and goal == math.inf:
             return None  # a plateau can no longer be told within the length cap
-        if goal == math.inf and lasting >= _PLATEAU and math.prod(self.shares) <= _RARE:
+        most = _RARE_IF_LONG if self.shares and self.shares[-1] >= _PLATEAU else _RARE
+        if goal == math.inf and lasting >= _PLATEAU and math.prod(self.shares) <= most:
             return math.inf
         level = next_level(reaches, ensemble.shortest, min(goal, ensemble.longest))
         if level is None:

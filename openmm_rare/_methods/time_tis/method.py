@@ -27,6 +27,7 @@ from openmm_rare._methods.tis.records import MOVES, Counts, PhaseSums
 from openmm_rare._methods.tis.replica import Schedule
 from openmm_rare._methods.tis.settings import ReplicaSettings
 from openmm_rare._methods.tis.tuning import even_effort
+from openmm_rare._methods.verdict import decay_warnings
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.ensemble import EDGE
@@ -111,4 +112,5 @@ class TimeTis(InterfaceMethod):
                 "are back within twice that. The rate then depends on that time. Give longer durations; if that does "
                 'not help, what the paths find is too short-lived, so make it a state and use method = "retis".'
             )
+        found.warnings += decay_warnings(rate.value, end, "Make the product a state, and use retis or direct.")
         return found

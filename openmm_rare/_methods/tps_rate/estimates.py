@@ -13,7 +13,7 @@ from openmm_rare._analysis.errors import Factor, Mean, as_entry
 from openmm_rare._methods.base import Assessment, Phase, Problem
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tps_rate.replica import INTERVALS, Umbrellas
-from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
+from openmm_rare._methods.verdict import RUN_LONGER, decay_warnings, doubts, missed_products
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import MAX_STATES, REACTANT
 from openmm_rare._paths.toolkit import Outcome
@@ -132,6 +132,8 @@ def assess_windows(problem: Problem, plan: Umbrellas, sums: Sums) -> Assessment:
             f"The plateau still slopes: it changes by {2 * change.value:+.0%} from the third quarter of the paths to "
             f"the last. {remedy}"
         )
+    remedy = "Lower sampling.tps-rate.length in a new run, or use retis or direct."
+    warnings += decay_warnings(rate.value, 0.75 * entries["path_time"], remedy)
     return Assessment("sampling", entries, warnings, estimate.relative_error, reliable)
 
 
