@@ -19,10 +19,18 @@ def decoded(raw: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 
+def wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, if it is either."""
+    encoding = _encoding(raw)
+    return None if encoding.startswith("utf-8") else encoding[:6].upper()
+
+
 def oddity(raw: bytes) -> str | None:
     """What a reader of plain UTF-8 would stumble over."""
-    if (encoding := _encoding(raw)) != "utf-8":
-        return "starts with a byte-order mark" if encoding == "utf-8-sig" else f"is saved as {encoding[:6].upper()}"
+    if encoding := wide_encoding(raw):
+        return f"is saved as {encoding}"
+    if raw.startswith(codecs.BOM_UTF8):
+        return "starts with a byte-order mark"
     before, found, _ = decoded(raw).partition(UNKNOWN)
     line = before.count("\n") + 1
     return f"has a character of another code page in line {line}" if found else None

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from openmm_rare._errors import InputError
-from openmm_rare._model.encodings import oddity
+from openmm_rare._model.encodings import wide_encoding
 from openmm_rare._model.structures import read_text
 
 
@@ -22,8 +22,8 @@ def split_name(text: str) -> tuple[str, str]:
 
 def load_function(file: Path, name: str) -> Callable[..., Any]:
     read_text(file)
-    if (cause := oddity(file.read_bytes()) or "").startswith("is saved as"):
-        raise InputError(f"{file} {cause}, which Python cannot read. Save it as UTF-8.")
+    if encoding := wide_encoding(file.read_bytes()):
+        raise InputError(f"{file} is saved as {encoding}, which Python cannot read. Save it as UTF-8.")
     spec = importlib.util.spec_from_file_location("_openmm_rare_user_code", file)
     if spec is None or spec.loader is None:
         raise InputError(f'{file} is not a Python file. Write it like "build.py:make".')
