@@ -39,6 +39,7 @@ from openmm_rare._run.system import (
 )
 from openmm_rare._run.trajectories import load_trajectories
 from openmm_rare._storage.inventory import Inventory
+from openmm_rare._storage.manifest import Manifest
 
 DEFAULT_ERROR = 0.1  # when a run file has no stop rule
 
@@ -75,6 +76,7 @@ class Job:
     channels: Channels
     trajectories: tuple[Array, ...]
     identity: dict[str, Any]  # by key: what a run directory's samples depend on
+    quoted: dict[str, list[str]]  # by key: the words in its selections, between which blanks count
     inventory: Inventory
     kept_atoms: list[int] | None  # in the paths
     cluster: ClusterSection
@@ -116,10 +118,12 @@ class Job:
     def method(self, problem: Problem) -> Method:
         return METHODS[self.sampling.section.method].build(problem, self.sampling.method_settings)
 
-    def refuse_changes(self, stored: dict[str, Any], directory: str) -> None:
+    def refuse_changes(self, manifest: Manifest, directory: str) -> None:
         """Variables may come and go, since a key that uses one has to change as well. So may a studied start."""
-        for key in [*self.identity, *stored]:
-            old, new = stored.get(key), self.identity.get(key)
+        for key in [*self.identity, *manifest.identity]:
+            old, new = manifest.identity.get(key), self.identity.get(key)
+            if old == new and key in manifest.quoted:
+                old, new = manifest.quoted[key], self.quoted.get(key)
             if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
                 key = "system" if key in ("system.contents", "dynamics.own") else key
                 raise InputError(
@@ -195,6 +199,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
         channels,
         trajectories,
         flat,
+        {key: words for key, value in flatten(identity).items() if (words := _quoted_words(value))},
         described.inventory,
         kept_atoms,
         checked(ClusterSection, top.cluster, "cluster"),
@@ -209,6 +214,13 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(f"{value:.12g}")
     return re.sub(r"\s+", "", value) if isinstance(value, str) else value
+
+
+def _quoted_words(value: Any) -> list[str]:
+    if isinstance(value, list):
+        return [word for item in value for word in _quoted_words(item)]
+    quotes = re.finditer(r"(['\"]).*?\1", value) if isinstance(value, str) else ()
+    return [word for quote in quotes for word in re.findall(r"\w+", quote[0])]
 
 
 def _stop_rule(section: StopSection) -> StopRule:

@@ -68,11 +68,13 @@ def _manifest(job: Job, directory: Path) -> Manifest:
     manifest = existing_run(directory)
     if manifest is None or not manifest.md_steps:  # with no samples there is nothing to protect
         seed = secrets.randbits(31) if job.seed is None else job.seed
-        fresh = Manifest(seed=seed, settings=job.settings, identity=job.identity, origin=_origin(job))
+        fresh = Manifest(
+            seed=seed, settings=job.settings, identity=job.identity, quoted=job.quoted, origin=_origin(job)
+        )
         if manifest is not None and manifest.start and manifest.origin == fresh.origin:
             fresh.start, fresh.commits = manifest.start, manifest.commits
         return fresh
-    job.refuse_changes(manifest.identity, str(directory))
+    job.refuse_changes(manifest, str(directory))
     if job.seed not in (None, manifest.seed):
         raise InputError(f"the run in {directory} has seed {manifest.seed}. Use that, or give another --out.", "seed")
     if manifest.paths and manifest.path_atoms != job.kept_atoms:

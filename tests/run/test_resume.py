@@ -12,7 +12,7 @@ import pytest
 import tomlkit
 from support import WELL, WELL_RATE, assert_agrees, changed, cli, command, run
 
-from openmm_rare import InputError, Run, RunError
+from openmm_rare import InputError, Run, RunError, Study
 from openmm_rare._run import loop
 from openmm_rare._storage import lock
 from openmm_rare._storage.lock import locked
@@ -212,3 +212,14 @@ def test_ctrl_c_while_the_workers_are_starting_is_a_clean_stop(tmp_path):
     os.killpg(process.pid, signal.SIGINT)  # as a terminal does
     assert b"Traceback" not in process.communicate(timeout=60)[1]
     assert process.returncode == 128 + signal.SIGINT
+
+
+def test_blanks_count_between_the_words_of_a_selection(tmp_path):
+    def resume(selection):
+        changes = {"variables.size": f"distance('{selection}', 'index 20')", "stop.md_steps": 1, "output.report": False}
+        Study.from_file("alanine-tis", changes).run(tmp_path, platform="Reference", workers=1, copies=1)
+
+    resume("index 1 2")
+    resume("index  1  2 ")
+    with pytest.raises(InputError, match=r"variables\.size: this differs"):
+        resume("index 12")
