@@ -124,7 +124,19 @@ def test_every_methods_released_directory_opens_whole_and_resumes(tmp_path, arch
     steps, tables = old.result["md_steps"], json.loads((tmp_path / "manifest.json").read_text())["records"]
     assert sum(old.records(table)["steps"].sum() for table in tables) == steps
     assert len(old.paths()) == len(old.path_weights())
-    keys = set(old.result)
+    keys = set(old.result) - {"scheduling"}  # from [cluster], which is not stored
     resumed = run(changed(old.settings, stop={"md_steps": steps + 1000}), tmp_path).result
     assert resumed["md_steps"] > steps
     assert keys <= set(resumed)
+
+
+def test_a_released_directory_keeps_its_prepared_structure(tmp_path):
+    """Never write the archive again."""
+    shutil.unpack_archive(
+        Path(__file__).with_name("released") / "molecules/format-1-prepared.tar.xz", tmp_path, filter="data"
+    )
+    old = Run(tmp_path)
+    steps, prepared = old.result["md_steps"], {file: file.read_bytes() for file in tmp_path.glob("start-*.nc")}
+    resumed = run(changed(old.settings, stop={"md_steps": steps + 100}), tmp_path, "Reference", copies=1).result
+    assert resumed["md_steps"] > steps
+    assert {file: file.read_bytes() for file in tmp_path.glob("start-*.nc")} == prepared != {}
