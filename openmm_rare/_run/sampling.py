@@ -16,7 +16,7 @@ from openmm_rare._model.regions import build_gauge, interface_index
 from openmm_rare._model.variables import Variables
 from openmm_rare._paths.channels import Channels
 from openmm_rare._run.settings import SamplingSection, checked
-from openmm_rare._run.slips import examine_states, refuse_degrees, refuse_interfaces_in_degrees
+from openmm_rare._run.slips import examine_interfaces, examine_states, refuse_degrees, refuse_values_in_degrees
 
 
 @dataclass(frozen=True)
@@ -61,15 +61,20 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
     interfaces = None if listed is None else tuple(values)
     smooth = listed is None or len(values) == len(listed)
     if needs_order and order is not None:
-        refuse_interfaces_in_degrees(variables, order, values)
+        refuse_values_in_degrees(variables, order, values, "sampling.interfaces")
+    if order is not None and (surface := getattr(own[section.method], "surface", None)) is not None:
+        refuse_values_in_degrees(variables, order, [surface], f"sampling.{section.method}.surface")
+    progress = order
     if needs_order and listed and not smooth:
         with blame("sampling.interfaces"):
-            order = interface_index(variables, listed, order)
+            progress = interface_index(variables, listed, order)
         refuse_degrees(variables, [("sampling.interfaces", one) for one in listed if isinstance(one, str)])
         interfaces = tuple(map(float, range(len(listed))))
-    gauge = build_gauge(variables, ordered, products, order)
+    gauge = build_gauge(variables, ordered, products, progress)
     refuse_degrees(variables, [(f"states.{name}", text) for name, text in ordered.items()])
     notes = examine_states(variables, ordered, products, order if needs_order and smooth else None)
+    if needs_order and listed and not smooth:
+        notes += examine_interfaces(variables, listed, order)
     return Sampling(section, own[section.method], gauge, interfaces, smooth, coordinate, notes)
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.functions import Expr
+from openmm_rare._model.functions import Expr, at_most
 from openmm_rare._model.scan import Grid, angular_range, on_grid
 from openmm_rare._model.variables import Variables
 
 _RADIANS = "Angles are in radians: write 60 degrees as 60*deg."
 _BEYOND = 3.2  # radians past the end of a range. Less may be a bound that is meant to be loose
+_MOST_SCANNED = 100  # interfaces
 
 
 def refuse_degrees(variables: Variables, conditions: Iterable[tuple[str, str]]) -> None:
@@ -30,11 +31,24 @@ def refuse_degrees(variables: Variables, conditions: Iterable[tuple[str, str]]) 
             raise InputError(f"angular_distance() is given {angle:g}, more than a full turn. {_RADIANS}", "variables")
 
 
-def refuse_interfaces_in_degrees(variables: Variables, order: Expr, interfaces: Sequence[float]) -> None:
-    for interface in (*interfaces[:1], *interfaces[-1:]):
-        if _out_of_reach(variables, variables.program.let(order - interface)):
-            message = f"no angle gives the order parameter the value {interface:g}. Give these in radians."
-            raise InputError(message, "sampling.interfaces")
+def refuse_values_in_degrees(variables: Variables, order: Expr, rising: Sequence[float], key: str) -> None:
+    for value in (*rising[:1], *rising[-1:]):
+        if _out_of_reach(variables, variables.program.let(order - value)):
+            raise InputError(f"no angle gives the order parameter the value {value:g}. Give it in radians.", key)
+
+
+def examine_interfaces(variables: Variables, interfaces: Sequence[float | str], order: Expr | None) -> list[str]:
+    """For a list with conditions. A wrong order there wastes a stage but leaves the rate right, so it gets a note."""
+    beyond = [
+        variables.condition(one) if isinstance(one, str) else variables.program.let(at_most(one, order))
+        for one in interfaces[:_MOST_SCANNED]
+    ]
+    grid = on_grid(variables, beyond)
+    return [
+        f"The interfaces seem to be out of order: {interfaces[n + 1]!r} is met before {interfaces[n]!r}. Sort them."
+        for n, (earlier, later) in enumerate(itertools.pairwise(grid.values if grid else ()))
+        if (later >= earlier).all() and (later > earlier).any()
+    ]
 
 
 def _out_of_reach(variables: Variables, difference: Expr) -> bool:

@@ -37,6 +37,11 @@ HELIX = " + ".join(f"step(0.5 - angular_distance(dihedral({n}, {n + 1}, {n + 2},
         (changed(CHAIN, states__B="(phi - 60)^2 + (angle(0, 1, 2) - 110)^2 < 400"), "states.B", "radians"),
         (changed(CHAIN, variables__d="angular_distance(phi, -80)"), "variables", "given -80"),
         (changed(CHAIN, sampling={"order": "phi", "interfaces": [-1, 30]}), "sampling.interfaces", "value 30"),
+        (
+            changed(CHAIN, sampling={"method": "reactive-flux", "order": "cos(phi)", "reactive-flux": {"surface": 40}}),
+            "sampling.reactive-flux.surface",
+            "value 40",
+        ),
         (changed(CHAIN, states__B="phi > 60°"), "states.B", r"60\*deg"),
         (changed(CHAIN, states__B="r > 3 nm"), "states.B", "bare"),
         (changed(CHAIN, states__B="r > 3 AND r < 4"), "states.B", "'and' or 'or'"),
@@ -61,6 +66,7 @@ def test_a_slip_is_refused(tables, key, message):
         changed(WELL, states={"A": "x <= 0", "B": "x >= 0"}),
         changed(PLANE, states={"A": "x + y <= 0", "B": "x + y >= 0"}),
         changed(WELL, sampling__order="-abs(x - 0.9)"),
+        changed(PLANE, sampling__interfaces=[-0.8, "x > -0.5 or y > 1", "x > 0", "x > 0 and y^2 < 1"]),
         changed(CHAIN, states__B="r > 3 and -180 <= phi/deg < -30"),
         changed(CHAIN, states__B="r > 3 and -pi <= phi < 2*pi and angular_distance(phi, 300*deg) < 1"),
         changed(CHAIN, system__particles=16, states__B=f"r > 3 and {HELIX} >= 11"),
@@ -83,3 +89,9 @@ def test_what_may_be_a_slip_is_only_noted(states, note):
     job = Study.from_settings(**changed(CHAIN, states=states))._job
     assert f"warning: {note}" in description(job)
     assert job.warnings == []
+
+
+@pytest.mark.parametrize("interfaces", [["x > -0.2", "x > -0.6"], [-0.8, "x > 0 and y < 1", -0.3]])
+def test_conditions_that_are_out_of_order_are_noted(interfaces):
+    job = Study.from_settings(**changed(PLANE, sampling__interfaces=interfaces))._job
+    assert f"{interfaces[-1]!r} is met before {interfaces[-2]!r}" in description(job)
