@@ -42,6 +42,7 @@ from openmm_rare._storage.inventory import Inventory
 from openmm_rare._storage.manifest import Manifest
 
 DEFAULT_ERROR = 0.1  # when a run file has no stop rule
+_EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "sampling.interfaces")
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,6 @@ class Job:
     channels: Channels
     trajectories: tuple[Array, ...]
     identity: dict[str, Any]  # by key: what a run directory's samples depend on
-    quoted: dict[str, list[str]]  # by key: the words in its selections, between which blanks count
     inventory: Inventory
     kept_atoms: list[int] | None  # in the paths
     cluster: ClusterSection
@@ -120,10 +120,11 @@ class Job:
 
     def refuse_changes(self, manifest: Manifest, directory: str) -> None:
         """Variables may come and go, since a key that uses one has to change as well. So may a studied start."""
+        before, now = flatten(manifest.settings), flatten(self.settings)
         for key in [*self.identity, *manifest.identity]:
             old, new = manifest.identity.get(key), self.identity.get(key)
-            if old == new and key in manifest.quoted:
-                old, new = manifest.quoted[key], self.quoted.get(key)
+            if old == new and key.startswith(_EXPRESSIONS) and key in before and key in now:
+                old, new = _quoted_words(before[key]), _quoted_words(now[key])
             if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
                 key = "system" if key in ("system.contents", "dynamics.own") else key
                 raise InputError(
@@ -199,7 +200,6 @@ def _assemble(file: RunFile, source: Source) -> Job:
         channels,
         trajectories,
         flat,
-        {key: words for key, value in flatten(identity).items() if (words := _quoted_words(value))},
         described.inventory,
         kept_atoms,
         checked(ClusterSection, top.cluster, "cluster"),
@@ -217,9 +217,10 @@ def _plain(value: Any) -> Any:
 
 
 def _quoted_words(value: Any) -> list[str]:
+    """An identity drops all blanks, but 'resid 1 2' is not 'resid 12'."""
     if isinstance(value, list):
         return [word for item in value for word in _quoted_words(item)]
-    quotes = re.finditer(r"(['\"]).*?\1", value) if isinstance(value, str) else ()
+    quotes = re.finditer(r"(['\"]).*?\1", value, re.DOTALL) if isinstance(value, str) else ()
     return [word for quote in quotes for word in re.findall(r"\w+", quote[0])]
 
 

@@ -68,9 +68,7 @@ def _manifest(job: Job, directory: Path) -> Manifest:
     manifest = existing_run(directory)
     if manifest is None or not manifest.md_steps:  # with no samples there is nothing to protect
         seed = secrets.randbits(31) if job.seed is None else job.seed
-        fresh = Manifest(
-            seed=seed, settings=job.settings, identity=job.identity, quoted=job.quoted, origin=_origin(job)
-        )
+        fresh = Manifest(seed=seed, settings=job.settings, identity=job.identity, origin=_origin(job))
         if manifest is not None and manifest.start and manifest.origin == fresh.origin:
             fresh.start, fresh.commits = manifest.start, manifest.commits
         return fresh

@@ -37,7 +37,6 @@ class Manifest(BaseModel):
     seed: int
     settings: dict[str, Any]  # the run file, merged, as last run
     identity: dict[str, Any]  # what may not change, by key
-    quoted: dict[str, list[str]] = {}  # the words of its selections, since `identity` drops all blanks
     box: list[list[float]] | None = None
     commits: int = 0
     checkpoint: Stored | None = None

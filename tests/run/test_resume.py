@@ -220,6 +220,6 @@ def test_blanks_count_between_the_words_of_a_selection(tmp_path):
         Study.from_file("alanine-tis", changes).run(tmp_path, platform="Reference", workers=1, copies=1)
 
     resume("index 1 2")
-    resume("index  1  2 ")
+    resume("index  1\n 2 ")
     with pytest.raises(InputError, match=r"variables\.size: this differs"):
         resume("index 12")
