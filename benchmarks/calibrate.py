@@ -50,7 +50,7 @@ CASES = {
     "tis": Case("tis", LANGEVIN),
     "retis": Case("retis", LANGEVIN),
     "pptis": Case("pptis", BROWNIAN, edge=0.6),
-    "time-tis": Case("time-tis", LANGEVIN | {"friction": 1.0}, edge=0.5),
+    "time-tis": Case("time-tis", LANGEVIN | {"friction": 1.0}, edge=0.6),
     "ffs": Case("ffs", LANGEVIN, (0.25, 0.018)),
     "branched-growth": Case("branched-growth", LANGEVIN, (0.25, 0.018)),
     "rosenbluth": Case("rosenbluth", LANGEVIN, (0.25, 0.04)),

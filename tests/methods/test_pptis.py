@@ -113,7 +113,7 @@ def escape_rate(tmp_path_factory):
 @pytest.mark.parametrize(
     ("platform", "changes"),
     [
-        ("compiled", {"states__A": "x < -0.5"}),  # so wide that about 5% of the excursions escape
+        ("compiled", {"states__A": "x < -0.6"}),
         ("Reference", {"sampling__time-tis": {"durations": [12, 20, 40, 120]}, "stop__relative_error": 0.3}),
     ],
     ids=["automatic", "given"],
@@ -127,6 +127,12 @@ def test_time_finds_the_product_and_the_rate(tmp_path, escape_rate, platform, ch
     ends = mdtraj.load(str(tmp_path / "export/ends.pdb")).xyz[:, 0, 0]
     assert len(ends) >= 10
     assert np.median(ends) == pytest.approx(1, abs=0.15)
+
+
+def test_a_plateau_that_many_excursions_reach_is_passed_and_named(tmp_path, small_climb):
+    result = run(changed(TIME, states__A="x < -0.35", stop={"md_steps": 6_000_000}), tmp_path).result
+    assert result.rate is None
+    assert result.warnings[0].startswith("The climb has passed a plateau")
 
 
 def test_durations_that_stop_short_of_the_plateau_are_reported(tmp_path):

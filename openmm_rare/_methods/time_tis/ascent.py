@@ -19,15 +19,13 @@ from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
 
 _HORIZON = 4  # times its level, a path is followed
 _PLATEAU = 0.85  # the share that lasts so long where the plateau has begun
-# The share of all excursions that may get to a plateau, since an earlier one can be just their shortest duration
-_RARE, _RARE_IF_LONG = 0.05, 0.5  # the latter if it spans two horizons
+_RARE = 0.05  # the share of all excursions that may get to a plateau. An earlier one can be a swing within the basin
 
 
 @dataclass(frozen=True)
 class TimePitch(Pitch):
     REMEDY: ClassVar[str] = (
-        "Check that the energy allows an escape, that what the paths escape to holds them for long, and that the "
-        "reactant ends well short of the barrier."
+        "Check that the energy allows an escape, and that what the paths escape to holds them for long."
     )
 
     def ensemble(self, problem: Problem) -> Lasting:
@@ -60,14 +58,24 @@ class TimeAscent(Ascent):
 
     shares: list[float] = field(default_factory=list)  # that got from each level to the next
 
+    def passed_plateau(self) -> str | None:
+        """A warning, if the climb has gone on over a long plateau because too many excursions get to it."""
+        for number, level in enumerate(self.levels[:-2]):
+            if min(self.shares[number + 1 : number + 3]) >= _PLATEAU > (share := math.prod(self.shares[: number + 1])):
+                return (
+                    f"The climb has passed a plateau from {level:.0f} frames on, since {share:.0%} of the excursions "
+                    "get there, as they would on a swing within the basin. If it is the product, make the reactant "
+                    f"smaller or give durations up to {_HORIZON * level:.0f}, and start a new run."
+                )
+        return None
+
     def _next_level(self, problem: Problem, pitch: Pitch, reaches: Array, goal: float) -> float | None:
         assert isinstance(pitch, TimePitch)
         ensemble = pitch.ensemble(problem)
         lasting = float(np.mean(reaches >= ensemble.longest))
         if ensemble.longest < _HORIZON * ensemble.shortest and goal == math.inf:
             return None  # a plateau can no longer be told within the length cap
-        most = _RARE_IF_LONG if self.shares and self.shares[-1] >= _PLATEAU else _RARE
-        if goal == math.inf and lasting >= _PLATEAU and math.prod(self.shares) <= most:
+        if goal == math.inf and lasting >= _PLATEAU and math.prod(self.shares) <= _RARE:
             return math.inf
         level = next_level(reaches, ensemble.shortest, min(goal, ensemble.longest))
         if level is None:

@@ -93,6 +93,12 @@ class TimeTis(InterfaceMethod):
             Phase.BURN_IN, self._tuning_cycles, interfaces, ends, tuple(ascent.kicks), effort, exchange
         ), replicas
 
+    def _assess_ascent(self, state: Any) -> Assessment:
+        found = super()._assess_ascent(state)
+        if self.settings.durations is None and (passed := state.ascent.passed_plateau()):
+            found.warnings[0] = f"{passed} {found.warnings[0]}"
+        return found
+
     def _assess_counts(self, state: Any, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:
         problem, shown = self.problem, self._shown(state)
         found, rate = assess_counts(problem, counts, shown, counted_flux(problem, counts), goal="twice that time")
