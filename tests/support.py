@@ -40,6 +40,10 @@ def run(tables, out, platform="compiled", workers=1, **options):
     return Study.from_settings(**tables).run(out, platform=platform, workers=workers, **options)
 
 
+def positions_of(path):
+    return np.concatenate(list(path.stretches()))
+
+
 def double_well(x):
     return x**4 - 2 * x**2
 

@@ -126,9 +126,6 @@ class Path:
     def state(self) -> Array:
         return np.concatenate([piece.frames[:, STATE] for piece in self.pieces])
 
-    def positions(self) -> Array:
-        return np.concatenate(list(self.stretches()))
-
     def stretches(self) -> Iterator[Array]:
         """The positions, a few frames at a time."""
         for piece in self.pieces:

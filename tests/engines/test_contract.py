@@ -6,7 +6,7 @@ import molecules
 import numpy as np
 import openmm as mm
 import pytest
-from support import LANGEVIN, WELL, Rig, changed
+from support import LANGEVIN, WELL, Rig, changed, positions_of
 
 from openmm_rare import InputError, Study
 from openmm_rare._engines.base import Ending, Propagate, Snapshot, Until
@@ -67,7 +67,7 @@ def test_nve_trajectories_are_those_of_velocity_verlet(name, platform, copies):
     for start, length, segment in zip(starts, lengths, segments, strict=True):
         expected = by_velocity_verlet(rig, start, length)
         assert (segment.length, segment.ending) == (length, Ending.LIMIT)
-        assert Path.of(segment).positions() == pytest.approx(expected[:, 0], abs=tolerance(platform))
+        assert positions_of(Path.of(segment)) == pytest.approx(expected[:, 0], abs=tolerance(platform))
         last, _ = rig.engine.probe.inspect(Path.of(segment).snapshot(-1))
         assert last.velocities == pytest.approx(expected[-1, 1], abs=30 * tolerance(platform))
         assert segment.frames[:, ORDER] == pytest.approx(
@@ -79,7 +79,7 @@ def out_and_back(rig, turn):
     start = rig.thermal()
     (out,) = rig.segments(Propagate(start, NEVER, 200, 0.5))
     (back,) = rig.segments(turn(Path.of(out).snapshot(-1)))
-    return np.abs(Path.of(back).positions()[-1] - start.positions).max()
+    return np.abs(positions_of(Path.of(back))[-1] - start.positions).max()
 
 
 def backward(snapshot):
@@ -203,7 +203,7 @@ def test_one_exploding_copy_leaves_the_others_alone(platform, copies):
     assert [segment.ending for segment in segments] == [Ending.LIMIT, Ending.BROKEN, Ending.LIMIT, Ending.LIMIT]
     expected = by_velocity_verlet(rig, good, 30)[:, 0]
     for segment in (segments[0], segments[3], *rig.segments(Propagate(good, NEVER, 30, 0.5))):
-        assert Path.of(segment).positions() == pytest.approx(expected, abs=tolerance(platform))
+        assert positions_of(Path.of(segment)) == pytest.approx(expected, abs=tolerance(platform))
 
 
 @pytest.mark.parametrize(("platform", "copies"), ENGINES[:3])

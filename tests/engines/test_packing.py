@@ -4,7 +4,7 @@ import formats
 import numpy as np
 import openmm as mm
 import pytest
-from support import Rig
+from support import Rig, positions_of
 
 from openmm_rare import Study
 from openmm_rare._engines.base import Propagate, Until
@@ -52,7 +52,7 @@ def test_packed_trajectories_are_those_of_a_single_copy(name, platform):
     requests = [Propagate(single.thermal(), Until(0), length, 0.5) for length in (30, 9, 41, 20, 25)]
     for ours, alone in zip(packed.segments(*requests), single.segments(*requests), strict=True):
         tolerance = 1e-7 if platform == "Reference" else 1e-4
-        assert Path.of(ours).positions() == pytest.approx(Path.of(alone).positions(), abs=tolerance)
+        assert positions_of(Path.of(ours)) == pytest.approx(positions_of(Path.of(alone)), abs=tolerance)
 
 
 def test_copies_that_fly_at_each_other_never_meet():
@@ -64,4 +64,4 @@ def test_copies_that_fly_at_each_other_never_meet():
         start.velocities[:, 2] += speed
     requests = [Propagate(start, Until(0), 90, 0.5) for start in starts]
     for ours, alone in zip(packed.segments(*requests), single.segments(*requests), strict=True):
-        assert Path.of(ours).positions() == pytest.approx(Path.of(alone).positions(), abs=1e-6)
+        assert positions_of(Path.of(ours)) == pytest.approx(positions_of(Path.of(alone)), abs=1e-6)

@@ -11,7 +11,7 @@ from formats import PME, TRICLINIC
 from openmm import app, unit
 from openmm.app.internal.unitcell import computeLengthsAndAngles
 from scipy import stats
-from support import Rig, changed, cli, need
+from support import Rig, changed, cli, need, positions_of
 
 from openmm_rare import InputError, Run, Study
 from openmm_rare._engines.base import Propagate, Snapshot, Until
@@ -140,8 +140,8 @@ def test_reversal_retraces_rigid_water(in_water):
     end, start = Path.of(out).snapshot(-1), in_water.positions
     negated = end._replace(velocities=-end.velocities)
     back, wrong = in_water.segments(Propagate(end, Until(0), 25, 0.5, True), Propagate(negated, Until(0), 25, 0.5))
-    assert np.abs(Path.of(back).positions()[-1] - start).max() < 1e-5
-    assert np.abs(Path.of(wrong).positions()[-1] - start).max() > 1e-3
+    assert np.abs(positions_of(Path.of(back))[-1] - start).max() < 1e-5
+    assert np.abs(positions_of(Path.of(wrong))[-1] - start).max() > 1e-3
 
 
 def test_kicks_keep_the_maxwell_distribution_of_rigid_water(in_water):
@@ -188,10 +188,10 @@ def test_a_simulation_runs_with_its_own_integrator_and_reverses(name):
     simulation.context.setVelocities(start.velocities)
     simulation.integrator.step(100)
     expected = simulation.context.getState(positions=True).getPositions(asNumpy=True)._value
-    assert Path.of(out).positions()[-1] == pytest.approx(expected, abs=1e-9)
-    assert Path.of(same).positions()[-1] == pytest.approx(expected, abs=1e-6)
+    assert positions_of(Path.of(out))[-1] == pytest.approx(expected, abs=1e-9)
+    assert positions_of(Path.of(same))[-1] == pytest.approx(expected, abs=1e-6)
     (back,) = rig.segments(Propagate(Path.of(out).snapshot(-1), Until(0), 100, 0.5, backward=True))
-    assert Path.of(back).positions()[-1] == pytest.approx(start.positions, abs=1e-6)
+    assert positions_of(Path.of(back))[-1] == pytest.approx(start.positions, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["vvvr", "baoab", "mts-langevin"])

@@ -8,7 +8,7 @@ import formats
 import mdtraj
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, Rig, assert_agrees, changed, cli, run
+from support import LANGEVIN, WELL, Rig, assert_agrees, changed, cli, positions_of, run
 
 from openmm_rare import InputError, Run, RunError, Study
 from openmm_rare._engines import spool
@@ -105,7 +105,7 @@ def test_a_path_longer_than_memory_streams_and_a_damaged_one_is_named(tmp_path, 
     (file,) = tmp_path.glob("states/*")
     assert peak < file.stat().st_size / 10
     path = Path.of(segment)
-    assert path.reversed().cut(3, 9).positions() == pytest.approx(path.positions()[-4:-10:-1])
+    assert positions_of(path.reversed().cut(3, 9)) == pytest.approx(positions_of(path)[-4:-10:-1])
     file.write_bytes(file.read_bytes()[:-8])
     with pytest.raises(RunError, match=file.name):
         path.snapshot(-1)
