@@ -129,7 +129,7 @@ def test_time_finds_the_product_and_the_rate(tmp_path, escape_rate, platform, ch
     assert np.median(ends) == pytest.approx(1, abs=0.15)
 
 
-def test_a_plateau_that_many_excursions_reach_is_passed_and_named(tmp_path, small_climb):
+def test_a_plateau_that_many_excursions_reach_is_passed_and_named(tmp_path):
     result = run(changed(TIME, states__A="x < -0.35", stop={"md_steps": 6_000_000}), tmp_path).result
     assert result.rate is None
     assert result.warnings[0].startswith("The climb has passed a plateau")
