@@ -77,18 +77,19 @@ class Path:
         return frames.item(-1, ORDER), int(frames.item(-1, STATE))
 
     def reading(self, frame: int) -> tuple[float, int]:
-        for piece in self.pieces:
-            if frame < len(piece.frames):
-                return piece.frames.item(frame, ORDER), int(piece.frames.item(frame, STATE))
-            frame -= len(piece.frames)
-        raise IndexError("no such frame")
+        piece, row = self._locate(frame)
+        return piece.frames.item(row, ORDER), int(piece.frames.item(row, STATE))
 
     def snapshot(self, frame: int) -> Snapshot:
+        piece, row = self._locate(frame)
+        phase = piece.frames[row, COORDINATES:].reshape(2, -1, piece.dimensions)
+        return Snapshot(phase[0], phase[1] if piece.sign > 0 else -phase[1], piece.sign * piece.lead)
+
+    def _locate(self, frame: int) -> tuple[Piece, int]:
         frame = frame + self.length if frame < 0 else frame
         for piece in self.pieces:
             if frame < len(piece.frames):
-                phase = piece.frames[frame, COORDINATES:].reshape(2, -1, piece.dimensions)
-                return Snapshot(phase[0], phase[1] if piece.sign > 0 else -phase[1], piece.sign * piece.lead)
+                return piece, frame
             frame -= len(piece.frames)
         raise IndexError("no such frame")
 
