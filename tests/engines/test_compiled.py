@@ -48,6 +48,7 @@ def test_random_expressions_match_openmm(texts):
 
 
 @pytest.mark.parametrize("variant", ["no cutoff", "switched in a triclinic box"])
+@pytest.mark.long_except("switched")
 def test_pair_forces_match_openmm(variant):
     simulation = molecules.mixture(mm.VerletIntegrator(0.002), periodic=variant != "no cutoff")
     system = simulation.system

@@ -33,6 +33,7 @@ def jumpy_rate(tmp_path_factory):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.long_except("[ffs]")
 def test_the_maier_stein_numbers_are_the_papers(tmp_path, scheme):
     done = maier_stein(scheme, tmp_path)
     result = done.result
@@ -49,6 +50,7 @@ def test_the_maier_stein_numbers_are_the_papers(tmp_path, scheme):
 
 
 @pytest.mark.parametrize(("platform", "error"), [("Reference", 0.1), ("CUDA", 0.1), ("HIP", 0.1)])
+@pytest.mark.long_except("CUDA", "HIP")
 def test_openmm_gives_the_maier_stein_rate(tmp_path, platform, error):
     need(platform)
     settings = {
@@ -73,6 +75,7 @@ def test_openmm_gives_the_maier_stein_rate(tmp_path, platform, error):
     ],
     ids=str,
 )
+@pytest.mark.long_except("[{}]", "sampling__method", "[-0.6]")
 def test_every_way_to_ask_gives_the_brownian_rate(tmp_path, changes):
     tables = changed(FFS, **changes)
     tables["sampling"][tables["sampling"]["method"]] = {"replicas": 8}

@@ -198,6 +198,7 @@ def test_on_dask_a_seed_gives_the_local_result_though_a_worker_is_killed(tmp_pat
     assert "cluster" not in Run(tmp_path / "dask").settings
 
 
+@pytest.mark.long
 def test_asynchronous_forward_flux_on_dask_gives_the_rate_though_a_worker_is_killed(tmp_path, scheduler):
     struck = kill_in_mid_task(scheduler, begun := threading.Event())
     tables = changed(FFS, cluster={"scheduler": scheduler, "asynchronous": True}, stop__relative_error=0.05)

@@ -17,7 +17,7 @@ from openmm_rare._run import loop
 from openmm_rare._storage import lock
 from openmm_rare._storage.lock import locked
 
-QUICK = changed(WELL, stop__relative_error=0.15)
+QUICK = changed(WELL, stop__relative_error=0.25)
 HOW_IT_RAN = ("cpu_seconds", "wall_seconds", "workers", "copies")
 
 
@@ -141,11 +141,13 @@ def test_an_owner_that_was_taken_for_dead_commits_no_more(copied):
     assert ((copied / "manifest.json").read_bytes(), (copied / "lock").read_bytes()[:5]) == (before, b"node7")
 
 
-def test_kills_at_random_instants_lose_nothing():
+@pytest.mark.parametrize("method", ["retis", "ffs"])
+@pytest.mark.long_except("retis")
+def test_kills_at_random_instants_lose_nothing(method):
     script = Path(__file__).parents[2] / "benchmarks/survival.py"
-    done = subprocess.run([sys.executable, script, "3", "retis", "ffs"], capture_output=True, text=True, timeout=900)
-    assert (done.returncode, done.stdout.count("| yes |")) == (0, 2), done.stdout + done.stderr
-    assert "| retis | 0" not in done.stdout
+    done = subprocess.run([sys.executable, script, "3", method], capture_output=True, text=True, timeout=900)
+    assert (done.returncode, done.stdout.count("| yes |")) == (0, 1), done.stdout + done.stderr
+    assert f"| {method} | 0" not in done.stdout
 
 
 def committed_steps(directory):

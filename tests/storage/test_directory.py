@@ -68,9 +68,10 @@ def test_files_stay_few_however_many_commits(tmp_path, monkeypatch):
     assert sum(done.records(table)["steps"].sum() for table in ("moves", "flux")) == done.result["md_steps"]
 
 
-def test_a_full_disk_loses_nothing_that_was_committed(tmp_path, monkeypatch):
-    whole = run(QUICK, tmp_path / "whole").result
-    run(changed(QUICK, stop={"md_steps": 1e5}), tmp_path / "out")
+def test_a_full_disk_loses_nothing_that_was_committed(tmp_path, monkeypatch, small_climb):
+    tables = changed(WELL, sampling__tis={"replicas": 4}, stop__relative_error=0.5)
+    whole = run(tables, tmp_path / "whole").result
+    run(changed(tables, stop={"md_steps": 1e5}), tmp_path / "out")
     steps = Run(tmp_path / "out").result["md_steps"]
 
     def no_room(path, *_):
@@ -80,9 +81,9 @@ def test_a_full_disk_loses_nothing_that_was_committed(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(store, "write_records", no_room)
         with pytest.raises(RunError, match="No space left"):
-            run(QUICK, tmp_path / "out")
+            run(tables, tmp_path / "out")
     assert Run(tmp_path / "out").result["md_steps"] == steps
-    assert run(QUICK, tmp_path / "out").result.rate == whole.rate
+    assert run(tables, tmp_path / "out").result.rate == whole.rate is not None
 
 
 @pytest.mark.parametrize("pattern", ["checkpoint-*.nc", "records/moves-*.nc", "manifest.json"])

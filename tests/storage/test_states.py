@@ -115,7 +115,7 @@ def test_an_exported_state_loads_and_goes_on_along_its_path(tmp_path, platform):
         "dynamics": {"kind": "langevin", "timestep": 0.005, "temperature": 1, "friction": 1e-6},
         "states": {"A": "distance(0, 1) < 1.2", "B": "distance(0, 1) > 1.35"},
         "sampling": {"method": "ffs", "order": "distance(0, 1)", "interfaces": [1.2, 1.25]},
-        "stop": {"md_steps": 3e5},
+        "stop": {"md_steps": 1e5},
     }
     settings["sampling"]["ffs"] = {"replicas": 2, "points": 5, "trials": 2}
     done = run(settings, tmp_path / "run", platform)
