@@ -8,6 +8,7 @@ import yaml
 ROOT = Path(__file__).resolve().parent.parent
 FLOORS = {
     "_errors": 0,
+    "_tags": 0,
     "_model": 1,
     "_engines": 2,
     "_paths": 3,

@@ -22,6 +22,7 @@ from openmm_rare._errors import InputError, suggest
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import LARGE, SMALL, Physics
 from openmm_rare._model.supplied import PotentialEnergy
+from openmm_rare._tags import stored
 
 if TYPE_CHECKING:
     from openmm_rare._engines.compiled.engine import Code
@@ -37,6 +38,7 @@ _TIMING_SECONDS = 0.03
 _NEARLY_AS_FAST = 0.85
 
 
+@stored("capacity")
 @dataclass(frozen=True)
 class Capacity:
     """How much parallel work a method should plan for."""

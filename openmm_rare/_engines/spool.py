@@ -13,12 +13,14 @@ import numpy as np
 from openmm_rare._engines.frames import COORDINATES, ORDER, STATE
 from openmm_rare._errors import damaged, unwritable
 from openmm_rare._model.arrays import Array
+from openmm_rare._tags import stored
 
 HELD_BYTES = 2**26  # of one segment. Most trials are rejected, so up to here they never touch the disk
 _CHUNK_BYTES = 2**23
 _FLOATS = np.dtype("<f8")
 
 
+@stored("frames.file_ref")
 @dataclass(frozen=True)
 class Shelved:
     """Frames in a file of the run directory. The file lasts for as long as the checkpoint holds this."""
@@ -28,6 +30,7 @@ class Shelved:
     count: int
 
 
+@stored("frames.on_disk")
 @dataclass(eq=False)
 class Spooled:
     """Stands in for an array of frames, and is indexed like one.

@@ -18,6 +18,7 @@ from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.roam import leg_frames
 from openmm_rare._paths.streams import Stream
+from openmm_rare._tags import stored
 
 # A row for each arrival in another state. `frames` is the length of the transition path, or 0 if it was too long.
 TRANSITIONS = Table([("end", "i1"), ("frames", "i4")])
@@ -31,6 +32,7 @@ class DirectSettings(BaseModel):
     replicas: int | None = Field(None, ge=2, le=100_000)
 
 
+@stored("direct.plan")
 @dataclass(frozen=True)
 class Plan:
     phase: Phase
@@ -42,6 +44,7 @@ class Plan:
         return self.phase is Phase.PRODUCTION
 
 
+@stored("direct.replica")
 @dataclass
 class Runner:
     index: int
@@ -64,6 +67,7 @@ class Runner:
                 self.cycle, self.wanderer.frames = self.cycle + 1, 0
 
 
+@stored("direct.state")
 @dataclass
 class DirectState:
     plan: Plan

@@ -8,6 +8,7 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.roam import Course, Leg, Roamer, leg_frames, roam, settle
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._tags import stored
 
 # A row for each leg. `frames` were spent in the overall state A.
 FLUX = Table([("frames", "i4"), ("crossings", "i4"), ("not_finite", "i1")])
@@ -16,6 +17,7 @@ _MOST_FAILURES = 20
 _STIRRED_LEG = 128  # frames
 
 
+@stored("flux.trajectory")
 @dataclass
 class Wanderer:
     roamer: Roamer | None = None

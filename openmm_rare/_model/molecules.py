@@ -9,12 +9,14 @@ import openmm as mm
 from openmm import app, unit
 
 from openmm_rare._model.arrays import Array
+from openmm_rare._tags import stored
 
 _LONGEST_BOND = 0.3  # nm. A longer one is a restraint, which may span more than half of the box
 
 _STEPS = {n: np.array([*itertools.product((-1, 0, 1), repeat=n)])[3**n // 2 + 1 :] for n in (1, 2, 3)}
 
 
+@stored("topology.atoms")
 @dataclass(frozen=True)
 class Atoms:
     """An entry for each."""

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmm_rare._model.arrays import Array
+from openmm_rare._tags import stored
 
 # Columns of a table of windows. The bias, in kT, is STIFFNESS / 2 * max(q - CENTRE, FLOOR)^2. So a FLOOR of -inf makes
 # a spring, and one of 0 a wall. A chain is in each window equally often if LOG_WEIGHT is the window's free energy.
 CENTRE, STIFFNESS, FLOOR, LOG_WEIGHT = range(4)
 
 
+@stored("umbrella.windows")
 @dataclass(frozen=True, eq=False)
 class Ladder:
     """A chain runs Langevin dynamics in one window for a hop, and then draws its window anew, given q."""
@@ -36,6 +38,7 @@ class Ladder:
         return np.exp(-largest) / np.exp(logs - largest[..., None]).sum(axis=-1)
 
 
+@stored("umbrella.chains")
 @dataclass(frozen=True, eq=False)
 class Chains:
     """Each array has an entry for every chain."""

@@ -15,8 +15,10 @@ from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, peak_of, phas
 from openmm_rare._engines.spool import in_chunks
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT, Gauge
+from openmm_rare._tags import stored
 
 
+@stored("path.piece")
 @dataclass(slots=True)
 class Piece:
     """Frames from one segment, in the order of time. The true velocities are `sign` times the stored ones."""
@@ -30,6 +32,7 @@ class Piece:
         return Piece(self.frames[::-1], self.dimensions, self.lead, -self.sign)
 
 
+@stored("path")
 @dataclass(slots=True)
 class Path:
     pieces: tuple[Piece, ...]

@@ -19,6 +19,7 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.excursions import effective_crossings
 from openmm_rare._paths.path import Path, Piece
 from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._tags import stored
 
 _LEG_BYTES = 2**22
 _NONE = np.zeros(0, dtype=np.intp)
@@ -27,6 +28,7 @@ _SETTLING_RUNS = 5
 _SETTLING_FRAMES = 10_000
 
 
+@stored("flux.state")
 @dataclass(frozen=True)
 class Roamer:
     """Where a trajectory stands.

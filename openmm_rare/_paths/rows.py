@@ -7,6 +7,7 @@ import numpy as np
 
 from openmm_rare._engines.spool import Shelved, Spool
 from openmm_rare._model.arrays import Array
+from openmm_rare._tags import stored
 
 LOOSE_BYTES = 2**25
 
@@ -22,6 +23,7 @@ class Shelf(Protocol):
     def get(self, shelved: Shelved, start: int, stop: int) -> Array: ...
 
 
+@stored("frames.store")
 @dataclass
 class Rows:
     label: str

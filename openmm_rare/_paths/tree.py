@@ -10,6 +10,7 @@ from openmm_rare._engines.spool import Tape
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.path import Path, Piece
 from openmm_rare._paths.rows import Rows, Shelf
+from openmm_rare._tags import stored
 
 # A row for each stored state. `parent` is a row of the same table, and `committor` is NaN where no trial tells it.
 STATE_COLUMNS = np.dtype(
@@ -21,6 +22,7 @@ STATE_COLUMNS = np.dtype(
 _CHUNK_BYTES = 2**24
 
 
+@stored("ffs.points")
 @dataclass
 class Points:
     """States at one interface, in the order of their parents. All arrays have an entry for each."""
@@ -47,6 +49,7 @@ class Points:
         return cls(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls)))
 
 
+@stored("ffs.tree_level")
 @dataclass
 class Level:
     """The collection at one interface. A weight is the number of first crossings that a state stands for."""
@@ -57,6 +60,7 @@ class Level:
     successes: Array
 
 
+@stored("ffs.tree")
 @dataclass
 class Tree:
     """All that descends from one stretch of the flux trajectory. The last level of a finished one is in a product."""

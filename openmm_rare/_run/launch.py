@@ -23,7 +23,7 @@ from openmm_rare._run.loop import Clock, Loop, OnProgress, Progress
 from openmm_rare._run.pool import STOP_SIGNALS, InlinePool, Pool, ProcessPool
 from openmm_rare._run.system import digest
 from openmm_rare._storage.lock import locked
-from openmm_rare._storage.manifest import FORMAT_VERSION, Manifest
+from openmm_rare._storage.manifest import RESULT_VERSION, Manifest
 from openmm_rare._storage.store import Store, existing_run
 
 _PREPARING_SECONDS = 60.0  # between commits
@@ -139,7 +139,7 @@ class _Launch:
 
     def _result(self, stage: str, reason: str | None) -> dict[str, Any]:
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": RESULT_VERSION,
             "method": self._job.sampling.section.method,
             "rate": None,
             "converged": False,

@@ -15,7 +15,7 @@ from openmm_rare._run.job import Job
 from openmm_rare._run.ledger import Ledger
 from openmm_rare._run.schedules import Asynchronous, Lockstep, Scheduling
 from openmm_rare._run.worker import Worker
-from openmm_rare._storage.manifest import FORMAT_VERSION
+from openmm_rare._storage.manifest import RESULT_VERSION
 from openmm_rare._storage.states import StateFolder
 from openmm_rare._storage.store import Store
 
@@ -148,7 +148,7 @@ class Loop:
     def _result(self, found: Assessment, reason: str | None) -> dict[str, Any]:
         setup, manifest, crew = self._setup, self._store.manifest, self._crew
         result = {
-            "format_version": FORMAT_VERSION,
+            "format_version": RESULT_VERSION,
             "method": self._job.sampling.section.method,
             "platform": setup.platform,
             "converged": self._converged(found),

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.molecules import Atoms
+from openmm_rare._tags import stored
 
 
+@stored("topology.reference")
 @dataclass(frozen=True)
 class Reference:
     group: str
@@ -13,6 +15,7 @@ class Reference:
     positions: Array
 
 
+@stored("topology.metadata")
 @dataclass(frozen=True)
 class Inventory:
     atoms: Atoms

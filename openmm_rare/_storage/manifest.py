@@ -9,7 +9,8 @@ from pydantic import BaseModel, ValidationError
 from openmm_rare._errors import InputError, RunError, damaged
 from openmm_rare._storage.files import checksum, read_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of the directory. Format 1 stored the names of classes, and 2 stores their tags
+RESULT_VERSION = 1  # `format_version` in result.json, whose layout only gains keys
 MANIFEST = "manifest.json"
 RESULT = "result.json"
 TOPOLOGY = "topology.pdb"

@@ -17,6 +17,7 @@ from openmm_rare._storage.checkpoint import read_checkpoint, write_checkpoint
 from openmm_rare._storage.files import PARTIAL, checksum, write_json, written_whole
 from openmm_rare._storage.inventory import Inventory
 from openmm_rare._storage.manifest import (
+    FORMAT_VERSION,
     LOCK,
     MANIFEST,
     PATH_TOPOLOGY,
@@ -67,7 +68,7 @@ class Store:
         return self.manifest.start and read_checkpoint(self.manifest.start.verified(self.directory), kind)
 
     def commit_start(self, preparation: Any) -> None:
-        self.manifest.commits += 1
+        self._begin_commit()
         self.manifest.start = self._write("start", 0, write_checkpoint, preparation, [])
         write_json(self.directory / MANIFEST, self.manifest.model_dump())
         self._remove_uncommitted(())
@@ -125,7 +126,7 @@ class Store:
     ) -> None:
         """Make `state` and everything added so far durable, all or nothing. `tickets` are of the tasks under way."""
         manifest = self.manifest
-        manifest.commits += 1
+        self._begin_commit()
         manifest.box = None if box is None else box.tolist()
         shelved: list[Shelved] = []
         manifest.checkpoint = self._write("checkpoint", 0, write_checkpoint, state, shelved)
@@ -143,6 +144,11 @@ class Store:
 
     def write_result(self, result: dict[str, Any]) -> None:
         write_json(self.directory / RESULT, result)
+
+    def _begin_commit(self) -> None:
+        """Number the commit, and raise an older directory to the format in which its new files are written."""
+        self.manifest.commits += 1
+        self.manifest.format_version = FORMAT_VERSION
 
     def _chunks(self, table: str, files: list[Stored]) -> Iterator[Array]:
         """The records in `files`, and then those that are not yet committed."""

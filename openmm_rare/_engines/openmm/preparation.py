@@ -19,6 +19,7 @@ from openmm_rare._model.molecules import bonds, gathered, molecule_numbers
 from openmm_rare._model.physics import Physics
 from openmm_rare._model.structures import in_nanometres
 from openmm_rare._model.units import BOLTZMANN
+from openmm_rare._tags import stored
 
 _LOOK_STEPS = 50
 _FRICTION = 5.0  # per ps, at least. Minimizing leaves much heat to put back
@@ -32,6 +33,7 @@ class Recipe:
     pressure: float | None = None  # bar
 
 
+@stored("preparation")
 @dataclass
 class Preparation:
     """How far it has got. The structure is the latest that was in the reactant, if any was."""

@@ -28,6 +28,7 @@ from openmm_rare._model.physics import Physics
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
+from openmm_rare._tags import stored
 
 FIND_TRANSITIONS = "transitions"  # in place of a file: transitions that are found from the starting structure
 _FIRST_SHOTS = 10
@@ -60,6 +61,7 @@ def structures_table(physics: Physics) -> Table:
     )
 
 
+@stored("committor.plan")
 @dataclass(frozen=True)
 class Salvo:
     shots: int  # of each shooter, at which the epoch ends
@@ -67,6 +69,7 @@ class Salvo:
     shooters: int  # for each structure
 
 
+@stored("committor.shooter")
 @dataclass
 class Shooter:
     index: int
@@ -100,6 +103,7 @@ class Shooter:
             self.shots += count
 
 
+@stored("committor.state")
 @dataclass
 class CommittorState:
     plan: SearchPlan | Salvo

@@ -25,11 +25,13 @@ from openmm_rare._paths.roam import Passage
 from openmm_rare._paths.rows import Rows
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.tree import Level, Points, Tree
+from openmm_rare._tags import stored
 
 PATHS_OF_A_TREE = 10
 _KEEPING_CYCLES = 8  # what is kept comes from so many cycles, about the shortest run
 
 
+@stored("ffs.plan")
 @dataclass(frozen=True)
 class Growth:
     """The plan of an epoch of production."""
@@ -55,6 +57,7 @@ class Growth:
         return replica < share and cycle * share + replica < first
 
 
+@stored("ffs.replica")
 @dataclass
 class Grower:
     index: int

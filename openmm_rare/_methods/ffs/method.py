@@ -21,6 +21,7 @@ from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, not_finite_warnings, waiting_to_leave
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.tree import Tree
+from openmm_rare._tags import stored
 
 _TUNED_CYCLES = 8  # after these the trials stay as they are
 _CYCLES_IN_A_RUN = 10  # trees grow with the run, so that a cycle is about this part of it
@@ -31,6 +32,7 @@ _CROWDED = 8  # times its planned size, a stage of branched growth stops branchi
 _KEPT_TREES, _KEPT_BYTES = 16, 2**30
 
 
+@stored("ffs.state")
 @dataclass
 class FfsState:
     plan: Survey | Sortie | Growth

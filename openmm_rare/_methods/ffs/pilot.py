@@ -19,11 +19,13 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.streams import Stream
+from openmm_rare._tags import stored
 
 _WARM_UP_STEPS = 2048
 _MOST_REPEATS = 64
 
 
+@stored("ffs.initial_md_round")
 @dataclass(frozen=True)
 class Survey:
     """A round of plain dynamics. Round 0 only warms up."""
@@ -34,6 +36,7 @@ class Survey:
     samples: int  # that a scout keeps
 
 
+@stored("ffs.initial_md_run")
 @dataclass
 class Scout:
     """Counts the crossings of the first interface, and keeps those that draw the lowest lots."""
@@ -60,6 +63,7 @@ class Scout:
                 self.samples = _lowest([drawn] if self.samples is None else [self.samples, drawn], plan.samples)
 
 
+@stored("ffs.pilot_round")
 @dataclass(frozen=True)
 class Sortie:
     """A round of trials from the newest interface."""
@@ -71,6 +75,7 @@ class Sortie:
     exploring: bool = False
 
 
+@stored("ffs.pilot_chain")
 @dataclass
 class Pioneer:
     index: int
@@ -98,6 +103,7 @@ class Pioneer:
             self.successes += int(shots.success.sum())
 
 
+@stored("ffs.pilot")
 @dataclass
 class Pilot:
     """What the pilot has found so far."""

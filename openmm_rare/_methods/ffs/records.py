@@ -15,6 +15,7 @@ from openmm_rare._methods.ffs.trials import Shots
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.tree import Tree
+from openmm_rare._tags import stored
 
 # A row for each tree and interface: docs/run-directory.md explains the columns.
 _COUNTS = ("points", "trials", "successes", "success_steps", "failure_steps", "accepted", "ancestors", "survivors")
@@ -34,6 +35,7 @@ ARRIVALS = Table(
 _ARRIVED = ("points", "ancestors", "weight", "squares")
 
 
+@stored("ffs.stage_costs")
 @dataclass
 class Costs:
     """Of one stage of one tree."""

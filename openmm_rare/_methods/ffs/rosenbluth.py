@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from openmm_rare._paths.tree import Level, Points
+from openmm_rare._tags import stored
 
 
 class Vote(NamedTuple):
@@ -15,6 +16,7 @@ class Vote(NamedTuple):
     accepted: int
 
 
+@stored("ffs.rosenbluth_chain")
 @dataclass
 class Chain:
     """The "old" values of one interface: those of the last path that was accepted there."""

@@ -25,6 +25,7 @@ from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
 from openmm_rare._methods.verdict import FEWEST_EVENTS, RUN_LONGER, capped_warnings, not_finite_warnings
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.path import Path
+from openmm_rare._tags import stored
 
 _TEMPERATURES = 12
 _COLDEST = 0.01  # by default, of the energy between the starting structure and the limit
@@ -32,6 +33,7 @@ _PATIENCE = 100  # times the length of a transition
 _MOST_STUCK = 0.05
 
 
+@stored("nested.state")
 @dataclass
 class NestedState:
     """Pools and watchers take turns. Those that are not at work wait in `resting`."""

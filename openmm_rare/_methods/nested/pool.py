@@ -15,6 +15,7 @@ from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._tags import stored
 
 # A row for each member that is removed, from a pool of `live` members. `companion` marks the pools of points in A.
 LEVELS = Table(
@@ -34,6 +35,7 @@ _NEGLIGIBLE = 1e-3  # the share of the coldest partition function that the live 
 _FLIGHT_STEPS = 100
 
 
+@stored("nested.plan")
 @dataclass(frozen=True)
 class Descent:
     cycles: int  # at which the epoch ends
@@ -46,12 +48,14 @@ class Descent:
     patience: int  # frames. A point whose past stays out of all states for longer is on an orbit of its own
 
 
+@stored("nested.member")
 @dataclass(frozen=True)
 class Member:
     path: Path
     energy: float
 
 
+@stored("nested.pool")
 @dataclass
 class Pool:
     index: int

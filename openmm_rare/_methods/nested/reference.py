@@ -9,16 +9,19 @@ from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.limited import Canonical
 from openmm_rare._paths.streams import Stream
+from openmm_rare._tags import stored
 
 CYCLE_FRAMES = 4096
 
 
+@stored("nested.reference_plan")
 @dataclass(frozen=True)
 class Watch:
     cycles: int  # at which the epoch ends. The first is burn-in
     kT: float
 
 
+@stored("nested.reference_run")
 @dataclass
 class Watcher:
     index: int

@@ -27,6 +27,7 @@ from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.partial import FAR_EDGE, Partial
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.roam import Roamer
+from openmm_rare._tags import stored
 
 _CLIMBING_SHOTS = 12  # any transition will do, so the climb need not be near equilibrium
 _WARM_UP_STEPS = 1024  # in the product
@@ -41,6 +42,7 @@ def check_pptis(settings: PptisSettings, interfaces: tuple[float, ...] | None, p
     check_move(settings.move, physics)
 
 
+@stored("pptis.state")
 @dataclass
 class PptisState:
     plan: Survey | Pitch | PartialSchedule

@@ -17,6 +17,7 @@ from openmm_rare._paths.partial import Partial
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome, Trial
+from openmm_rare._tags import stored
 
 
 class Sides(IntEnum):
@@ -38,6 +39,7 @@ PARTIALS = Table(
 JOINS = Table([("ensemble", "i2"), ("backward", "i1"), ("sides", "i1")], {"sides": Sides})
 
 
+@stored("pptis.plan")
 @dataclass(frozen=True)
 class PartialSchedule(Schedule):
     shown: tuple[float, ...] = ()  # the interfaces, with the order parameter's values for the states' edges
@@ -47,6 +49,7 @@ class PartialSchedule(Schedule):
         return Partial.row(problem.physics.gauge, self.interfaces, problem.max_frames)
 
 
+@stored("pptis.replica")
 @dataclass
 class PartialReplica(Replica):
     returner: Wanderer = field(default_factory=Wanderer)  # in the product, which it sees as the reactant

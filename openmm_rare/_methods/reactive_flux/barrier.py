@@ -9,6 +9,7 @@ from openmm_rare._errors import InputError, RunError
 from openmm_rare._methods.reactive_flux.settings import FluxSettings, Scheme, guessed
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
+from openmm_rare._tags import stored
 
 BINS = 80
 _CELLS = 400
@@ -16,6 +17,7 @@ _DEPTH = 5.0  # in kT below the top. No trajectory starts lower down
 _KEY = "sampling.reactive-flux"
 
 
+@stored("reactive_flux.barrier")
 @dataclass(frozen=True, eq=False)
 class Barrier:
     scheme: Scheme

@@ -13,12 +13,14 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.momenta import Momenta
+from openmm_rare._tags import stored
 
 STEPS = 100  # in a cycle
 _SAMPLE_EVERY = 5
 _NUDGE = 1e-5  # of the positions, for a central difference
 
 
+@stored("reactive_flux.constrained_state")
 @dataclass(frozen=True, eq=False)
 class Held:
     """A structure for each node, with the velocities of half a step earlier."""

@@ -22,6 +22,7 @@ from openmm_rare._methods.verdict import RUN_LONGER
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.windows import LOG_WEIGHT, Chains, Ladder
+from openmm_rare._tags import stored
 
 _LANES = 8  # chains of a replica on the compiled engine
 _CYCLE_WORK = 2**22  # steps times coordinates, which also bounds the memory of a cycle's structures
@@ -31,6 +32,7 @@ _NODES_PER_WINDOW = 3
 _LONG_EFFORT = 0.3  # the share of the shots' steps that goes into testing the plateau
 
 
+@stored("reactive_flux.state")
 @dataclass
 class FluxState:
     plan: Plan

@@ -15,6 +15,7 @@ from openmm_rare._model.windows import CENTRE, FLOOR, STIFFNESS, Chains, Ladder
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.roam import settle
 from openmm_rare._paths.streams import Stream
+from openmm_rare._tags import stored
 
 _MOST_WINDOWS = 300
 _MOST_PHASE = 0.25  # radians of a window's own vibration in a time step, which bounds its stiffness
@@ -23,6 +24,7 @@ _WIDEST = 1.5  # a window's samples over its own width. More means a barrier tha
 _ARRIVED = 0.5  # the share of the last window that is in the product
 
 
+@stored("reactive_flux.window")
 @dataclass(frozen=True, eq=False)
 class Rung:
     """A window, with a small sample from it."""
@@ -42,6 +44,7 @@ class Rung:
         return float(self.order.std())
 
 
+@stored("reactive_flux.window_placement")
 @dataclass
 class Placer:
     count: int  # of chains

@@ -13,6 +13,7 @@ from openmm_rare._methods.reactive_flux.checks import CHECKS
 from openmm_rare._methods.reactive_flux.shots import CURVES
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.windows import Ladder
+from openmm_rare._tags import stored
 
 # Sums of the unbiased weight of samples: below the top, the same from the first node up, times the slab's delta
 # function, the same times the mean outward speed, and times the weight of starting points
@@ -35,6 +36,7 @@ TABLES = {
 }
 
 
+@stored("reactive_flux.plan")
 @dataclass(frozen=True, eq=False)
 class Plan:
     phase: Phase

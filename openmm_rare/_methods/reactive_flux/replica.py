@@ -17,11 +17,13 @@ from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.windows import Chains
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.streams import Stream
+from openmm_rare._tags import stored
 
 _SALVO_BYTES = 2**24
 Row = tuple[str, tuple[Any, ...]]  # a table, and a record from its steps on
 
 
+@stored("reactive_flux.replica")
 @dataclass
 class FluxReplica:
     index: int

@@ -30,10 +30,12 @@ from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.moves.wire_fence import Fences
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._tags import stored
 
 _ZERO_ROUNDS = (2, 40)  # in a cycle, at least and at most
 
 
+@stored("retis.state")
 @dataclass
 class RetisState:
     plan: Survey | Pitch | RetisSchedule

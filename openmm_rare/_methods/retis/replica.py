@@ -25,6 +25,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.stirring import stirred
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Trial
+from openmm_rare._tags import stored
 
 # A row for each cycle and ensemble: its path after the swaps, and that path's weight. `tried` is the weight of all the
 # replica's paths that count at its interface, from this ensemble and those below, and `passed` of those that go on.
@@ -41,6 +42,7 @@ _FIRST_STAY_TRIES = 10
 _T = TypeVar("_T")
 
 
+@stored("retis.plan")
 @dataclass(frozen=True)
 class RetisSchedule(Schedule):
     """The first of `effort.shots` counts the rounds of [0-] and [0+]. Every other ensemble makes one move a cycle."""
@@ -56,6 +58,7 @@ class RetisSchedule(Schedule):
         return self.phase is Phase.PRODUCTION
 
 
+@stored("retis.replica")
 @dataclass
 class RetisReplica:
     index: int

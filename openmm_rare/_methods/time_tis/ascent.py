@@ -16,12 +16,14 @@ from openmm_rare._paths.lasting import Lasting
 from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
+from openmm_rare._tags import stored
 
 _HORIZON = 4  # times its level, a path is followed
 _PLATEAU = 0.85  # the share that lasts so long where the plateau has begun
 _RARE = 0.05  # the share of all excursions that may get to a plateau. An earlier one can be a swing within the basin
 
 
+@stored("time_tis.bootstrap_round")
 @dataclass(frozen=True)
 class TimePitch(Pitch):
     REMEDY: ClassVar[str] = (
@@ -52,6 +54,7 @@ class TimePitch(Pitch):
         return f"{self.ensemble(problem).shortest} frame(s) outside {problem.physics.gauge.states[0]}"
 
 
+@stored("time_tis.bootstrap")
 @dataclass
 class TimeAscent(Ascent):
     pitch_type: ClassVar[type[Pitch]] = TimePitch

@@ -32,6 +32,7 @@ from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.path import Path
+from openmm_rare._tags import stored
 
 _LEVEL = 0.9  # the share of the paths that must last twice as long as the last duration
 
@@ -46,6 +47,7 @@ def check_time(settings: TimeSettings, interfaces: tuple[float, ...] | None, phy
         raise InputError("the numbers of frames must rise. Sort them.", "durations")
 
 
+@stored("time_tis.state")
 @dataclass
 class TimeState:
     plan: Survey | TimePitch | TimeSchedule

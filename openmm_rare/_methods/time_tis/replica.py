@@ -17,8 +17,10 @@ from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Trial
+from openmm_rare._tags import stored
 
 
+@stored("time_tis.plan")
 @dataclass(frozen=True)
 class TimeSchedule(Schedule):
     """Interfaces and ceilings are frames outside the reactant. The first interface is `EDGE`, for one frame."""
@@ -33,6 +35,7 @@ class TimeSchedule(Schedule):
         ]
 
 
+@stored("time_tis.replica")
 @dataclass
 class TimeReplica(Replica):
     def advance(self, problem: Problem, plan: Schedule, bench: Bench) -> Routine[None]:

@@ -23,8 +23,10 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
+from openmm_rare._tags import stored
 
 
+@stored("bootstrap.state")
 @dataclass
 class Ascent:
     """What the climb has found so far."""

@@ -17,11 +17,13 @@ from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Toolkit, Trial
+from openmm_rare._tags import stored
 
 # By each climber in a round. With far fewer, a solvent lags behind the climb and short runs come out too low.
 SHOTS = 48
 
 
+@stored("bootstrap.initial_md_round")
 @dataclass(frozen=True)
 class Survey:
     """A round of plain dynamics."""
@@ -30,6 +32,7 @@ class Survey:
     frames: int
 
 
+@stored("bootstrap.initial_md_run")
 @dataclass
 class Scout:
     """Counts the excursions out of the reactant, and keeps one of them, each with the same chance."""
@@ -57,6 +60,7 @@ class Scout:
                     self.sample = stretch.cut(int(found[pick, 0]), int(found[pick, 1]) + 1)
 
 
+@stored("bootstrap.round")
 @dataclass(frozen=True)
 class Pitch:
     """A round of shooting in the ensemble of one level."""
@@ -81,6 +85,7 @@ class Pitch:
         return f"the edge of {problem.physics.gauge.states[0]}" if self.level == EDGE else f"order {self.level:.6g}"
 
 
+@stored("bootstrap.chain")
 @dataclass
 class Climber:
     index: int

@@ -23,11 +23,13 @@ from openmm_rare._methods.tis.settings import TisSettings, surface_objection
 from openmm_rare._methods.tis.shooting import Shooting
 from openmm_rare._methods.tis.surface import SURFACE
 from openmm_rare._methods.tis.tuning import even_effort
+from openmm_rare._tags import stored
 
 _WEAK = 0.01  # collisions of a particle in a step. The corrected flux is above the sampled one by 0.3 times that
 _GAP = 0.1  # between the order parameter inside and outside the boundary, in strides. A larger one is a jump
 
 
+@stored("tis.state")
 @dataclass
 class TisState:
     plan: Survey | Pitch | Schedule

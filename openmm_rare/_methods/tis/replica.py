@@ -22,6 +22,7 @@ from openmm_rare._paths.moves.swap import swap
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Trial
+from openmm_rare._tags import stored
 
 
 class Owner(IntEnum):
@@ -39,6 +40,7 @@ class Owner(IntEnum):
     SEEKER = 9
 
 
+@stored("tis.effort")
 @dataclass(frozen=True)
 class Effort:
     """What a replica does in one cycle."""
@@ -50,6 +52,7 @@ class Effort:
     hop_farthest: int = 1
 
 
+@stored("tis.plan")
 @dataclass(frozen=True)
 class Schedule:
     phase: Phase
@@ -73,6 +76,7 @@ class Schedule:
         return [Ensemble(problem.physics.gauge, level, problem.max_frames, ceiling) for level, ceiling in bounds]
 
 
+@stored("tis.replica")
 @dataclass
 class Replica:
     """In a cycle, every ensemble moves on its own while the flux trajectory runs. Then neighbours swap, bottom up."""

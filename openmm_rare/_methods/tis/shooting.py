@@ -15,11 +15,13 @@ from openmm_rare._paths.moves.one_way import shoot_one_way
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit, Trial
+from openmm_rare._tags import stored
 
 MOVE_NAMED = {"shoot": Move.SHOOT, "one-way": Move.ONE_WAY, "cbmc": Move.CBMC, "jets": Move.JETS}
 _SEGMENTS_IN_A_PATH = 10
 
 
+@stored("tis.shooting")
 @dataclass(frozen=True)
 class Shooting:
     move: Move = Move.SHOOT

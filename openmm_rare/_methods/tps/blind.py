@@ -14,10 +14,12 @@ from openmm_rare._methods.tis.climbers import Pitch
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.fixed import is_direct, transition_in
 from openmm_rare._paths.path import Path
+from openmm_rare._tags import stored
 
 _ENOUGH = 0.1  # of the paths are reactive
 
 
+@stored("duration_bootstrap.round")
 @dataclass(frozen=True)
 class BlindPitch(TimePitch):
     REMEDY: ClassVar[str] = (
@@ -30,6 +32,7 @@ class BlindPitch(TimePitch):
         return math.inf if found is not None and is_direct(found) else super().reach(problem, path)
 
 
+@stored("duration_bootstrap.state")
 @dataclass
 class BlindAscent(Ascent):
     pitch_type: ClassVar[type[Pitch]] = BlindPitch

@@ -20,6 +20,7 @@ from openmm_rare._paths.moves.shoot_fixed import shoot_fixed
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome, Trial
+from openmm_rare._tags import stored
 
 # A row for each move, and the path after it: the frames from its last in the reactant to its first in a product, the
 # state that it reaches, and its channel. `switched` marks a change from one named channel to another, `turned` one of
@@ -38,6 +39,7 @@ _FRESH_EVERY = 4  # shots. A small kick is accepted more often, but only a large
 _MOST_MISFITS = 500
 
 
+@stored("tps.plan")
 @dataclass(frozen=True)
 class Walk:
     phase: Phase
@@ -48,6 +50,7 @@ class Walk:
     length: int | None  # in frames, if it is fixed
 
 
+@stored("tps.chain")
 @dataclass
 class Chain:
     index: int

@@ -21,6 +21,7 @@ from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
 from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, not_finite_warnings
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.fixed import refuse_bystanders
+from openmm_rare._tags import stored
 
 _TUNINGS = 4
 
@@ -39,6 +40,7 @@ def check_tps(settings: TpsSettings, interfaces: tuple[float, ...] | None, physi
         refuse_bystanders(physics.gauge)
 
 
+@stored("tps.state")
 @dataclass
 class TpsState:
     plan: SearchPlan | Walk

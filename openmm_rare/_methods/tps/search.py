@@ -13,6 +13,7 @@ from openmm_rare._methods.tps.seekers import Hunt, Seeker, guide
 from openmm_rare._methods.verdict import RUN_LONGER
 from openmm_rare._paths.fixed import transition_in
 from openmm_rare._paths.path import Path
+from openmm_rare._tags import stored
 
 SearchPlan = Survey | Pitch | BlindPitch | Hunt
 Searcher = Scout | Climber | Seeker
@@ -20,6 +21,7 @@ Searcher = Scout | Climber | Seeker
 _PATIENT_ROUNDS = 3  # after which the seekers that have found a path are enough
 
 
+@stored("tps.search")
 @dataclass
 class Search:
     ascent: Ascent | BlindAscent

@@ -21,6 +21,7 @@ from openmm_rare._paths.extension import extend
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome, Trial
+from openmm_rare._tags import stored
 
 TRIES = 16  # of a seeker in a round
 _GUIDE_FRAMES = 200
@@ -50,12 +51,14 @@ def _between(first: Array, last: Array, box: Array | None) -> Array:
     return first + np.linspace(0, 1, _INTERPOLATED + 2)[1:-1, None, None] * step
 
 
+@stored("seeded_search.round")
 @dataclass(frozen=True)
 class Hunt:
     round: int
     guides: list[Array]
 
 
+@stored("seeded_search.chain")
 @dataclass
 class Seeker:
     """It moves along its guide: on if both ends of a shot fall back, and back if both go on."""

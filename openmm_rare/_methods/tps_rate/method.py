@@ -30,6 +30,7 @@ from openmm_rare._model.physics import Physics
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.fixed import refuse_bystanders
 from openmm_rare._paths.path import Path
+from openmm_rare._tags import stored
 
 _Frames = Annotated[int, Field(ge=3, le=10**8)]
 _WINDOW_LENGTHS, _LENGTH = (1.5, 2.0), 8.0  # by default, in transition times
@@ -49,6 +50,7 @@ def check_tps_rate(settings: TpsRateSettings, interfaces: tuple[float, ...] | No
         raise InputError("none may be above length. Lower them, or raise that.", "window_lengths")
 
 
+@stored("tps_rate.state")
 @dataclass
 class TpsRateState:
     plan: Survey | Pitch | WindowPitch | Umbrellas

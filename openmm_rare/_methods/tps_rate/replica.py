@@ -16,6 +16,7 @@ from openmm_rare._paths.fixed import Fixed
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._tags import stored
 
 # A row for each move, and the path after it. Ensemble 0 holds the long paths, and the windows follow. For a long path,
 # bit n of `inside` says that it is in a product at the nth of `marks`, and of `last` that its last state was one.
@@ -34,12 +35,14 @@ WINDOWS = Table(
 INTERVALS = 32  # of the correlation function
 
 
+@stored("tps_rate.windows")
 @dataclass(frozen=True)
 class Ladder:
     length: int
     levels: tuple[float, ...]
 
 
+@stored("tps_rate.plan")
 @dataclass(frozen=True)
 class Umbrellas:
     phase: Phase
@@ -66,6 +69,7 @@ class Umbrellas:
         return [Fixed(gauge, self.length, visits=True), *windows]
 
 
+@stored("tps_rate.replica")
 @dataclass
 class WindowReplica:
     index: int

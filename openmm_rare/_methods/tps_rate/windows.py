@@ -13,6 +13,7 @@ from openmm_rare._paths.moves.shift import shift
 from openmm_rare._paths.moves.shoot_fixed import shoot_fixed
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit, Trial
+from openmm_rare._tags import stored
 
 _SHOOT_CHANCE, _DIFFUSE_CHANCE = 0.4, 0.1
 
@@ -35,6 +36,7 @@ def fixed_move(
     return Move.SHIFT, shift(path, ensemble, farthest, random)
 
 
+@stored("tps_rate.bootstrap_round")
 @dataclass(frozen=True)
 class WindowPitch(Pitch):
     length: int = 2

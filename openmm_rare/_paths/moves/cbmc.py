@@ -14,10 +14,12 @@ from openmm_rare._paths.extension import complete
 from openmm_rare._paths.moves.shoot import most_choices
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
+from openmm_rare._tags import stored
 
 _LARGEST_EXPONENT = 30.0
 
 
+@stored("cbmc.bias")
 @dataclass(frozen=True)
 class Bias:
     trials: int  # in a set
