@@ -13,11 +13,12 @@ FLOORS = {
     "_engines": 2,
     "_paths": 3,
     "_analysis": 3,
-    "_methods": 4,
-    "_storage": 4,
-    "_report": 5,
-    "_run": 6,
-    "_cli": 7,
+    "_sampling": 4,
+    "_methods": 5,
+    "_storage": 5,
+    "_report": 6,
+    "_run": 7,
+    "_cli": 8,
 }
 
 

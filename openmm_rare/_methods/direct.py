@@ -10,14 +10,14 @@ from pydantic import BaseModel, ConfigDict, Field
 from openmm_rare._analysis.blocks import BlockSums
 from openmm_rare._analysis.errors import Factor, as_entry
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Bench, Goal, Phase, Problem, Reader, Table
 from openmm_rare._methods.roaming import FLUX, Wanderer
-from openmm_rare._methods.verdict import RUN_LONGER, doubts, not_finite_warnings
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.roam import leg_frames
 from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.contract import Assessment, Bench, Goal, Phase, Problem, Reader, Table
+from openmm_rare._sampling.diagnostics import RUN_LONGER, doubts, not_finite_warnings
 from openmm_rare._tags import stored
 
 # A row for each arrival in another state. `frames` is the length of the transition path, or 0 if it was too long.

@@ -10,7 +10,6 @@ from pydantic import BaseModel
 
 from openmm_rare._analysis.efficiency import Scheme
 from openmm_rare._errors import InputError
-from openmm_rare._methods.base import Method, Problem
 from openmm_rare._methods.committor.method import Committor, CommittorSettings, check_committor
 from openmm_rare._methods.direct import Direct, DirectSettings
 from openmm_rare._methods.ffs.method import Ffs
@@ -28,6 +27,7 @@ from openmm_rare._methods.tis.settings import TisSettings, check_tis
 from openmm_rare._methods.tps.method import Tps, TpsSettings, check_tps
 from openmm_rare._methods.tps_rate.method import TpsRate, TpsRateSettings, check_tps_rate
 from openmm_rare._model.physics import Physics
+from openmm_rare._sampling.contract import Method, Problem
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from openmm_rare._errors import RunError
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.roam import Course, Leg, Roamer, leg_frames, roam, settle
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 from openmm_rare._tags import stored
 
 # A row for each leg. `frames` were spent in the overall state A.

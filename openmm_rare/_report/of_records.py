@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._methods.base import Phase
 from openmm_rare._methods.tis.records import INSIDE, is_shot
 from openmm_rare._paths.toolkit import Outcome
 from openmm_rare._report.figures import Chart, Series
+from openmm_rare._sampling.contract import Phase
 from openmm_rare._storage.manifest import Manifest
 from openmm_rare._storage.records import read_records
 from openmm_rare._storage.trajectories import list_paths

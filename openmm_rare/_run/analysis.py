@@ -10,7 +10,6 @@ import numpy as np
 from openmm_rare._analysis.errors import Mean
 from openmm_rare._analysis.reweighting import Reweighted, populations
 from openmm_rare._errors import InputError
-from openmm_rare._methods.base import Phase
 from openmm_rare._methods.tis.observations import INTERIOR_FRAMES, Role
 from openmm_rare._methods.tis.records import INSIDE
 from openmm_rare._model.arrays import Array, in_three_dimensions
@@ -19,6 +18,7 @@ from openmm_rare._model.selections import Selector
 from openmm_rare._model.variables import Variables
 from openmm_rare._run.kept import read_inventory
 from openmm_rare._run.scene import read_reference
+from openmm_rare._sampling.contract import Phase
 from openmm_rare._storage.manifest import TOPOLOGY, read_manifest
 from openmm_rare._storage.trajectories import as_trajectory, read_topology
 

@@ -14,7 +14,6 @@ from openmm_rare._engines.base import Snapshot
 from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.probe import ContextProbe
 from openmm_rare._errors import InputError, blame
-from openmm_rare._methods.base import Method, Problem
 from openmm_rare._methods.committor.method import FIND_TRANSITIONS
 from openmm_rare._methods.registry import METHODS, refuse_unsuitable
 from openmm_rare._model import units
@@ -38,6 +37,7 @@ from openmm_rare._run.system import (
     starting_positions,
 )
 from openmm_rare._run.trajectories import load_trajectories
+from openmm_rare._sampling.contract import Method, Problem
 from openmm_rare._storage.inventory import Inventory
 from openmm_rare._storage.manifest import Manifest
 

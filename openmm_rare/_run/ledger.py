@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Kept, Phase, State, Tally, Walker
 from openmm_rare._methods.registry import METHODS
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import periodic_box
 from openmm_rare._run.job import Job
 from openmm_rare._run.worker import Report, Task
+from openmm_rare._sampling.contract import Assessment, Kept, Phase, State, Tally, Walker
 from openmm_rare._storage.store import Store
 
 _HISTORY_STEP = 1.02

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from openmm_rare._engines.choice import Setup
-from openmm_rare._methods.base import Assessment, Divisible, Goal
 from openmm_rare._methods.citations import citations
 from openmm_rare._run.crew import Crew
 from openmm_rare._run.job import Job
 from openmm_rare._run.ledger import Ledger
 from openmm_rare._run.schedules import Asynchronous, Lockstep, Scheduling
 from openmm_rare._run.worker import Worker
+from openmm_rare._sampling.contract import Assessment, Divisible, Goal
 from openmm_rare._storage.manifest import RESULT_VERSION
 from openmm_rare._storage.states import StateFolder
 from openmm_rare._storage.store import Store

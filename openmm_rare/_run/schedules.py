@@ -8,9 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from openmm_rare._methods.base import Divisible
 from openmm_rare._run.crew import Crew
 from openmm_rare._run.ledger import Ledger
+from openmm_rare._sampling.contract import Divisible
 
 _LOOK_SECONDS = 2.0  # between the loop's looks at an asynchronous run
 

@@ -12,7 +12,6 @@ import numpy as np
 from openmm_rare._engines.base import Engine, Sampler
 from openmm_rare._engines.choice import Setup
 from openmm_rare._engines.spool import Shelved
-from openmm_rare._methods.base import Bench, Kept, Problem, Table, Walker
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import LARGE
 from openmm_rare._paths.driver import drive
@@ -20,6 +19,7 @@ from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.stowing import stow
 from openmm_rare._paths.toolkit import Toolkit
 from openmm_rare._run.desk import Desk
+from openmm_rare._sampling.contract import Bench, Kept, Problem, Table, Walker
 from openmm_rare._storage.states import StateFolder
 
 

@@ -5,7 +5,7 @@ from scipy import signal
 from openmm_rare._analysis.blocks import BlockSums
 from openmm_rare._analysis.crossing import CrossingCurve, final_drop
 from openmm_rare._analysis.errors import Factor
-from openmm_rare._methods.verdict import doubts
+from openmm_rare._sampling.diagnostics import doubts
 
 
 def correlated(random, memory, replicas=12, blocks=50):

@@ -5,10 +5,10 @@ import pytest
 from support import LANGEVIN, WELL, changed, run
 
 from openmm_rare import InputError, RunError
-from openmm_rare._methods.base import Phase
 from openmm_rare._methods.levels import next_level
 from openmm_rare._methods.tis.records import Counts, Move
 from openmm_rare._methods.tis.tuning import best_effort
+from openmm_rare._sampling.contract import Phase
 
 
 @pytest.fixture(scope="module")

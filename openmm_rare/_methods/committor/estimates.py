@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._methods.base import Assessment, Problem
-from openmm_rare._methods.verdict import capped_warnings, not_finite_warnings
 from openmm_rare._model.arrays import Array
+from openmm_rare._sampling.contract import Assessment, Problem
+from openmm_rare._sampling.diagnostics import capped_warnings, not_finite_warnings
 
 _COUNTED = ("trials", "successes", "capped", "not_finite")
 _HISTOGRAM_BINS = 10

@@ -9,11 +9,11 @@ import numpy as np
 
 from openmm_rare._analysis import efficiency
 from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._methods.ffs.grower import Growth
 from openmm_rare._methods.ffs.records import Counts
 from openmm_rare._methods.ffs.tuning import Terrain
-from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
+from openmm_rare._sampling.contract import Assessment, Problem
+from openmm_rare._sampling.diagnostics import RUN_LONGER, doubts, missed_products
 
 FEWEST_ANCESTORS = 50
 _ANCESTORS_FOR_EXCESS = 5

@@ -12,7 +12,6 @@ import numpy as np
 from openmm_rare._analysis.efficiency import SCHEMES, Scheme
 from openmm_rare._engines.frames import ORDER, STATE
 from openmm_rare._engines.spool import in_chunks
-from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.ffs.records import Costs, record_tree
 from openmm_rare._methods.ffs.rosenbluth import Chain, first_successes
 from openmm_rare._methods.ffs.trials import Owner, Shots, allotted, try_from
@@ -25,6 +24,7 @@ from openmm_rare._paths.roam import Passage
 from openmm_rare._paths.rows import Rows
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.tree import Level, Points, Tree
+from openmm_rare._sampling.contract import Bench, Phase, Problem
 from openmm_rare._tags import stored
 
 PATHS_OF_A_TREE = 10

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 from openmm_rare._analysis.efficiency import Forecast, Scheme
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
-from openmm_rare._methods.base import Assessment, Goal, Problem, Reader, Table
 from openmm_rare._methods.ffs.estimates import assess_counts, measured_terrain
 from openmm_rare._methods.ffs.grower import PATHS_OF_A_TREE, Grower, Growth
 from openmm_rare._methods.ffs.pilot import Pilot, Pioneer, Scout, Sortie, Survey
@@ -18,9 +17,10 @@ from openmm_rare._methods.ffs.settings import FfsSettings
 from openmm_rare._methods.ffs.trials import TRIALS
 from openmm_rare._methods.ffs.tuning import Terrain, best_trials
 from openmm_rare._methods.roaming import FLUX
-from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, not_finite_warnings, waiting_to_leave
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.tree import Tree
+from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Table
+from openmm_rare._sampling.diagnostics import RUN_LONGER, capped_warnings, not_finite_warnings, waiting_to_leave
 from openmm_rare._tags import stored
 
 _TUNED_CYCLES = 8  # after these the trials stay as they are

@@ -9,12 +9,12 @@ import numpy as np
 
 from openmm_rare._analysis.blocks import CycleSums
 from openmm_rare._engines.frames import ORDER, STATE
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._methods.ffs.rosenbluth import Vote
 from openmm_rare._methods.ffs.trials import Shots
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.tree import Tree
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 from openmm_rare._tags import stored
 
 # A row for each tree and interface: docs/run-directory.md explains the columns.

@@ -8,11 +8,11 @@ import numpy as np
 
 from openmm_rare._engines.base import Until, Volley
 from openmm_rare._engines.frames import ORDER, STATE
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, NO_STATE, Gauge
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.volley import fire
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 
 # A row for each volley. In preparation `cycle` counts the rounds of the pilot.
 TRIALS = Table([("interface", "i2"), ("trials", "i4"), ("successes", "i4"), ("capped", "i4"), ("not_finite", "i4")])

@@ -9,12 +9,12 @@ import numpy as np
 
 from openmm_rare._analysis.errors import Estimate, Mean, as_entry, jackknife
 from openmm_rare._analysis.nested import Levels, merging_bias
-from openmm_rare._methods.base import Problem
 from openmm_rare._methods.direct import DirectTally
 from openmm_rare._methods.tps.estimates import OTHER
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.units import BOLTZMANN
+from openmm_rare._sampling.contract import Problem
 
 _CURVE_POINTS = 100
 _CUT_OFF = 0.01  # the share of a distribution that may lie above the starting limit

@@ -13,7 +13,6 @@ import numpy as np
 
 from openmm_rare._analysis.errors import Estimate, Factor, as_entry
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Goal, Problem, Reader, Table
 from openmm_rare._methods.direct import TRANSITIONS
 from openmm_rare._methods.nested.estimates import NestedTally, Spectrum
 from openmm_rare._methods.nested.pool import LEVELS, WALKS, Descent, Member, Pool
@@ -22,9 +21,10 @@ from openmm_rare._methods.nested.settings import NestedSettings
 from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.records import MOVES
 from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
-from openmm_rare._methods.verdict import FEWEST_EVENTS, RUN_LONGER, capped_warnings, not_finite_warnings
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.path import Path
+from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Table
+from openmm_rare._sampling.diagnostics import FEWEST_EVENTS, RUN_LONGER, capped_warnings, not_finite_warnings
 from openmm_rare._tags import stored
 
 _TEMPERATURES = 12

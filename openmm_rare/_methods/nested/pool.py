@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensemble import Ensemble
@@ -15,6 +14,7 @@ from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 from openmm_rare._tags import stored
 
 # A row for each member that is removed, from a pool of `live` members. `companion` marks the pools of points in A.

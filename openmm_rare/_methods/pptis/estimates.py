@@ -10,13 +10,13 @@ import numpy as np
 
 from openmm_rare._analysis.errors import Factor, Mean, as_entry
 from openmm_rare._analysis.hopping import long_distance
-from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._methods.pptis.replica import PartialSchedule, Sides
 from openmm_rare._methods.pptis.spacing import MEMORY_LENGTHS
 from openmm_rare._methods.tis.estimates import counted_flux
 from openmm_rare._methods.tis.records import Counts, PhaseSums
-from openmm_rare._methods.verdict import RUN_LONGER, doubts
 from openmm_rare._model.arrays import Array
+from openmm_rare._sampling.contract import Assessment, Problem
+from openmm_rare._sampling.diagnostics import RUN_LONGER, doubts
 
 _SIGNIFICANT = 3.5  # standard errors
 _HARMLESS = 0.03  # of the memory factor's logarithm

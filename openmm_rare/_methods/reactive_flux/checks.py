@@ -7,12 +7,12 @@ import numpy as np
 
 from openmm_rare._analysis.errors import Mean
 from openmm_rare._engines.base import Propagate, Segment, Snapshot, Until
-from openmm_rare._methods.base import Problem
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import NO_STATE, REACTANT
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._sampling.contract import Problem
 
 # Weights: of the population that is tested, and of the part that does not reach the reactant. Counts: of trajectories
 # from the barrier that reach a state, and of those that go straight on to the other.

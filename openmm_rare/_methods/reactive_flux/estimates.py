@@ -7,15 +7,15 @@ import numpy as np
 
 from openmm_rare._analysis.errors import Factor, Mean, as_entry
 from openmm_rare._analysis.plateau import accumulated, plateau_start
-from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._methods.reactive_flux.checks import hidden_basin, unstable_states
 from openmm_rare._methods.reactive_flux.densities import MeanForce, Umbrella, free_energy
 from openmm_rare._methods.reactive_flux.records import FluxTally, Plan
 from openmm_rare._methods.reactive_flux.shots import CURVES, frame_grid
-from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, doubts, not_finite_warnings
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.dynamics import Dynamics
 from openmm_rare._model.windows import CENTRE, STIFFNESS
+from openmm_rare._sampling.contract import Assessment, Problem
+from openmm_rare._sampling.diagnostics import RUN_LONGER, capped_warnings, doubts, not_finite_warnings
 
 EFFECTIVE = "effective_positive_flux"
 _LATER = 3  # points of the grid, from the plateau's start to where it is read: 2.8 times as late

@@ -9,7 +9,6 @@ import numpy as np
 
 from openmm_rare._analysis.mbar import window_free_energies
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Goal, Phase, Problem, Reader, Table
 from openmm_rare._methods.reactive_flux import estimates
 from openmm_rare._methods.reactive_flux.barrier import find_barrier
 from openmm_rare._methods.reactive_flux.held import Held
@@ -18,10 +17,11 @@ from openmm_rare._methods.reactive_flux.records import TABLES, FluxTally, Plan
 from openmm_rare._methods.reactive_flux.replica import FluxReplica
 from openmm_rare._methods.reactive_flux.settings import FluxSettings
 from openmm_rare._methods.reactive_flux.shots import frame_grid
-from openmm_rare._methods.verdict import RUN_LONGER
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.windows import LOG_WEIGHT, Chains, Ladder
+from openmm_rare._sampling.contract import Assessment, Goal, Phase, Problem, Reader, Table
+from openmm_rare._sampling.diagnostics import RUN_LONGER
 from openmm_rare._tags import stored
 
 _LANES = 8  # chains of a replica on the compiled engine

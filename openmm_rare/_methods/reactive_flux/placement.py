@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from openmm_rare._errors import RunError
-from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.reactive_flux.wandering import Walk, wander
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
@@ -15,6 +14,7 @@ from openmm_rare._model.windows import CENTRE, FLOOR, STIFFNESS, Chains, Ladder
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.roam import settle
 from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.contract import Bench, Phase, Problem
 from openmm_rare._tags import stored
 
 _MOST_WINDOWS = 300

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmm_rare._analysis.blocks import CycleSums
-from openmm_rare._methods.base import Phase, Table
 from openmm_rare._methods.reactive_flux.barrier import BINS, Barrier
 from openmm_rare._methods.reactive_flux.checks import CHECKS
 from openmm_rare._methods.reactive_flux.shots import CURVES
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.windows import Ladder
+from openmm_rare._sampling.contract import Phase, Table
 from openmm_rare._tags import stored
 
 # Sums of the unbiased weight of samples: below the top, the same from the first node up, times the slab's delta

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.reactive_flux import held
 from openmm_rare._methods.reactive_flux.checks import check
 from openmm_rare._methods.reactive_flux.records import STATICS, Plan
@@ -17,6 +16,7 @@ from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.windows import Chains
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.contract import Bench, Phase, Problem
 from openmm_rare._tags import stored
 
 _SALVO_BYTES = 2**24

@@ -6,13 +6,13 @@ import numpy as np
 
 from openmm_rare._engines.base import Until, Volley
 from openmm_rare._engines.frames import ORDER, STATE, as_frames
-from openmm_rare._methods.base import Problem
 from openmm_rare._methods.reactive_flux.barrier import Barrier
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.toolkit import Toolkit
 from openmm_rare._paths.volley import fire
+from openmm_rare._sampling.contract import Problem
 
 CURVES = ("bennett_chandler", "two_sided", "positive_flux")
 

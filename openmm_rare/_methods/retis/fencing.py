@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from openmm_rare._errors import InputError
-from openmm_rare._methods.base import Problem
 from openmm_rare._methods.retis.settings import RetisSettings
 from openmm_rare._paths.path import Path
+from openmm_rare._sampling.contract import Problem
 
 _ROOM = 2.0  # between an interface and the cap, in the largest jumps from one frame to the next
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from openmm_rare._analysis.errors import Factor
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Phase, Problem, Reader, Table
 from openmm_rare._methods.retis.fencing import place_fence
 from openmm_rare._methods.retis.replica import SAMPLES, RetisReplica, RetisSchedule
 from openmm_rare._methods.retis.settings import RetisSettings
@@ -30,6 +29,7 @@ from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.moves.wire_fence import Fences
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader, Table
 from openmm_rare._tags import stored
 
 _ZERO_ROUNDS = (2, 40)  # in a cycle, at least and at most

@@ -8,7 +8,6 @@ from typing import TypeVar
 import numpy as np
 
 from openmm_rare._errors import RunError
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._methods.tis.observations import Observer
 from openmm_rare._methods.tis.records import INSIDE, Move
 from openmm_rare._methods.tis.replica import Owner, Schedule
@@ -25,6 +24,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.stirring import stirred
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Trial
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 from openmm_rare._tags import stored
 
 # A row for each cycle and ensemble: its path after the swaps, and that path's weight. `tried` is the weight of all the

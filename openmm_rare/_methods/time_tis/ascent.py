@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from openmm_rare._methods.base import Problem
 from openmm_rare._methods.levels import next_level
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Pitch
@@ -16,6 +15,7 @@ from openmm_rare._paths.lasting import Lasting
 from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
+from openmm_rare._sampling.contract import Problem
 from openmm_rare._tags import stored
 
 _HORIZON = 4  # times its level, a path is followed

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._methods.base import Bench, Problem
 from openmm_rare._methods.tis.replica import Replica, Schedule, Sitting
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.driver import Routine
@@ -17,6 +16,7 @@ from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Trial
+from openmm_rare._sampling.contract import Bench, Problem
 from openmm_rare._tags import stored
 
 

@@ -13,7 +13,6 @@ from typing import ClassVar
 import numpy as np
 
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Problem
 from openmm_rare._methods.levels import MOST_FRUITLESS, has_stalled, next_level
 from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.climbers import SHOTS, Climber, Pitch, Scout, Survey
@@ -23,6 +22,7 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.contract import Problem
 from openmm_rare._tags import stored
 
 

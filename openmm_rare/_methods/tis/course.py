@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Goal, Phase, Problem, Reader
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Survey
 from openmm_rare._methods.tis.records import Counts, PhaseSums, TisTally
 from openmm_rare._methods.tis.replica import Effort, Schedule
 from openmm_rare._methods.tis.tuning import best_effort, tuned_kick
-from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, not_finite_warnings, waiting_to_leave
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._sampling.contract import Assessment, Goal, Phase, Problem, Reader
+from openmm_rare._sampling.diagnostics import RUN_LONGER, capped_warnings, not_finite_warnings, waiting_to_leave
 
 _TUNING_CYCLES = 3  # between changes of the kick size, at least
 _TUNINGS = 8  # at most

@@ -8,9 +8,9 @@ import numpy as np
 
 from openmm_rare._analysis.crossing import CrossingCurve, final_drop
 from openmm_rare._analysis.errors import as_entry
-from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._methods.tis.records import reaches
 from openmm_rare._model.arrays import Array
+from openmm_rare._sampling.contract import Assessment, Problem
 
 _LENGTH_BINS = 40
 _PLATEAU_DROP = 0.15

@@ -12,10 +12,10 @@ import numpy as np
 
 from openmm_rare._analysis.blocks import BlockSums
 from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._methods.base import Assessment, Phase, Problem, Reader
 from openmm_rare._methods.tis.records import INSIDE
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.units import BOLTZMANN
+from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader
 
 _NEARBY = (0.9, 0.95, 1.05, 1.1)  # times the run's temperature
 _POINTS_IN_LAST_STAGE = 5

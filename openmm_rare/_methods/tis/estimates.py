@@ -6,9 +6,9 @@ from operator import mul
 from typing import Any
 
 from openmm_rare._analysis.errors import Factor, as_entry
-from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._methods.tis.records import Counts
-from openmm_rare._methods.verdict import RUN_LONGER, doubts, missed_products
+from openmm_rare._sampling.contract import Assessment, Problem
+from openmm_rare._sampling.diagnostics import RUN_LONGER, doubts, missed_products
 
 _SHOTS_TO_FORGET = 20  # accepted shots that count as one independent path, where no success tells the true number
 

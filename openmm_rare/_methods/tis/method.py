@@ -8,7 +8,6 @@ from typing import ClassVar
 import numpy as np
 
 from openmm_rare._analysis.errors import Factor, as_entry
-from openmm_rare._methods.base import Assessment, Phase, Reader, Table
 from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
@@ -23,6 +22,7 @@ from openmm_rare._methods.tis.settings import TisSettings, surface_objection
 from openmm_rare._methods.tis.shooting import Shooting
 from openmm_rare._methods.tis.surface import SURFACE
 from openmm_rare._methods.tis.tuning import even_effort
+from openmm_rare._sampling.contract import Assessment, Phase, Reader, Table
 from openmm_rare._tags import stored
 
 _WEAK = 0.01  # collisions of a particle in a step. The corrected flux is above the sampled one by 0.3 times that

@@ -6,11 +6,11 @@ from enum import IntEnum
 
 import numpy as np
 
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._methods.tis.records import INSIDE
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 
 # A row for a path in an ensemble, or, with `ensemble` -2, for a stretch of `weight` frames in the overall state A
 ENERGIES = Table([("ensemble", "i2"), ("reach", "f8"), ("weight", "f8"), ("energy", "f8")])

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from openmm_rare._analysis.blocks import NamedSums
-from openmm_rare._methods.base import Phase, Table
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._sampling.contract import Phase, Table
 
 
 class Move(IntEnum):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.observations import Observer
 from openmm_rare._methods.tis.records import INSIDE, Move
@@ -22,6 +21,7 @@ from openmm_rare._paths.moves.swap import swap
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Trial
+from openmm_rare._sampling.contract import Bench, Phase, Problem
 from openmm_rare._tags import stored
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from openmm_rare._engines.base import Ending, Segment, Snapshot
 from openmm_rare._engines.frames import STATE, phase_space
-from openmm_rare._methods.base import Table
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.roam import Leg, Passage
 from openmm_rare._paths.toolkit import Toolkit
+from openmm_rare._sampling.contract import Table
 
 # A row for each leg. `inside` and `outside` are the extremes of the order parameter on either side of the boundary,
 # and `stride` is its largest step across.

@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from openmm_rare._methods.base import Problem
 from openmm_rare._methods.levels import next_level
 from openmm_rare._methods.time_tis.ascent import TimePitch
 from openmm_rare._methods.tis.ascent import Ascent
@@ -14,6 +13,7 @@ from openmm_rare._methods.tis.climbers import Pitch
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.fixed import is_direct, transition_in
 from openmm_rare._paths.path import Path
+from openmm_rare._sampling.contract import Problem
 from openmm_rare._tags import stored
 
 _ENOUGH = 0.1  # of the paths are reactive

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmm_rare._errors import RunError
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._methods.tis.observations import Observer
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner
@@ -20,6 +19,7 @@ from openmm_rare._paths.moves.shoot_fixed import shoot_fixed
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome, Trial
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 from openmm_rare._tags import stored
 
 # A row for each move, and the path after it: the frames from its last in the reactant to its first in a product, the

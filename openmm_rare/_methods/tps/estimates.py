@@ -7,12 +7,12 @@ import numpy as np
 
 from openmm_rare._analysis.blocks import NamedSums
 from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._methods.base import Assessment, Phase, Problem, Reader
 from openmm_rare._methods.tis.records import Move
-from openmm_rare._methods.verdict import FEWEST_EVENTS, doubts
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader
+from openmm_rare._sampling.diagnostics import FEWEST_EVENTS, doubts
 
 OTHER = "other"  # the channel of a path that meets no channel's condition
 _TIME_BINS = 40

@@ -9,7 +9,6 @@ from pydantic import Field
 
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
-from openmm_rare._methods.base import Assessment, Goal, Phase, Problem, Reader, Table
 from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.observations import frames_table
 from openmm_rare._methods.tis.records import MOVES
@@ -18,9 +17,10 @@ from openmm_rare._methods.tis.tuning import tuned_kick
 from openmm_rare._methods.tps.chain import TRANSITION_MOVES, Chain, Walk
 from openmm_rare._methods.tps.estimates import TpsTally, add_histogram, assess_chains
 from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
-from openmm_rare._methods.verdict import RUN_LONGER, capped_warnings, not_finite_warnings
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.fixed import refuse_bystanders
+from openmm_rare._sampling.contract import Assessment, Goal, Phase, Problem, Reader, Table
+from openmm_rare._sampling.diagnostics import RUN_LONGER, capped_warnings, not_finite_warnings
 from openmm_rare._tags import stored
 
 _TUNINGS = 4

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._methods.levels import MOST_FRUITLESS
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tps.blind import BlindAscent, BlindPitch
 from openmm_rare._methods.tps.seekers import Hunt, Seeker, guide
-from openmm_rare._methods.verdict import RUN_LONGER
 from openmm_rare._paths.fixed import transition_in
 from openmm_rare._paths.path import Path
+from openmm_rare._sampling.contract import Assessment, Problem
+from openmm_rare._sampling.diagnostics import RUN_LONGER
 from openmm_rare._tags import stored
 
 SearchPlan = Survey | Pitch | BlindPitch | Hunt

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmm_rare._engines.base import Snapshot
-from openmm_rare._methods.base import Bench, Phase, Problem
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._model.arrays import Array
@@ -21,6 +20,7 @@ from openmm_rare._paths.extension import extend
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome, Trial
+from openmm_rare._sampling.contract import Bench, Phase, Problem
 from openmm_rare._tags import stored
 
 TRIES = 16  # of a seeker in a round

@@ -10,13 +10,13 @@ import numpy as np
 
 from openmm_rare._analysis.blocks import NamedSums
 from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._methods.base import Assessment, Phase, Problem
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tps_rate.replica import INTERVALS, Umbrellas
-from openmm_rare._methods.verdict import RUN_LONGER, decay_warnings, doubts, missed_products
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import MAX_STATES, REACTANT
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._sampling.contract import Assessment, Phase, Problem
+from openmm_rare._sampling.diagnostics import RUN_LONGER, decay_warnings, doubts, missed_products
 
 Sums = dict[str, Array]
 

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from openmm_rare._methods.base import Bench, Phase, Problem, Table
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._methods.tps_rate.windows import fixed_move
@@ -16,6 +15,7 @@ from openmm_rare._paths.fixed import Fixed
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
 from openmm_rare._tags import stored
 
 # A row for each move, and the path after it. Ensemble 0 holds the long paths, and the windows follow. For a long path,

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_rare._methods.base import Problem
 from openmm_rare._methods.tis.climbers import Pitch
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._paths.driver import Routine
@@ -13,6 +12,7 @@ from openmm_rare._paths.moves.shift import shift
 from openmm_rare._paths.moves.shoot_fixed import shoot_fixed
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit, Trial
+from openmm_rare._sampling.contract import Problem
 from openmm_rare._tags import stored
 
 _SHOOT_CHANCE, _DIFFUSE_CHANCE = 0.4, 0.1

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from openmm_rare._analysis.errors import Factor
-from openmm_rare._methods.base import Assessment, Problem
 from openmm_rare._paths.ensemble import EDGE
+from openmm_rare._sampling.contract import Assessment, Problem
 
 FEWEST_EVENTS = 20  # independent ones, behind any factor of a rate
 _FEWEST_BLOCKS = 8
