@@ -84,6 +84,15 @@ class Setup:
             return Capacity(_COMPILED_COPIES, 8, compiled=True)
         return Capacity(self.copies * self.workers, self.workers, asynchronous=self.asynchronous)
 
+    def adapted(self, physics: Physics, positions: Array) -> "Setup":
+        """Return the same setup for another gauge. Only compiled code depends on that."""
+        if self.code is None:
+            return self
+        try:
+            return replace(self, code=_compile(physics, positions))
+        except UnsupportedError as error:
+            return replace(self, platform="Reference", copies=1, code=None, reason=error.message)
+
     def volley_size(self, physics: Physics) -> int:
         """How many trials a walker should fire at once. All of them finish before a sitting can end."""
         if self.platform == COMPILED:

@@ -10,7 +10,6 @@ from pydantic import BaseModel, ConfigDict, Field
 from openmm_rare._analysis.blocks import BlockSums
 from openmm_rare._analysis.errors import Factor, as_entry
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.roaming import FLUX, Wanderer
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.driver import Routine
@@ -18,12 +17,15 @@ from openmm_rare._paths.roam import leg_frames
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.contract import Assessment, Bench, Goal, Phase, Problem, Reader, Table
 from openmm_rare._sampling.diagnostics import RUN_LONGER, doubts, not_finite_warnings
+from openmm_rare._sampling.evidence import record_route
+from openmm_rare._sampling.flux import FLUX, Wanderer
 from openmm_rare._tags import stored
 
 # A row for each arrival in another state. `frames` is the length of the transition path, or 0 if it was too long.
 TRANSITIONS = Table([("end", "i1"), ("frames", "i4")])
 
 _BURN_IN_STEPS = 2048
+_TRANSFERS = 0.25  # their cost, over that of the plain dynamics
 
 
 class DirectSettings(BaseModel):
@@ -58,11 +60,14 @@ class Runner:
         stream = Stream(problem.seed, self.index)
         while not (self.finished(plan) or bench.pause()):
             place = (plan.phase, self.cycle, self.index)
-            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, math.inf, lean=True)
+            leg = yield from self.wanderer.leg(
+                problem, bench, stream, place, plan.frames, math.inf, lean=True, transfers=_TRANSFERS
+            )
             for end, path in leg.transitions:
                 bench.record("transitions", (*place, 0, end, path.length if path else 0))
                 if path and plan.phase is Phase.PRODUCTION and bench.kit.gauge.is_product(end):
                     bench.keep(self.cycle, self.index, path)
+                    record_route(path, 1.0, problem, bench, self.cycle, self.index)
             if self.wanderer.frames >= plan.frames:
                 self.cycle, self.wanderer.frames = self.cycle + 1, 0
 

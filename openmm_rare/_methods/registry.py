@@ -37,6 +37,11 @@ class Entry:
     # Of the settings, the interfaces and the physics together. Its errors name keys of the method's own table.
     check: Callable[[Any, tuple[float, ...] | None, Physics], None] = lambda *_: None
     needs_order: bool = True
+    builds_order: bool = False  # whether it can run on an order parameter that the search for routes has built
+    searches: bool = True  # for routes, as evidence for its rate
+    # Whether, with these settings, transfers give the reactant's sub-basins their weights in all that it samples
+    has_transfers: Callable[[Any], bool] = lambda _: False
+    weighs_routes: bool = True  # false if nothing tells it how far along a route a path is
     needs_products: bool = True  # otherwise it sees no state but the reactant
     needs_detailed_balance: bool = False
     needs_noise: bool = False
@@ -66,21 +71,50 @@ class Entry:
 
 
 def _forward_flux(scheme: Scheme, settings: type[BaseModel]) -> Entry:
-    return Entry(partial(Ffs, scheme), settings, check_trials, needs_noise=True, paths_at_once=math.inf)
+    return Entry(
+        partial(Ffs, scheme),
+        settings,
+        check_trials,
+        builds_order=True,
+        has_transfers=lambda _: True,
+        needs_noise=True,
+        paths_at_once=math.inf,
+    )
 
 
 METHODS = {
-    "direct": Entry(Direct, DirectSettings, needs_order=False),
-    "tis": Entry(Tis, TisSettings, check_tis, needs_detailed_balance=True),
-    "retis": Entry(Retis, RetisSettings, check_retis, needs_detailed_balance=True),
+    "direct": Entry(Direct, DirectSettings, needs_order=False, has_transfers=lambda _: True),
+    "tis": Entry(
+        Tis,
+        TisSettings,
+        check_tis,
+        builds_order=True,
+        has_transfers=lambda own: own.exchange,
+        needs_detailed_balance=True,
+    ),
+    "retis": Entry(
+        Retis,
+        RetisSettings,
+        check_retis,
+        builds_order=True,
+        has_transfers=lambda own: own.swapping != "none",
+        needs_detailed_balance=True,
+    ),
     "pptis": Entry(Pptis, PptisSettings, check_pptis, needs_detailed_balance=True, most_states=2),
     "time-tis": Entry(
-        TimeTis, TimeSettings, check_time, needs_order=False, needs_products=False, needs_detailed_balance=True
+        TimeTis,
+        TimeSettings,
+        check_time,
+        needs_order=False,
+        needs_products=False,
+        weighs_routes=False,
+        needs_detailed_balance=True,
     ),
     "tps": Entry(
         Tps,
         TpsSettings,
         check_tps,
+        searches=False,
         needs_order=False,
         needs_detailed_balance=True,
         sorts_channels=True,
@@ -91,6 +125,7 @@ METHODS = {
         Nested,
         NestedSettings,
         check_nested,
+        searches=False,
         needs_order=False,
         needs_energy=True,
         sorts_channels=True,
@@ -100,6 +135,7 @@ METHODS = {
         Committor,
         CommittorSettings,
         check_committor,
+        searches=False,
         needs_order=False,
         needs_start_outside_products=False,
         trajectory_key="structures",

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from openmm_rare._errors import InputError
@@ -60,6 +60,20 @@ def parse(text: str) -> Expression:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Split it into several variables.")
     return _Parser(text).expression()
+
+
+def as_text(node: Node, definitions: Mapping[str, Node]) -> str:
+    """Write a tree as an expression that needs none of the definitions."""
+    if isinstance(node, float):
+        return repr(node).removesuffix(".0")
+    if isinstance(node, str):
+        return f'"{node}"' if "'" in node else f"'{node}'"
+    if isinstance(node, Name):
+        return as_text(definitions[node.text], definitions) if node.text in definitions else node.text
+    parts = [as_text(argument, definitions) for argument in node.arguments]
+    if node.function in _BINDING:
+        return f"({parts[0]} {node.function} {parts[1]})"
+    return f"(-{parts[0]})" if node.function == "negate" else f"{node.function}({', '.join(parts)})"
 
 
 def tokens(text: str) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.cells import CellTable
 from openmm_rare._model.kernel import Kernel
 
 # State codes. The products follow the reactant, and any other states follow the products.
@@ -18,10 +19,11 @@ MAX_STATES = 50  # so that a mask of them is exact in a float
 
 @dataclass(frozen=True)
 class Gauge:
-    kernel: Kernel  # gives the order parameter and the state code
+    kernel: Kernel  # gives the order parameter, or the variables of `table`, and then the state code
     states: tuple[str, ...]  # the name of code 1, 2, ...
     products: int  # how many of them are products
     reversible: bool  # whether a frame is sure to read the same with its velocities negated
+    table: CellTable | None = None  # the order parameter, if the run has built it
 
     @property
     def uses_velocities(self) -> bool:
@@ -44,15 +46,15 @@ class Gauge:
         return (codes > REACTANT) & (codes <= REACTANT + self.products)
 
     def read(self, positions: Array, velocities: Array) -> tuple[float, int]:
-        order, code = self.kernel.one(positions, velocities)
-        if code == OVERLAP:
+        outputs = self.kernel.one(positions, velocities)
+        if outputs[-1] == OVERLAP:
             raise self.overlap_error()
-        return order, int(code)
+        return outputs[0] if self.table is None else self.table.one(outputs[:-1]), int(outputs[-1])
 
     def read_many(self, positions: Array, velocities: Array) -> tuple[Array, Array]:
         """Like `read`, but the caller looks for OVERLAP, since it may discard some of the frames."""
-        order, code = self.kernel.many(positions, velocities)
-        return order, code.astype(np.int8)
+        *values, code = self.kernel.many(positions, velocities)
+        return values[0] if self.table is None else self.table.many(values), code.astype(np.int8)
 
     def progress(self, order: Array, state: Array) -> Array:
         """The order parameter as interfaces see it: the reactant is before all of them and a product beyond all."""

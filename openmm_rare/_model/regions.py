@@ -5,15 +5,22 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from openmm_rare._errors import blame
+from openmm_rare._model.cells import CellTable
 from openmm_rare._model.functions import Expr, Larger, Magnitude, Select, at_most, finite, less
 from openmm_rare._model.gauge import BROKEN, OVERLAP, Gauge
 from openmm_rare._model.variables import Variables
 
 
-def build_gauge(variables: Variables, states: Mapping[str, str], products: int, order: Expr | None) -> Gauge:
+def build_gauge(
+    variables: Variables, states: Mapping[str, str], products: int, order: Expr | CellTable | None
+) -> Gauge:
     """`states` lists the reactant first and the products next."""
     let = variables.program.let
-    order = sp.S.Zero if order is None else order
+    table = order if isinstance(order, CellTable) else None
+    if table is not None:
+        values = [variables.number(axis.name) for axis in table.axes]
+    else:
+        values = [sp.S.Zero if order is None else order]
     inside = []
     for name, text in states.items():
         with blame(f"states.{name}"):
@@ -21,9 +28,10 @@ def build_gauge(variables: Variables, states: Mapping[str, str], products: int, 
     code = let(sum(number * holds for number, holds in enumerate(inside, start=1)))
     code = let(Select(less(1, sum(inside)), OVERLAP, code))
     # A comparison with NaN is false, which would read as "in no state".
-    sizes = sum(Magnitude(value) for value in {order, *variables.compared})
+    sizes = sum(Magnitude(value) for value in {*values, *variables.compared})
     code = let(Select(finite(sizes), code, BROKEN))
-    return Gauge(variables.kernel([order, code]), tuple(states), products, variables.reversible([order, code]))
+    outputs = [*values, code]
+    return Gauge(variables.kernel(outputs), tuple(states), products, variables.reversible(outputs), table)
 
 
 def interface_index(variables: Variables, interfaces: Sequence[float | str], order: Expr | None) -> Expr:

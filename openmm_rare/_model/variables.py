@@ -9,7 +9,7 @@ import sympy as sp
 
 from openmm_rare._errors import InputError, blame, suggest
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.expression import CONSTANTS, KEYWORDS, Call, Name, Node, parse
+from openmm_rare._model.expression import CONSTANTS, KEYWORDS, Call, Name, Node, as_text, parse
 from openmm_rare._model.functions import ALGEBRA, COMPARE, EXTRA, LOGIC, Expr
 from openmm_rare._model.geometry import Geometry, Point
 from openmm_rare._model.groups import Groups, Scene
@@ -30,6 +30,7 @@ _OF_GROUPS = {
     "native_contacts": (2, (0, 1), "'protein and not element H', 'native.pdb'"),
 }
 _ENERGY = "potential_energy"
+_UNNAMED = "a variable"
 _RANGES = {"angle": (0.0, math.pi), "dihedral": (-math.pi, math.pi)}
 _RANGES |= dict.fromkeys(("distance", "rmsd", "radius_of_gyration", "coordination", "native_contacts"), (0.0, math.inf))
 
@@ -38,9 +39,14 @@ _RANGES |= dict.fromkeys(("distance", "rmsd", "radius_of_gyration", "coordinatio
 class Basic:
     """A variable that is read off the atoms, as a distance is, and not worked out from other variables."""
 
-    name: str
+    name: str  # an expression that gives it
     low: float = -math.inf
     high: float = math.inf
+    bond: frozenset[int] | None = None  # the two middle atoms of a dihedral between atoms
+
+    @property
+    def is_dihedral(self) -> bool:
+        return self.low == -math.pi
 
     @property
     def is_angle(self) -> bool:
@@ -79,6 +85,7 @@ class Variables:
             self._built_in |= {name: self._geometry.position(0, axis) for axis, name in enumerate(_AXES[:dimensions])}
         self._values: dict[str, Expr | None] = {}
         self.compared: list[Expr] = []  # both sides of every comparison so far
+        self._texts_compared: dict[Expr, str] = {}
         self.reference_angles: list[float] = []  # the constants that angular_distance() was given
         self._basics: dict[Expr, Basic] = {}
         for name in texts:
@@ -113,8 +120,19 @@ class Variables:
         """Those that `values` rest on, by symbol, under the user's names where they have one."""
         names = {symbol: name for name, symbol in (self._built_in | self._values).items()}
         symbols = sorted(self.program.inputs(values, self._basics), key=str)
-        basics = {symbol: self._basics.get(symbol, Basic("a variable")) for symbol in symbols}
+        basics = {symbol: self._basics.get(symbol, Basic(_UNNAMED)) for symbol in symbols}
         return {symbol: replace(basic, name=names.get(symbol, basic.name)) for symbol, basic in basics.items()}
+
+    def named_basics(self, values: Sequence[Expr]) -> dict[Expr, Basic]:
+        """Return those of `basics_of` that an expression gives, and that do not depend on velocities."""
+        basics = self.basics_of(values).items()
+        return {key: one for key, one in basics if one.name != _UNNAMED and not self.uses_velocities(key)}
+
+    def sides_of(self, condition: str) -> list[str]:
+        """Return the sides of a condition's comparisons that are not constants, as expressions."""
+        known = len(self.compared)
+        self.condition(condition)
+        return [self._texts_compared[side] for side in self.compared[known:] if not side.is_Number]
 
     def kernel(self, outputs: Sequence[Expr]) -> Kernel:
         used = self.program.inputs(outputs)
@@ -171,6 +189,8 @@ class Variables:
         if isinstance(node, Call) and node.function in COMPARE:
             sides = [self._number(side, scope) for side in node.arguments]
             self.compared += sides
+            for side, tree in zip(sides, node.arguments, strict=True):
+                self._texts_compared.setdefault(side, as_text(tree, scope.trees))
             return self.program.let(COMPARE[node.function](*sides))
         raise InputError('expected a condition, such as "r < 1.2", but found a number. Add a comparison.')
 
@@ -184,24 +204,27 @@ class Variables:
         if node.function in COMPARE or node.function in LOGIC:
             raise InputError(f"'{node.function}' makes a condition, but a number is needed. For 0 or 1, use step().")
         if node.function in _OF_GROUPS:
-            return self._basic(node, self._of_groups(node, scope))
+            return self._basic(node, scope, self._of_groups(node, scope))
         if node.function not in _ARITY:
             known = filter(str.isidentifier, [*_ARITY, *_OF_GROUPS])
             raise InputError(f"unknown function '{node.function}'. {suggest(node.function, known)}")
         if len(node.arguments) != _ARITY[node.function]:
             raise InputError(f"{node.function}() takes {_ARITY[node.function]} argument(s), not {len(node.arguments)}.")
         if node.function in _OF_POINTS:
-            return self._basic(node, self._of_points(node))
+            return self._basic(node, scope, self._of_points(node))
         arguments = [self._number(argument, scope) for argument in node.arguments]
         if node.function == "ddt":
-            return self._basic(node, self._time_derivative(arguments[0]))
+            return self._basic(node, scope, self._time_derivative(arguments[0]))
         if node.function == "angular_distance":
             self.reference_angles += [float(argument) for argument in arguments if argument.is_Number]
         return self.program.let(_NUMERIC[node.function][1](*arguments))
 
-    def _basic(self, call: Call, value: Expr) -> Expr:
+    def _basic(self, call: Call, scope: _Scope, value: Expr) -> Expr:
         symbol = self.program.let(value)
-        self._basics.setdefault(symbol, Basic(f"{call.function}(...)", *_RANGES.get(call.function, ())))
+        low, high = _RANGES.get(call.function, (-math.inf, math.inf))
+        middle = [int(atom) for atom in call.arguments[1:3] if isinstance(atom, float)]
+        bond = frozenset(middle) if call.function == "dihedral" and len(middle) == 2 else None
+        self._basics.setdefault(symbol, Basic(as_text(call, scope.trees), low, high, bond))
         return symbol
 
     def _of_points(self, call: Call) -> Expr:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from openmm_rare._engines.frames import peak_of
+from openmm_rare._engines.frames import peak_of, phase_space
 from openmm_rare._engines.spool import Tape
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.path import Path, Piece
@@ -103,6 +103,14 @@ class Tree:
             onward = np.where(children, np.bincount(parents, values, size) / np.maximum(children, 1), typical)
             found.append(np.where(lower.trials, onward * lower.successes / np.maximum(lower.trials, 1), np.nan))
         return found[::-1]
+
+    def ancestry(self, index: int, shelf: Shelf) -> Array:
+        """Return the positions of one state of the last level and of its ancestors, the oldest first."""
+        rows = []
+        for level in reversed(self.levels):
+            rows.append(level.points.rows[index])
+            index = int(level.points.parents[index])
+        return phase_space(self.frames.take(np.array(rows[::-1]), shelf), self.dimensions)[:, 0]
 
     def path(self, index: int, shelf: Shelf) -> Path:
         """From the reactant to one state of the last level. The tree must hold trails. Velocities are not all known."""

@@ -40,6 +40,7 @@ class Crew:
         self._running: dict[str, tuple[_Charge, Future[Done]]] = {}
         self._worker: bytes | None = None
         self._employed: set[str] = set()
+        self._has_employed = False
         self._failures: Counter[str] = Counter()
         self._lives: Counter[str] = Counter()
         self._cpu: dict[tuple[str, int], float] = {}
@@ -71,8 +72,9 @@ class Crew:
 
     def employ(self, worker: object) -> None:
         """What every desk is to hold from now on."""
-        self.busy_seconds = self.present_seconds = 0.0
-        self._looked = time.monotonic()
+        if not self._has_employed:  # what went before, such as the preparation, does not count
+            self.busy_seconds = self.present_seconds = 0.0
+        self._looked, self._has_employed, self._employed = time.monotonic(), True, set()
         if isinstance(self._pool, InlinePool):
             self._pool.desk.worker = worker
             return

@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,14 +19,17 @@ from openmm_rare._methods.committor.method import FIND_TRANSITIONS
 from openmm_rare._methods.registry import METHODS, refuse_unsuitable
 from openmm_rare._model import units
 from openmm_rare._model.arrays import Array
+from openmm_rare._model.cells import CellTable
 from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
 from openmm_rare._model.models import Model
 from openmm_rare._model.physics import LARGE, Physics
+from openmm_rare._model.regions import build_gauge
 from openmm_rare._model.variables import Variables
 from openmm_rare._paths.channels import Channels
 from openmm_rare._run.runfile import RunFile, flatten
 from openmm_rare._run.sampling import Sampling, build_channels, build_sampling, check_direction
 from openmm_rare._run.scene import as_stored, describe
+from openmm_rare._run.search_variables import find_candidates
 from openmm_rare._run.settings import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
 from openmm_rare._run.system import (
     KEY_OF_FIELD,
@@ -38,11 +42,17 @@ from openmm_rare._run.system import (
 )
 from openmm_rare._run.trajectories import load_trajectories
 from openmm_rare._sampling.contract import Method, Problem
+from openmm_rare._sampling.objections import Abilities
+from openmm_rare._sampling.search.variables import Candidate, SearchVariables
 from openmm_rare._storage.inventory import Inventory
 from openmm_rare._storage.manifest import Manifest
 
 DEFAULT_ERROR = 0.1  # when a run file has no stop rule
-_EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "sampling.interfaces")
+_NOT_SEARCHED = (
+    "No routes were searched for, since sampling.search is false. The rate is that of the route and the sub-basin that "
+    "the first paths happened to find."
+)
+_EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "sampling.interfaces", "sampling.search")
 
 
 @dataclass(frozen=True)
@@ -81,6 +91,8 @@ class Job:
     kept_atoms: list[int] | None  # in the paths
     cluster: ClusterSection
     warnings: list[str]  # about the input
+    variables: Variables
+    candidates: tuple[Candidate, ...]  # for the search for routes
 
     @property
     def model(self) -> Model:
@@ -117,6 +129,43 @@ class Job:
 
     def method(self, problem: Problem) -> Method:
         return METHODS[self.sampling.section.method].build(problem, self.sampling.method_settings)
+
+    @property
+    def searches(self) -> bool:
+        """Whether the run searches for routes."""
+        return METHODS[self.sampling.section.method].searches and self.sampling.section.search is not False
+
+    def abilities(self, problem: Problem) -> Abilities:
+        entry, physics = METHODS[self.sampling.section.method], problem.physics
+        transfers = entry.has_transfers(self.sampling.method_settings) and not physics.dynamics.drift
+        return Abilities(entry.needs_order and physics.gauge.table is None, transfers, entry.weighs_routes)
+
+    def physics_with(self, order: CellTable | None) -> Physics:
+        """Return the physics with all the states, and with a built order parameter or none."""
+        return replace(
+            self.physics, gauge=build_gauge(self.variables, self.sampling.states, self.sampling.products, order)
+        )
+
+    def search_problem(self, seed: int, candidates: Sequence[Candidate] | None) -> Problem:
+        """Return the problem as the search sees it. `candidates` are those that it began with, if it has begun."""
+        candidates = self.candidates if candidates is None else candidates
+        physics = self.physics if self.physics.gauge.products == self.sampling.products else self.physics_with(None)
+        variables = self.search_variables(candidates, [one.name for one in candidates])
+        return replace(self.problem(seed), physics=physics, variables=variables)
+
+    def search_variables(self, candidates: Sequence[Candidate], needed: Collection[str]) -> SearchVariables:
+        """Compile the candidates. One that has left the run file reads as 0, unless it is `needed`."""
+        values = []
+        for name in (one.name for one in candidates):
+            try:
+                values.append(self.variables.number(name))
+            except InputError as error:
+                if name in needed:
+                    raise InputError(
+                        f"the run's search for routes rests on {name}. Restore it.", "variables"
+                    ) from error
+                values.append(self.variables.number("0"))
+        return SearchVariables(tuple(candidates), self.variables.kernel(values))
 
     def refuse_changes(self, manifest: Manifest, directory: str) -> None:
         """Variables may come and go, since a key that uses one has to change as well. So may a studied start."""
@@ -186,6 +235,12 @@ def _assemble(file: RunFile, source: Source) -> Job:
         | {section.method: own},
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
+    warnings, candidates = [] if source.reduced else list(input_warnings(source, dynamics)), []
+    if entry.searches and section.search is False:
+        warnings.append(_NOT_SEARCHED)
+    elif entry.searches:
+        listed = None if isinstance(section.search, bool) else section.search
+        candidates = find_candidates(variables, model, sampling.states, section.order, listed)
     return Job(
         file,
         top.seed,
@@ -203,7 +258,9 @@ def _assemble(file: RunFile, source: Source) -> Job:
         described.inventory,
         kept_atoms,
         checked(ClusterSection, top.cluster, "cluster"),
-        [] if source.reduced else list(input_warnings(source, dynamics)),
+        warnings,
+        variables,
+        tuple(candidates),
     )
 
 

@@ -21,6 +21,7 @@ from openmm_rare._run.desk import Desk
 from openmm_rare._run.job import Job
 from openmm_rare._run.loop import Clock, Loop, OnProgress, Progress
 from openmm_rare._run.pool import STOP_SIGNALS, InlinePool, Pool, ProcessPool
+from openmm_rare._run.stages import run_stages
 from openmm_rare._run.system import digest
 from openmm_rare._storage.lock import locked
 from openmm_rare._storage.manifest import RESULT_VERSION, Manifest
@@ -56,7 +57,9 @@ def run_job(
             if not scheduler and (setup.workers > 1 or setup.on_gpu or asynchronous):
                 crew = Crew(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
             store.describe(ready.model, ready.inventory, ready.kept_atoms, job.output.stride)
-            stalled = Loop(ready, store, replace(setup, asynchronous=asynchronous), crew, clock, watch).run()
+            stalled = run_stages(
+                ready, store, replace(setup, asynchronous=asynchronous), Loop(ready, store, crew, clock, watch), clock
+            )
     if job.output.report and not clock.caught:  # after a signal there may be no time
         write_report([directory], None)
     if stalled:

@@ -13,7 +13,8 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import periodic_box
 from openmm_rare._run.job import Job
 from openmm_rare._run.worker import Report, Task
-from openmm_rare._sampling.contract import Assessment, Kept, Phase, State, Tally, Walker
+from openmm_rare._sampling.contract import Assessment, Kept, Method, Phase, Problem, State, Tally, Walker
+from openmm_rare._sampling.evidence import find_route
 from openmm_rare._storage.store import Store
 
 _HISTORY_STEP = 1.02
@@ -25,11 +26,21 @@ class Ledger:
     Counting records as they come would favour the replicas whose paths happen to be short.
     """
 
-    def __init__(self, job: Job, store: Store, capacity: Capacity) -> None:
-        self._job, self.store = job, store
-        self.problem = job.problem(store.manifest.seed)
-        self.method = method = job.method(self.problem)
-        self.state: State = store.state(method.state_type) or method.begin(capacity)
+    def __init__(
+        self,
+        job: Job,
+        store: Store,
+        capacity: Capacity,
+        problem: Problem,
+        method: Method,
+        *,
+        of_search: bool = False,
+        step_limit: float = math.inf,
+    ) -> None:
+        """The search for routes keeps its state beside the method's, and may have a lower limit than the run's."""
+        self._job, self.store, self.problem, self.method = job, store, problem, method
+        self._of_search, self._step_limit = of_search, min(step_limit, job.stop.md_steps)
+        self.state: State = store.state(method.state_type, of_search) or method.begin(capacity)
         self.tally: Tally = method.tally()
         self.paths_at_once = METHODS[job.sampling.section.method].paths_at_once
         self.tickets: set[int] = set()  # of the tasks under way
@@ -50,7 +61,7 @@ class Ledger:
 
     @property
     def steps_left(self) -> float:
-        return self._job.stop.md_steps - self.store.manifest.md_steps
+        return self._step_limit - self.store.manifest.md_steps
 
     def assess(self, whole: bool = False) -> Assessment:
         return self.method.assess(self.state, self.tally, self._read if whole else None)
@@ -69,7 +80,7 @@ class Ledger:
     def task(self, plan: Any, walkers: list[Walker], seed: int, seconds: float, among: int, paths: int) -> Task:
         """One of `among` that share the steps that are left."""
         self.tickets.add(ticket := secrets.randbits(48))
-        steps = (self.steps_left + 0.05 * self._job.stop.md_steps) / among
+        steps = (self.steps_left + 0.05 * self._step_limit) / among
         return Task(plan, walkers, seed, seconds, steps, paths, ticket)
 
     def accept(self, reports: Iterable[Report]) -> None:
@@ -85,7 +96,8 @@ class Ledger:
                 self._count(table, records)
         for kept in sorted(offered, key=Kept.rank)[: self.paths_wanted()]:
             if self.paths_wanted():
-                self.store.add_path(kept.path, kept.weight)
+                route = find_route(kept.path, self.problem)
+                self.store.add_path(kept.path, kept.weight, -1 if route is None else route[0])
         self.catch_up()
 
     def catch_up(self) -> None:
@@ -96,7 +108,9 @@ class Ledger:
 
     def commit(self) -> None:
         physics, codes = self._job.physics, {name: table.all_codes for name, table in self.method.tables.items()}
-        self.store.commit(self.state, codes, physics.dynamics.frame_time, periodic_box(physics.system), self.tickets)
+        self.store.commit(
+            self.state, codes, physics.dynamics.frame_time, periodic_box(physics.system), self.tickets, self._of_search
+        )
 
     def _slowest(self) -> float:
         if self.store.manifest.uneven and self.open_ended:

@@ -52,8 +52,12 @@ class Clock:
     def cpu(self) -> float:
         return time.process_time() - self._cpu
 
+    def left(self) -> float:
+        """Seconds until the wall time is up."""
+        return self._seconds - self.wall()
+
     def reason(self) -> str | None:
-        """To stop."""
+        """Return "signal" or "wall_time" if this invocation must stop, or else None."""
         return "signal" if self.caught else "wall_time" if self.wall() >= self._seconds else None
 
     def overdue(self) -> bool:
@@ -62,34 +66,47 @@ class Clock:
 
 
 class Loop:
-    def __init__(self, job: Job, store: Store, setup: Setup, crew: Crew, clock: Clock, watch: OnProgress) -> None:
-        self._job, self._store, self._setup, self._crew = job, store, setup, crew
+    """Runs the stages of one invocation, each until it is finished or a stop rule holds."""
+
+    _ledger: Ledger
+    _setup: Setup
+    _schedule: Scheduling
+
+    def __init__(self, job: Job, store: Store, crew: Crew, clock: Clock, watch: OnProgress) -> None:
+        self._job, self._store, self._crew = job, store, crew
         self._clock, self._watch = clock, watch
         self._earlier = store.manifest.model_copy()
         self._next_commit = 0.0
 
-        store.manifest.uneven |= setup.asynchronous
-        self._ledger = ledger = Ledger(job, store, setup.capacity)
-        self._schedule: Scheduling = (Asynchronous if setup.asynchronous else Lockstep)(ledger, crew)
-        problem = replace(ledger.problem, trajectories=())
-        crew.employ(Worker(problem, ledger.method.tables, setup, StateFolder(store.directory, not problem.small)))
+    def run_search(self, ledger: Ledger, setup: Setup, deadline: float, entries: dict[str, Any]) -> None:
+        """Search until `deadline` on the clock, or the ledger's step limit. result.json keeps `entries` meanwhile."""
 
-    def run(self) -> str | None:
+        def assess() -> Assessment:
+            found = ledger.assess()
+            found.entries = dict(entries)
+            if entries["rate"] is None:
+                found.warnings[0] = f"No rate yet. {found.warnings[0]}"
+            else:
+                found.objections = [found.warnings.pop(0)]
+            return found
+
+        self._begin(ledger, setup)
+        while not ((found := assess()).finished or ledger.steps_left <= 0 or self._clock.wall() >= deadline):
+            if self._clock.reason():
+                break
+            self._advance(found, deadline - self._clock.wall())
+        self._schedule.finish(halt=bool(self._clock.reason()))
+        spent = self._store.manifest.md_steps >= self._job.stop.md_steps
+        found = assess()
+        self._commit(found, None if found.finished else self._clock.reason() or ("md_steps" if spent else None))
+
+    def run_method(self, ledger: Ledger, setup: Setup) -> str | None:
         """Returns why the run is hopeless, if it ends for that."""
-        ledger, stop = self._ledger, self._job.stop
+        self._begin(ledger, setup)
         while not (reason := self._stop_reason(found := ledger.assess())):
-            stage = found.stage if self._crew.members() else "waiting for workers"
-            self._watch(Progress(stage, self._result(found, None), self._fraction(found)))
-            if self._clock.wall() >= self._next_commit:
-                self._commit(found, None)
-            if ledger.between_epochs:
-                ledger.note(found)
-                goal = Goal(stop.relative_error, ledger.steps_left)
-                ledger.state = ledger.method.next_epoch(ledger.state, ledger.tally, goal)
-                ledger.catch_up()
-            self._schedule.advance(min(_SITTING_SECONDS, stop.seconds - self._clock.wall()))
+            self._advance(found)
         ledger.frozen = reason == "relative_error"  # so that the result is the one that met the rule
-        self._schedule.finish()
+        self._schedule.finish(halt=True)
         ledger.note(found := ledger.assess())
         self._commit(found, reason)  # first, since a pass over all records can be slow
         found = ledger.assess(whole=True)
@@ -97,13 +114,39 @@ class Loop:
         self._watch(Progress(found.stage, result, self._fraction(found) if self._clock.caught else 1.0))
         return found.warnings[0] if reason == "stalled" else None
 
-    def _converged(self, found: Assessment) -> bool:
+    def give_up(self, why: str, setup: Setup) -> str:
+        """Write the result of a run whose method cannot start, and return `why`."""
+        self._setup = setup
+        self._store.write_result(self._result(Assessment("stalled", {"rate": None}, [why]), "stalled"))
+        return why
+
+    def _begin(self, ledger: Ledger, setup: Setup) -> None:
+        self._ledger, self._setup, store = ledger, setup, self._store
+        self._schedule = (Asynchronous if setup.asynchronous else Lockstep)(ledger, self._crew)
+        problem = replace(ledger.problem, trajectories=())
+        self._crew.employ(Worker(problem, ledger.method.tables, setup, StateFolder(store.directory, not problem.small)))
+
+    def _advance(self, found: Assessment, seconds: float = math.inf) -> None:
+        """Show and perhaps commit `found`, plan the next epoch if one has ended, and work for a while."""
+        ledger = self._ledger
+        stage = found.stage if self._crew.members() else "waiting for workers"
+        self._watch(Progress(stage, self._result(found, None), self._fraction(found)))
+        if self._clock.wall() >= self._next_commit:
+            self._commit(found, None)
+        if ledger.between_epochs:
+            ledger.note(found)
+            goal = Goal(self._job.stop.relative_error, ledger.steps_left)
+            ledger.state = ledger.method.next_epoch(ledger.state, ledger.tally, goal)
+            ledger.catch_up()
+        self._schedule.advance(min(_SITTING_SECONDS, seconds, self._clock.left()))
+
+    def _error_is_reached(self, found: Assessment) -> bool:
         target = self._job.stop.relative_error
         return bool(found.reliable and target is not None and found.error is not None and found.error <= target)
 
     def _stop_reason(self, found: Assessment) -> str | None:
         stop, between_epochs = self._job.stop, self._ledger.between_epochs
-        if between_epochs and self._converged(found):
+        if between_epochs and self._error_is_reached(found):
             return "relative_error"
         # An epoch is sized to end near the step limit. It is cut short only if it runs well past.
         if self._ledger.steps_left <= (0 if between_epochs else -0.05 * stop.md_steps):
@@ -133,7 +176,7 @@ class Loop:
         self._next_commit = now + max(min(_COMMIT_SECONDS, 0.25 * now), affordable)
 
     def _warnings(self) -> Iterator[str]:
-        manifest, walkers = self._store.manifest, self._ledger.state.walkers
+        manifest = self._store.manifest
         # The compiled engine redoes a move with the same noise, so there nothing is favoured.
         if not self._setup.code and manifest.dropped_seconds > max(60, _MOST_DROPPED * manifest.worker_seconds):
             yield (
@@ -141,8 +184,10 @@ class Loop:
                 "were lost to stops and dead workers. Long trials are lost most often, which favours short ones by "
                 "about that share. Use longer jobs."
             )
-        idle = len(self._crew.members()) - len(walkers)
-        if idle > 0 and self._setup.asynchronous and self._ledger.open_ended and not isinstance(walkers[0], Divisible):
+        if not (self._setup.asynchronous and manifest.checkpoint and self._ledger.open_ended):
+            return
+        walkers = self._ledger.state.walkers
+        if (idle := len(self._crew.members()) - len(walkers)) > 0 and not isinstance(walkers[0], Divisible):
             yield f"{idle} worker(s) have nothing to do, since the run has {len(walkers)} replicas. Use fewer workers."
 
     def _result(self, found: Assessment, reason: str | None) -> dict[str, Any]:
@@ -151,9 +196,10 @@ class Loop:
             "format_version": RESULT_VERSION,
             "method": self._job.sampling.section.method,
             "platform": setup.platform,
-            "converged": self._converged(found),
+            "converged": self._error_is_reached(found) and not found.objections,
             "stop_reason": reason,
-            "warnings": [*found.warnings, *self._job.warnings, *self._warnings()],
+            "warnings": [*found.objections, *found.warnings, *self._job.warnings, *self._warnings()],
+            "objections": found.objections,
             "md_steps": manifest.md_steps,
             "cpu_seconds": round(self._earlier.cpu_seconds + self._clock.cpu() + crew.cpu_seconds, 3),
             "wall_seconds": round(self._earlier.wall_seconds + self._clock.wall(), 3),
@@ -162,11 +208,11 @@ class Loop:
             "workers": setup.workers,
             "copies": setup.copies,
             "states": list(self._job.physics.gauge.states),
-            **found.entries,
-            "citations": citations(
-                self._job.sampling.section.method, self._job.sampling.method_settings, found.entries
-            ),
         }
+        result |= {key: value for key, value in found.entries.items() if key not in result}
+        result["citations"] = citations(
+            self._job.sampling.section.method, self._job.sampling.method_settings, found.entries
+        )
         if setup.asynchronous or setup.on_gpu or self._job.cluster.scheduler:
             result["workers"] = max(len(crew.members()), 1)
             result["scheduling"] = {

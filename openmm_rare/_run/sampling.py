@@ -28,6 +28,12 @@ class Sampling:
     smooth_order: bool
     coordinate: Coordinate | None
     notes: list[str]  # for the command line to show
+    states: dict[
+        str, str
+    ]  # the reactant, the products and then the rest, also where the method sees the reactant alone
+    products: int
+    may_build_order: bool  # if the user's is missing or misleads
+    judges_order: bool  # whether the method follows the user's order parameter, and that is one of the positions
 
 
 def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variables: Variables) -> Sampling:
@@ -55,7 +61,10 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
     if any(high <= low for low, high in itertools.pairwise(values)):
         raise InputError("the values must rise from the reactant to the product. Sort them.", "sampling.interfaces")
     needs_order = METHODS[section.method].needs_order
-    if order is None and needs_order and (listed is None or values):
+    # Interfaces and a cap are values of the user's own order parameter.
+    in_own_terms = listed is not None or getattr(own[section.method], "cap", None) is not None
+    may_build = METHODS[section.method].builds_order and section.search is not False and not in_own_terms
+    if order is None and needs_order and (listed is None or values) and not may_build:
         raise InputError("name a variable that rises from the reactant to the product.", "sampling.order")
 
     interfaces = None if listed is None else tuple(values)
@@ -75,7 +84,12 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
     notes = examine_states(variables, ordered, products, order if needs_order and smooth else None)
     if needs_order and listed and not smooth:
         notes += examine_interfaces(variables, listed, order)
-    return Sampling(section, own[section.method], gauge, interfaces, smooth, coordinate, notes)
+    if not products and len(states) > 1:
+        ordered, products = _ordered_states(section, states)
+    judged = needs_order and progress is not None and not variables.uses_velocities(progress)
+    return Sampling(
+        section, own[section.method], gauge, interfaces, smooth, coordinate, notes, ordered, products, may_build, judged
+    )
 
 
 def _ordered_states(section: SamplingSection, states: Mapping[str, str]) -> tuple[dict[str, str], int]:

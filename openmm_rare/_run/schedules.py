@@ -19,8 +19,8 @@ class Scheduling(Protocol):
     def advance(self, seconds: float) -> None:
         """Work for a while, with tasks of at most so many seconds. It returns at the end of an epoch."""
 
-    def finish(self) -> None:
-        """Take back what is under way."""
+    def finish(self, halt: bool) -> None:
+        """Take back what is under way: at once and for good if `halt`, or else when it is done."""
 
 
 class Lockstep:
@@ -48,7 +48,7 @@ class Lockstep:
                 state.walkers[index] = walker
         ledger.accept(report for _, report in ended)
 
-    def finish(self) -> None:
+    def finish(self, halt: bool) -> None:
         pass
 
 
@@ -74,8 +74,9 @@ class Asynchronous:
             if time.monotonic() > until or self._crew.halted:
                 break
 
-    def finish(self) -> None:
-        self._crew.halt()
+    def finish(self, halt: bool) -> None:
+        if halt:
+            self._crew.halt()
         while self._crew.occupied:
             self._take_in()
 

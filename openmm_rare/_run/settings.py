@@ -159,6 +159,7 @@ class SamplingSection(Section):
     method: str = "tis"
     order: Text | None = None
     interfaces: Literal["auto"] | Annotated[list[float | str], Field(min_length=1, max_length=1000)] = "auto"
+    search: bool | Annotated[list[str], Field(min_length=1, max_length=20)] = True
     reactant: str = "A"
     products: Annotated[list[str], Field(min_length=1)] | None = None
     max_path_length: Annotated[Count, Field(ge=3, le=10**9)] | None = None

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -21,10 +22,13 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._model.physics import SMALL, Physics
 from openmm_rare._paths.channels import Channels
 from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.moves.transfer import SubBasinBias
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.rows import Shelf
 from openmm_rare._paths.toolkit import Toolkit
 from openmm_rare._paths.tree import Tree
+from openmm_rare._sampling.search.landscape import Landscape
+from openmm_rare._sampling.search.variables import SearchVariables
 
 _PATH_BYTES = 2**31
 _LOOSE_ROWS = 10_000  # kept as tuples, which take six times the room of an array
@@ -57,6 +61,18 @@ class Problem:
     has_order: bool = True
     channels: Channels = field(default_factory=Channels)
     trajectories: tuple[Array, ...] = ()  # positions that the run file gives. Workers do not get them
+    variables: SearchVariables | None = None  # that the search for routes looks at
+    landscape: Landscape | None = None  # what it has found, once it is over
+
+    @cached_property
+    def sub_basin_bias(self) -> SubBasinBias | None:
+        """None unless transfers between sub-basins are to be made."""
+        return self.landscape.sub_basin_bias(self.variables) if self.landscape and self.variables else None
+
+    def start(self, random: np.random.Generator) -> Array:
+        """Return a structure for plain dynamics to start from: by the reactant's weights, if the search knows them."""
+        starts = self.landscape.starts if self.landscape else None
+        return self.positions if starts is None else starts[random.integers(len(starts))]
 
     @property
     def max_frames(self) -> int:
@@ -212,13 +228,16 @@ class Assessment:
     error: float | None = None  # relative, of the main estimate
     reliable: bool = False  # whether the run may stop on that error
     hopeless: bool = False  # more of the same will not give an estimate
+    objections: list[str] = field(default_factory=list)  # warnings that forbid calling the run converged
+    finished: bool = False  # there is nothing left to do, whatever the stop rules
 
 
 Reader = Callable[[str], Iterator[Array]]  # a table's records, a chunk at a time
 
 
 class Method(Protocol):
-    state_type: ClassVar[type]
+    @property
+    def state_type(self) -> type: ...
 
     @property
     def tables(self) -> Mapping[str, Table]: ...

@@ -12,6 +12,7 @@ FEWEST_EVENTS = 20  # independent ones, behind any factor of a rate
 _FEWEST_BLOCKS = 8
 _FEWEST_STRETCHES = 3
 _MOST_DRIFT = 3.5
+_MOST_CLIMB = 2.5  # stricter, since paths that have yet to find their best way give a rate that is too low
 _MOST_REACTED = 0.03
 
 RUN_LONGER = "Run the same command again with a tighter [stop] rule."
@@ -29,6 +30,8 @@ def doubts(rate: Factor, factors: dict[str, Factor]) -> list[str]:
         reason = "the replicas have not yet run for several correlation times"
     elif abs(whole.drift) > _MOST_DRIFT:
         reason = "the two halves of the run disagree"
+    elif whole.drift < -_MOST_CLIMB:
+        reason = "the estimate is still climbing"
     else:
         return []
     return [f"Too few independent samples: {reason}, so the error bar may be too small. {RUN_LONGER}"]

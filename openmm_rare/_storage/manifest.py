@@ -45,6 +45,8 @@ class Manifest(BaseModel):
     paths: list[Stored] = []
     trees: list[Stored] = []
     shelved: list[Stored] = []  # frames that belong to the checkpoint
+    search: Stored | None = None  # the state of the search for routes
+    search_shelved: list[Stored] = []  # frames that belong to it
     path_atoms: list[int] | None = None  # None for all
     inventory: Stored | None = None
     start: Stored | None = None  # the structure as it is prepared
@@ -60,11 +62,12 @@ class Manifest(BaseModel):
     def files(self) -> list[Stored]:
         tables = [stored for files in self.records.values() for stored in files]
         return [
-            *filter(None, [self.checkpoint, self.inventory, self.start]),
+            *filter(None, [self.checkpoint, self.inventory, self.start, self.search]),
             *tables,
             *self.paths,
             *self.trees,
             *self.shelved,
+            *self.search_shelved,
         ]
 
 

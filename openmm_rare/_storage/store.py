@@ -33,7 +33,7 @@ from openmm_rare._storage.trajectories import write_paths, write_topology
 _MERGED_FILES = 8  # so many small files of records are merged into one
 _FULL_RECORDS, _FULL_BYTES = 2_000_000, 2**26  # of a file that is merged no more
 _LOOSE_BYTES = 2**16  # smaller deliveries of records are joined, since each write has a fixed cost
-_STEMS = r"checkpoint|inventory|start|records/\w+|paths/paths|states/(?:frames|tree|spool)"
+_STEMS = r"checkpoint|inventory|start|search|records/\w+|paths/paths|states/(?:frames|tree|spool)"
 _OURS = re.compile(rf"(?:{_STEMS})(?:-(\d+))+\.(?:nc|f8)(?:{re.escape(PARTIAL)})?")
 
 
@@ -55,7 +55,7 @@ class Store:
         self.manifest = manifest
         self._still_ours = still_ours
         self._records: dict[str, list[Array]] = {}
-        self._paths: list[tuple[Path, float]] = []
+        self._paths: list[tuple[Path, float, int]] = []
         self._inventory: Inventory | None = None
         self._atoms, self._stride = 0, 1  # of the paths
         self.path_bytes = sum(stored.verified(directory).stat().st_size for stored in manifest.paths)
@@ -81,9 +81,10 @@ class Store:
             with written_whole(self.directory / name) as temporary:
                 write_topology(temporary, model, atoms)
 
-    def state(self, kind: type) -> Any | None:
-        stored = self.manifest.checkpoint
-        for frames in self.manifest.shelved:
+    def state(self, kind: type, of_search: bool = False) -> Any | None:
+        """Return the committed state of the method or of the search for routes, if there is one."""
+        stored = self.manifest.search if of_search else self.manifest.checkpoint
+        for frames in self.manifest.search_shelved if of_search else self.manifest.shelved:
             frames.verified(self.directory)
         return stored and read_checkpoint(stored.verified(self.directory), kind)
 
@@ -96,8 +97,8 @@ class Store:
             records = np.concatenate((parts.pop(), records))
         parts.append(records)
 
-    def add_path(self, path: Path, weight: float) -> None:
-        self._paths.append((path, weight))
+    def add_path(self, path: Path, weight: float, route: int = -1) -> None:
+        self._paths.append((path, weight, route))
         self.path_bytes += 12 * self._atoms * (path.length // self._stride + 1)
 
     def add_trees(self, trees: Sequence[Shelved]) -> None:
@@ -123,14 +124,19 @@ class Store:
         frame_time: float,
         box: Array | None,
         tickets: Collection[int],
+        of_search: bool = False,
     ) -> None:
         """Make `state` and everything added so far durable, all or nothing. `tickets` are of the tasks under way."""
         manifest = self.manifest
         self._begin_commit()
         manifest.box = None if box is None else box.tolist()
         shelved: list[Shelved] = []
-        manifest.checkpoint = self._write("checkpoint", 0, write_checkpoint, state, shelved)
-        manifest.shelved = [Stored(**vars(frames)) for frames in dict.fromkeys(shelved)]
+        written = self._write("search" if of_search else "checkpoint", 0, write_checkpoint, state, shelved)
+        files = [Stored(**vars(frames)) for frames in dict.fromkeys(shelved)]
+        if of_search:
+            manifest.search, manifest.search_shelved = written, files
+        else:
+            manifest.checkpoint, manifest.shelved = written, files
         if self._inventory is not None:
             manifest.inventory = self._write("inventory", 0, write_checkpoint, self._inventory, [])
         for table in self._records:

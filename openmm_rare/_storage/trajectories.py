@@ -36,14 +36,14 @@ def write_topology(file: File, model: Model, atoms: Sequence[int] | None = None)
 
 def write_paths(
     file: File,
-    weighted: Sequence[tuple[Path, float]],
+    weighted: Sequence[tuple[Path, float, int]],
     frame_time: float,
     box: Array | None,
     atoms: Sequence[int] | None,
     stride: int,
 ) -> None:
     """One path after another. The variable `path` numbers them, and `time` starts again with each."""
-    paths, weights = zip(*weighted, strict=True)
+    paths, weights, routes = zip(*weighted, strict=True)
     picks = [np.unique([*range(0, path.length, stride), path.length - 1]) for path in paths]
     lengths = [len(frames) for frames in picks]
     # The convention asks for the classic format, and VMD reads no other.
@@ -70,6 +70,7 @@ def write_paths(
         orders = [path.order()[frames] for path, frames in zip(paths, picks, strict=True)]
         add("order", "f8", ("frame",), np.concatenate(orders))
         add("weight", "f8", ("frame",), np.repeat(weights, lengths))
+        add("route", "i4", ("frame",), np.repeat(routes, lengths))
         if box is not None:
             cell = np.tile(computeLengthsAndAngles(box), (sum(lengths), 1))
             add("cell_spatial", "S1", ("cell_spatial",), np.array(list("abc"), "S1"))
@@ -100,6 +101,7 @@ class StoredPath:
     first: int
     length: int
     weight: float
+    route: int = -1  # -1 if no routes were known
 
     def readings(self) -> tuple[Array, Array]:
         """The times and the order parameter."""
@@ -124,7 +126,9 @@ def list_paths(file: File) -> list[StoredPath]:
         stored.set_auto_mask(False)
         _, firsts, lengths = np.unique(stored["path"][:], return_index=True, return_counts=True)
         weights = stored["weight"][:][firsts] if "weight" in stored.variables else np.ones(len(firsts))
-    return [StoredPath(file, *row) for row in zip(firsts.tolist(), lengths.tolist(), weights.tolist(), strict=True)]
+        routes = stored["route"][:][firsts] if "route" in stored.variables else np.full(len(firsts), -1)
+    columns = (column.tolist() for column in (firsts, lengths, weights, routes))
+    return [StoredPath(file, *row) for row in zip(*columns, strict=True)]
 
 
 def read_topology(file: File) -> "mdtraj.Topology":

@@ -16,9 +16,9 @@ from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._engines.choice import choose
 from openmm_rare._engines.frames import COORDINATES, STATE
 from openmm_rare._engines.openmm import single
-from openmm_rare._methods import base
 from openmm_rare._paths.path import Path
 from openmm_rare._run import loop, worker
+from openmm_rare._sampling import contract
 
 HOT = changed(
     WELL, dynamics=LANGEVIN | {"temperature": 0.5, "timestep": 0.05, "steps_per_frame": 4}, output={"paths": 5}
@@ -37,7 +37,7 @@ METHODS = {
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr(base, "SMALL", 0)
+    monkeypatch.setattr(contract, "SMALL", 0)
     monkeypatch.setattr(spool, "HELD_BYTES", 200)
 
 
@@ -139,7 +139,7 @@ def in_water(tmp_path_factory):
 def short_burn_in(method, capacity):
     from openmm_rare._methods.direct import DirectState, Plan, Runner
 
-    return DirectState(Plan(base.Phase.BURN_IN, 1, 64), [Runner(0), Runner(1)])
+    return DirectState(Plan(contract.Phase.BURN_IN, 1, 64), [Runner(0), Runner(1)])
 
 
 @pytest.mark.parametrize("form", ["nc", "dcd", "xtc"])

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import sympy as sp
 
+from openmm_rare._engines.compiled.table import table_function
 from openmm_rare._engines.compiled.terms import Term, UnsupportedError, read_terms
 from openmm_rare._errors import InputError
 from openmm_rare._model.arrays import Array
@@ -45,7 +46,14 @@ def generate(physics: Physics) -> tuple[str, Array]:
         loops += [f"store(f, {axis}, pushes[{axis}])" for axis in range(dimensions)]
     gauge = physics.gauge.kernel
     functions.append(_renamed(gauge, "readings"))
-    functions.append(f"def gauge(x, v, sign):\n    return readings({_arguments(gauge, dimensions)})")
+    order = "out[0]"
+    if (tabulated := physics.gauge.table) is not None:
+        function, numbers = table_function(tabulated, len(table))
+        functions.append(function)
+        table = np.concatenate((table, np.repeat(numbers[:, None], columns, axis=1)))
+        order = f"tabulated(terms, {', '.join(f'out[{axis}]' for axis in range(len(tabulated.axes)))})"
+    lines = ["def gauge(x, v, sign, terms):", f"out = readings({_arguments(gauge, dimensions)})"]
+    functions.append("\n    ".join([*lines, f"return {order}, out[-1]"]))
     templates = ["template.py"]
     if physics.coordinate:
         templates.append("umbrella_template.py")
@@ -54,7 +62,7 @@ def generate(physics: Physics) -> tuple[str, Array]:
     kind = physics.dynamics.kind
     parts = [
         *(Path(__file__).with_name(name).read_text(encoding="utf-8") for name in templates),
-        "from openmm_rare._engines.compiled.lanes import FUNCTIONS, spread\nglobals().update(FUNCTIONS)",
+        "from openmm_rare._engines.compiled.lanes import FUNCTIONS, gather, spread\nglobals().update(FUNCTIONS)",
         f"FREEDOM, DIMENSIONS = {physics.atoms * dimensions}, {dimensions}",
         f"INERTIAL, NOISY, COLLIDING = {kind != 'brownian'}, {kind != 'nve'}, {kind == 'andersen'}",
         *(f"@inlined\n{function}" for function in functions),

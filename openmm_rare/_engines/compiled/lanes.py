@@ -160,6 +160,22 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, array: Any, rows: Any) -> Any:
+    """The first column of a contiguous float64 array of two axes, at a row for each lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        table = context.make_array(signature.args[0])(context, builder, arguments[0])
+        columns, result = builder.extract_value(table.shape, 1), _constant(0.0)
+        for lane in map(_INT, range(WIDTH)):
+            row = builder.fptosi(builder.extract_element(arguments[1], lane), columns.type)
+            value = builder.load(builder.gep(table.data, [builder.mul(row, columns)]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return Lanes(array, rows), lower
+
+
+@intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = _spread(context, builder, arguments[2], signature.args[2])

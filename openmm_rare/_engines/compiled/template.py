@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # generated for each system
     def forces(x: Array, f: Array, terms: Array) -> Any:
         """Fill `f`, and return the potential energy."""
 
-    def gauge(x: Array, v: Array, sign: Any) -> tuple[Any, Any]: ...
+    def gauge(x: Array, v: Array, sign: Any, terms: Array) -> tuple[Any, Any]: ...
 
 
 exported = njit(cache=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
@@ -80,7 +80,7 @@ def advance(
             frames_left -= 1
             for _ in range(int(constants[slots.STEPS_PER_FRAME])):
                 _step(x, v, f, scratch, lane_streams, terms, scales, constants)
-            order, state = gauge(x, v, load(scratch, _SIGN_ROW))
+            order, state = gauge(x, v, load(scratch, _SIGN_ROW), terms)
             store(scratch, _ORDER_ROW, order)
             store(scratch, _STATE_ROW, state)
             for lane in range(WIDTH):

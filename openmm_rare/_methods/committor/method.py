@@ -17,7 +17,6 @@ from openmm_rare._errors import InputError
 from openmm_rare._methods.committor.estimates import CommittorTally, assess_shots
 from openmm_rare._methods.committor.structures import chosen, positions_at
 from openmm_rare._methods.ffs.trials import TRIALS, try_from
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.records import MOVES
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
@@ -28,6 +27,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.contract import Assessment, Bench, Goal, Phase, Problem, Reader, Table
 from openmm_rare._sampling.diagnostics import RUN_LONGER
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 FIND_TRANSITIONS = "transitions"  # in place of a file: transitions that are found from the starting structure

@@ -15,7 +15,6 @@ from openmm_rare._engines.spool import in_chunks
 from openmm_rare._methods.ffs.records import Costs, record_tree
 from openmm_rare._methods.ffs.rosenbluth import Chain, first_successes
 from openmm_rare._methods.ffs.trials import Owner, Shots, allotted, try_from
-from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.physics import periodic_box
@@ -25,9 +24,12 @@ from openmm_rare._paths.rows import Rows
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.tree import Level, Points, Tree
 from openmm_rare._sampling.contract import Bench, Phase, Problem
+from openmm_rare._sampling.evidence import record_route
+from openmm_rare._sampling.flux import Wanderer
 from openmm_rare._tags import stored
 
 PATHS_OF_A_TREE = 10
+_TRANSFERS = 3.0  # their cost, over that of the flux trajectory, which is a small part of the whole
 _KEEPING_CYCLES = 8  # what is kept comes from so many cycles, about the shortest run
 
 
@@ -116,7 +118,14 @@ class _Sitting:
         place = (Phase.PRODUCTION, grower.cycle, grower.index)
         length = math.ceil(plan.flux_frames * self._scale)
         leg = yield from grower.wanderer.leg(
-            self._problem, self._bench, self._flux_stream, place, length, plan.interfaces[0], lean=True
+            self._problem,
+            self._bench,
+            self._flux_stream,
+            place,
+            length,
+            plan.interfaces[0],
+            lean=True,
+            transfers=_TRANSFERS,
         )
         for passage in leg.passages:
             stored = passage.crossings[(-1 - grower.skipped) % plan.store_every :: plan.store_every]
@@ -209,13 +218,16 @@ class _Sitting:
             chains = enumerate(zip(grower.chains, tree.levels, strict=False))
             votes = [chain.run(level, self._choices.at(tree.cycle, 3 * n + 1)) for n, (chain, level) in chains]
         record_tree(tree, grower.costs, votes, self._problem, bench)
-        if grower.traced and len(last.points):
+        if len(last.points):
             # Systematic resampling. Each path that is drawn stands for an equal part of the tree's weight.
             draws, total = min(PATHS_OF_A_TREE, len(last.points)), float(last.weights.sum())
             marks = (np.arange(draws) + self._choices.at(tree.cycle, 2).random()) / draws * total
             picks = np.searchsorted(np.cumsum(last.weights)[:-1], marks, side="right")
             for index, count in zip(*np.unique(picks, return_counts=True), strict=True):
-                bench.keep(tree.cycle, tree.replica, tree.path(index, bench.shelf), count * total / draws)
+                weight = count * total / draws
+                if grower.traced:
+                    bench.keep(tree.cycle, tree.replica, tree.path(index, bench.shelf), weight)
+                record_route(tree.ancestry(index, bench.shelf), weight, self._problem, bench, tree.cycle, tree.replica)
         if plan.among(plan.kept_trees, tree.cycle, tree.replica) and len(tree.levels[0].points):
             bench.trees.append(bench.shelf.put_tree(tree))
 

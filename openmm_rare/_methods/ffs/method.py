@@ -16,11 +16,11 @@ from openmm_rare._methods.ffs.rosenbluth import Chain
 from openmm_rare._methods.ffs.settings import FfsSettings
 from openmm_rare._methods.ffs.trials import TRIALS
 from openmm_rare._methods.ffs.tuning import Terrain, best_trials
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.tree import Tree
 from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Table
 from openmm_rare._sampling.diagnostics import RUN_LONGER, capped_warnings, not_finite_warnings, waiting_to_leave
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _TUNED_CYCLES = 8  # after these the trials stay as they are

@@ -13,12 +13,12 @@ from openmm_rare._engines.choice import Capacity
 from openmm_rare._engines.frames import ORDER
 from openmm_rare._methods.ffs.trials import Owner, allotted, try_from
 from openmm_rare._methods.levels import MOST_FRUITLESS, has_stalled, next_level
-from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._model.arrays import Array
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.contract import Bench, Phase, Problem
+from openmm_rare._sampling.flux import Wanderer
 from openmm_rare._tags import stored
 
 _WARM_UP_STEPS = 2048

@@ -18,13 +18,13 @@ from openmm_rare._methods.nested.estimates import NestedTally, Spectrum
 from openmm_rare._methods.nested.pool import LEVELS, WALKS, Descent, Member, Pool
 from openmm_rare._methods.nested.reference import CYCLE_FRAMES, Watch, Watcher
 from openmm_rare._methods.nested.settings import NestedSettings
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.records import MOVES
 from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.path import Path
 from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Table
 from openmm_rare._sampling.diagnostics import FEWEST_EVENTS, RUN_LONGER, capped_warnings, not_finite_warnings
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _TEMPERATURES = 12

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, field, replace
 
-from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.limited import Canonical
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.contract import Bench, Phase, Problem
+from openmm_rare._sampling.flux import Wanderer
 from openmm_rare._tags import stored
 
 CYCLE_FRAMES = 4096

@@ -11,7 +11,6 @@ from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.pptis.estimates import PartialSums, assess_partials
 from openmm_rare._methods.pptis.replica import JOINS, PARTIALS, PartialReplica, PartialSchedule
 from openmm_rare._methods.pptis.spacing import edges, memory_length, spaced
-from openmm_rare._methods.roaming import FLUX, Wanderer
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tis.course import InterfaceMethod
@@ -27,6 +26,7 @@ from openmm_rare._paths.partial import FAR_EDGE, Partial
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.roam import Roamer
 from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader, Table
+from openmm_rare._sampling.flux import FLUX, Wanderer
 from openmm_rare._tags import stored
 
 _CLIMBING_SHOTS = 12  # any transition will do, so the climb need not be near equilibrium

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
-from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner, Replica, Schedule, Sitting
 from openmm_rare._paths.driver import Routine
@@ -17,6 +16,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Outcome, Trial
 from openmm_rare._sampling.contract import Bench, Problem, Table
+from openmm_rare._sampling.flux import Wanderer
 from openmm_rare._tags import stored
 
 

@@ -12,7 +12,6 @@ from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.retis.fencing import place_fence
 from openmm_rare._methods.retis.replica import SAMPLES, RetisReplica, RetisSchedule
 from openmm_rare._methods.retis.settings import RetisSettings
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tis.course import InterfaceMethod
@@ -23,13 +22,14 @@ from openmm_rare._methods.tis.observations import ENERGIES, frames_table
 from openmm_rare._methods.tis.records import INSIDE, MOVES, UNIT, Counts, PhaseSums, is_reactive
 from openmm_rare._methods.tis.replica import Effort, Schedule
 from openmm_rare._methods.tis.shooting import Shooting
-from openmm_rare._methods.tis.tuning import SHOT_STEPS, with_hops
+from openmm_rare._methods.tis.tuning import SHOT_STEPS, with_hops, with_transfers
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.moves.wire_fence import Fences
 from openmm_rare._paths.toolkit import Outcome
 from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader, Table
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _ZERO_ROUNDS = (2, 40)  # in a cycle, at least and at most
@@ -131,7 +131,8 @@ class Retis(InterfaceMethod):
             rounds = 2 * round(float(np.clip(wanted, *_ZERO_ROUNDS)) / 2)
         frames = (zero_cost + rest_cost) / cycles / self.problem.physics.dynamics.steps_per_frame
         lowest, chance = counts.frames[..., 0].sum() / shots[0], counts.crossings.sum() / counts.flux_frames.sum()
-        return with_hops((rounds, *plan.effort.shots[1:]), 0, frames, lowest, chance, exchange=True)
+        effort = with_hops((rounds, *plan.effort.shots[1:]), 0, frames, lowest, chance, exchange=True)
+        return with_transfers(effort, self.problem, rounds, others["stay_frames"].sum() / others["stays"].sum(), frames)
 
     def _assess_counts(self, state: Any, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:
         problem, plan, shown, hidden, others = self.problem, state.plan, self._shown(state), self._hidden, counts.others

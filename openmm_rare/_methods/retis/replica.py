@@ -18,6 +18,7 @@ from openmm_rare._paths.moves.hop import hop
 from openmm_rare._paths.moves.infinite_swap import Seating, swap_infinitely, swap_neighbours
 from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shoot import shoot
+from openmm_rare._paths.moves.transfer import transfer_stay
 from openmm_rare._paths.moves.wire_fence import Fences, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
 from openmm_rare._paths.path import Path
@@ -25,6 +26,7 @@ from openmm_rare._paths.stirring import stirred
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Trial
 from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
+from openmm_rare._sampling.evidence import record_route, record_transfer
 from openmm_rare._tags import stored
 
 # A row for each cycle and ensemble: its path after the swaps, and that path's weight. `tried` is the weight of all the
@@ -179,6 +181,11 @@ class _Sitting:
         while (done := replica.moves[0]) < plan.effort.shots[0] and not self._pause():
             assert replica.stay is not None
             random, stay, path = self._streams[0].at(replica.cycle, done), replica.stay, replica.paths[0]
+            moved = None
+            if (spacing := plan.effort.transfer_spacing) and (bias := self._problem.sub_basin_bias) is not None:
+                transfer = transfer_stay(stay, self._stays, spacing, bias, self._bench.kit, random)
+                if (moved := (yield from self._in_reactant(transfer, random))) is not None:
+                    stay = moved.path or stay
             if random.random() < 0.5 and not self._stirred:  # a frame holds the velocity on one side of its collision
                 stay = reverse(stay, self._stays).path or stay
             path = (reverse(path, self._ensembles[0]).path if random.random() < 0.5 else None) or path
@@ -192,7 +199,10 @@ class _Sitting:
             replica.stay = trial.path or stay
             self._record(INSIDE, Move.SWAP if done % 2 else Move.SHOOT, trial, replica.stay)
             frames = replica.stay.length + replica.paths[0].length - 4
-            self._bench.record("flux", (plan.phase, replica.cycle, replica.index, 0, frames, 1, False))
+            place = (plan.phase, replica.cycle, replica.index)
+            self._bench.record("flux", (*place, 0, frames, 1, False))
+            if moved is not None:
+                record_transfer(moved, INSIDE, self._problem, self._bench, place)
             replica.moves[0] += 1
 
     def _in_reactant(self, move: Routine[_T], random: np.random.Generator) -> Routine[_T]:
@@ -259,6 +269,8 @@ class _Sitting:
     def _observe(self, counts: list[float]) -> None:
         replica, observer, cycle = self._replica, self._observer, self._replica.cycle
         assert replica.stay is not None
+        if self._bench.kit.gauge.is_product(replica.paths[-1].end):
+            record_route(replica.paths[-1], counts[-1], self._problem, self._bench, cycle, replica.index)
         if observer.takes_energies:
             for path in (replica.stay, replica.paths[0]):
                 observer.energy(cycle, INSIDE, path, path.length - 2)

@@ -15,7 +15,6 @@ from pydantic import Field
 from openmm_rare._analysis.errors import Factor
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.time_tis.ascent import TimeAscent, TimePitch
 from openmm_rare._methods.time_tis.replica import TimeReplica, TimeSchedule
 from openmm_rare._methods.tis.ascent import Ascent
@@ -32,6 +31,7 @@ from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.path import Path
 from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader, Table
 from openmm_rare._sampling.diagnostics import decay_warnings
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _LEVEL = 0.9  # the share of the paths that must last twice as long as the last duration

@@ -14,7 +14,6 @@ import numpy as np
 
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.levels import MOST_FRUITLESS, has_stalled, next_level
-from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.climbers import SHOTS, Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._methods.tis.tuning import tuned_kick
@@ -23,7 +22,11 @@ from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.contract import Problem
+from openmm_rare._sampling.flux import Wanderer
 from openmm_rare._tags import stored
+
+_SHOTS_A_LEVEL = 768  # by all climbers together, where few are needed
+_FEWEST_SHOTS = 12
 
 
 @stored("bootstrap.state")
@@ -76,6 +79,9 @@ class Ascent:
         # All replicas descend from this population. What it lacks they all lack, and their scatter does not show it.
         batched = self.capacity.lanes > self.capacity.workers
         population = max(self.capacity.lanes, 96 if batched else 32 if problem.small else 8)
+        if _needs_few_shots(problem):
+            population = max(self.capacity.lanes, min(population, 64))
+            self.shots = min(self.shots, max(_FEWEST_SHOTS, _SHOTS_A_LEVEL // population))
         frames = max(64, 512 // problem.physics.dynamics.steps_per_frame)
         return Survey(0, frames), [Scout(index) for index in range(population)]
 
@@ -138,6 +144,14 @@ class Ascent:
 
     def _next_level(self, problem: Problem, pitch: Pitch, reaches: Array, goal: float) -> float | None:
         return next_level(reaches, pitch.level, goal)
+
+
+def _needs_few_shots(problem: Problem) -> bool:
+    """Whether the search vouches for the order parameter, and there is no solvent that would lag behind the climb."""
+    landscape, physics = problem.landscape, problem.physics
+    if landscape is None or landscape.committor is None or physics.system.usesPeriodicBoundaryConditions():
+        return False
+    return physics.gauge.table is not None or (physics.atoms == 1 and landscape.order_fault is None)
 
 
 def _refill(problem: Problem, pitch: Pitch, parents: list[Path], weights: Array, size: int) -> list[Climber]:

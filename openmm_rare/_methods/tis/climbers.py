@@ -6,7 +6,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.records import Move
 from openmm_rare._methods.tis.replica import Owner
 from openmm_rare._paths.driver import Routine
@@ -17,6 +16,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Toolkit, Trial
 from openmm_rare._sampling.contract import Bench, Phase, Problem
+from openmm_rare._sampling.flux import Wanderer
 from openmm_rare._tags import stored
 
 # By each climber in a round. With far fewer, a solvent lags behind the climb and short runs come out too low.

@@ -8,7 +8,6 @@ from typing import ClassVar
 import numpy as np
 
 from openmm_rare._analysis.errors import Factor, as_entry
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tis.course import InterfaceMethod
@@ -17,12 +16,14 @@ from openmm_rare._methods.tis.energies import add_energies
 from openmm_rare._methods.tis.estimates import assess_counts, counted_flux
 from openmm_rare._methods.tis.observations import ENERGIES, frames_table
 from openmm_rare._methods.tis.records import MOVES, UNIT, Counts, PhaseSums, is_shot
-from openmm_rare._methods.tis.replica import Replica, Schedule, ceilings
+from openmm_rare._methods.tis.replica import TRANSFER_TRIES, Effort, Replica, Schedule, ceilings
 from openmm_rare._methods.tis.settings import TisSettings, surface_objection
 from openmm_rare._methods.tis.shooting import Shooting
 from openmm_rare._methods.tis.surface import SURFACE
-from openmm_rare._methods.tis.tuning import even_effort
+from openmm_rare._methods.tis.tuning import even_effort, with_transfers
+from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._sampling.contract import Assessment, Phase, Reader, Table
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _WEAK = 0.01  # collisions of a particle in a step. The corrected flux is above the sampled one by 0.3 times that
@@ -70,6 +71,15 @@ class Tis(InterfaceMethod):
             paths = [path.cut(0, (ensemble.first_end(path) or path.length) + 1) for ensemble, path in pairs]
             replicas.append(Replica(index, paths, ascent.wanderer_for(index), [0] * len(paths)))
         return plan, replicas
+
+    def _effort(self, plan: Schedule, counts: Counts) -> Effort:
+        effort = super()._effort(plan, counts)
+        if not plan.exchange:
+            return effort
+        costs = counts.steps.sum(axis=(0, 1)) / counts.shots.sum(axis=(0, 1))
+        frames = float(costs @ effort.shots) / self.problem.physics.dynamics.steps_per_frame + effort.flux_frames
+        stay = counts.flux_frames.sum() / max(counts.crossings.sum(), 1) if plan.interfaces[0] == EDGE else 1.0
+        return with_transfers(effort, self.problem, TRANSFER_TRIES / 2, stay, frames)
 
     def _assess_counts(self, state: TisState, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:
         problem, shown, fluxes = self.problem, self._shown(state), self._fluxes(sums, counts)

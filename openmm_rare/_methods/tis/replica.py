@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._methods.roaming import Wanderer
 from openmm_rare._methods.tis.observations import Observer
 from openmm_rare._methods.tis.records import INSIDE, Move
 from openmm_rare._methods.tis.shooting import Shooting
@@ -18,11 +17,16 @@ from openmm_rare._paths.ensemble import Ensemble
 from openmm_rare._paths.moves.hop import hop
 from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.swap import swap
+from openmm_rare._paths.moves.transfer import transfer_excursion
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Trial
 from openmm_rare._sampling.contract import Bench, Phase, Problem
+from openmm_rare._sampling.evidence import record_route, record_transfer
+from openmm_rare._sampling.flux import Wanderer
 from openmm_rare._tags import stored
+
+TRANSFER_TRIES = 8  # in a cycle of TIS. Each draws a stay, and only some go on to a transfer
 
 
 class Owner(IntEnum):
@@ -50,6 +54,7 @@ class Effort:
     hop_chance: float = 0.0
     hop_window: int = 1
     hop_farthest: int = 1
+    transfer_spacing: int = 0  # frames in the reactant for each transfer between sub-basins, or 0 for none
 
 
 @stored("tis.plan")
@@ -141,6 +146,8 @@ class Sitting:
                 observer.energy(cycle, number, path, 1.0)
             if takes_frames:
                 observer.frames(cycle, number, path, 1.0, interior=False)
+        if self._bench.kit.gauge.is_product((top := self._replica.paths[-1]).end):
+            record_route(top, 1.0, self._problem, self._bench, cycle, self._replica.index)
 
     def _fluxes(self) -> list[Routine[None]]:
         return [self._flux()]
@@ -158,6 +165,7 @@ class Sitting:
                 plan.interfaces[0],
                 patience=patience,
                 lean=not plan.surface,
+                transfers=1.0 if plan.effort.transfer_spacing else 0.0,
             )
             if plan.phase is Phase.PRODUCTION and plan.surface:
                 random, timestep = self._flux_stream.at(wanderer.legs, 1), self._problem.physics.dynamics.timestep
@@ -166,17 +174,32 @@ class Sitting:
                 self._observer.energy(replica.cycle, INSIDE, leg.roamer.trail, leg.frames)
 
     def _chain(self, number: int) -> Routine[None]:
-        """One ensemble's moves: first perhaps a hop or a time reversal, and then the shots."""
+        """One ensemble's moves: first perhaps transfers, a hop or a time reversal, and then the shots."""
         replica, shots = self._replica, self._plan.effort.shots[number]
         while (done := replica.moves[number]) <= shots and not self._pause():
             random = self._streams[number].at(replica.cycle, done)
             if done:
                 self._conclude(number, self._plan.shooting.move, (yield from self._shoot(number, random)))
+            elif number == 0 and self._plan.effort.transfer_spacing and random.random() < 0.5:
+                yield from self._transfers(random)
             elif number == 0 and random.random() < self._plan.effort.hop_chance:
                 self._conclude(number, Move.HOP, (yield from self._hop(random)))
             elif random.random() < 0.5:
                 self._conclude(number, Move.REVERSE, self._reverse(number))
             replica.moves[number] += 1
+
+    def _transfers(self, random: np.random.Generator) -> Routine[None]:
+        """Try to move the lowest ensemble's path to another sub-basin. Nothing changes until all tries are done."""
+        replica, bias, spacing = self._replica, self._problem.sub_basin_bias, self._plan.effort.transfer_spacing
+        assert bias is not None
+        path, tries = replica.paths[0], []
+        for _ in range(TRANSFER_TRIES):
+            moved = yield from transfer_excursion(path, self._ensembles[0], spacing, bias, self._bench.kit, random)
+            path = moved.path or path
+            tries.append(moved)
+        replica.paths[0] = path
+        for moved in tries:
+            record_transfer(moved, 0, self._problem, self._bench, (self._plan.phase, replica.cycle, replica.index))
 
     def _shoot(self, number: int, random: np.random.Generator) -> Routine[Trial]:
         path, ensemble, kick = self._replica.paths[number], self._ensembles[number], self._plan.kicks[number]

@@ -1,6 +1,7 @@
 """The size of the kicks, and the share of effort that each ensemble and the flux get."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from openmm_rare._methods.tis.records import Counts
 from openmm_rare._methods.tis.replica import Effort
 from openmm_rare._model.arrays import Array
 from openmm_rare._model.dynamics import Dynamics
+from openmm_rare._sampling.contract import Problem
 
 ACCEPTANCE = 0.4
 MEAN_SHOTS = 3  # in an ensemble between swaps
 _MOST_SHOTS = 30
 SHOT_STEPS = 20  # what a shot costs beside its dynamics, in MD steps
 _FLUX_SHARES = (0.12, 10.0)  # relative to the shooting. The floor is cheap, and the flux is a result of its own
+_TRANSFER_SHARE = 0.5  # of the cost of all other moves
 _HOP_SHARE = 0.1
 _HOP_CHANCES = (0.3, 0.9)  # in a cycle. With few ensembles a hop is dear, but channels mix no other way
 
@@ -43,6 +46,14 @@ def best_effort(counts: Counts, steps_per_frame: int, exchange: bool) -> Effort:
     lowest_frames = counts.frames[..., 0].sum() / shots[0]
     crossing_chance = counts.crossings.sum() / max(flux_frames, 1)
     return with_hops(tuple(planned.tolist()), flux, float(planned @ cost), lowest_frames, crossing_chance, exchange)
+
+
+def with_transfers(effort: Effort, problem: Problem, tries: float, stay_frames: float, cycle_frames: float) -> Effort:
+    """Add transfers between sub-basins, if there are any. `tries` are the stays that a cycle offers them."""
+    if (bias := problem.sub_basin_bias) is None:
+        return effort
+    spacing = stay_frames * max(2.0, tries * bias.frames / (_TRANSFER_SHARE * cycle_frames))
+    return replace(effort, transfer_spacing=math.ceil(spacing))
 
 
 def _variance(counts: Array, totals: Array) -> float:

@@ -9,7 +9,6 @@ from pydantic import Field
 
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.observations import frames_table
 from openmm_rare._methods.tis.records import MOVES
 from openmm_rare._methods.tis.settings import ReplicaSettings, check_move
@@ -21,6 +20,7 @@ from openmm_rare._model.physics import Physics
 from openmm_rare._paths.fixed import refuse_bystanders
 from openmm_rare._sampling.contract import Assessment, Goal, Phase, Problem, Reader, Table
 from openmm_rare._sampling.diagnostics import RUN_LONGER, capped_warnings, not_finite_warnings
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _TUNINGS = 4

@@ -14,7 +14,6 @@ from pydantic import Field
 from openmm_rare._analysis.errors import Factor
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
-from openmm_rare._methods.roaming import FLUX
 from openmm_rare._methods.tis.ascent import Ascent
 from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
 from openmm_rare._methods.tis.records import MOVES
@@ -30,6 +29,7 @@ from openmm_rare._paths.fixed import refuse_bystanders
 from openmm_rare._paths.path import Path
 from openmm_rare._sampling.contract import Assessment, Goal, Phase, Problem, Reader, Table
 from openmm_rare._sampling.diagnostics import RUN_LONGER, not_finite_warnings
+from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _Frames = Annotated[int, Field(ge=3, le=10**8)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from openmm_rare._engines.base import Ending, Propagate, Segment
+from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensemble import PathEnsemble
 from openmm_rare._paths.extension import judged, length_limit
@@ -17,11 +17,18 @@ def shoot(path: Path, ensemble: PathEnsemble, size: float, kit: Toolkit, random:
     point = kit.momenta.kick(path.snapshot(1 + int(place * choices)), size, random)
     if point is None:
         return Trial(Outcome.BAD_KICK, 0)
+    return (yield from shoot_from(point, ensemble, most_choices(choices, luck), kit, (past_noise, future_noise)))
+
+
+def shoot_from(
+    point: Snapshot, ensemble: PathEnsemble, most: int, kit: Toolkit, noises: tuple[float, float]
+) -> Routine[Trial]:
+    """Grow a path through a point. It is accepted if it belongs, and has at most `most` shooting points."""
     order, state = kit.gauge.read(point.positions, point.velocities)
     if state < 0 or not ensemble.shootable(state):
         return Trial(Outcome.NOT_FINITE if state < 0 else Outcome.BAD_KICK, 0)
 
-    most, until = most_choices(choices, luck), ensemble.until
+    until, (past_noise, future_noise) = ensemble.until, noises
     longest, overrun = length_limit(ensemble, most)
     past: Segment = yield Propagate(point, until, min(most, longest - 1), past_noise, backward=True)
     if past.ending is not Ending.STOPPED:

@@ -1,13 +1,16 @@
 """The plain-dynamics walker that `direct` and the flux of other methods share, and its records."""
 
+import math
 from dataclasses import dataclass
 
 from openmm_rare._errors import RunError
 from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.moves.transfer import transfer_frame
 from openmm_rare._paths.roam import Course, Leg, Roamer, leg_frames, roam, settle
 from openmm_rare._paths.streams import Stream
 from openmm_rare._paths.toolkit import Toolkit
 from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
+from openmm_rare._sampling.evidence import IN_REACTANT, record_transfer
 from openmm_rare._tags import stored
 
 # A row for each leg. `frames` were spent in the overall state A.
@@ -38,15 +41,25 @@ class Wanderer:
         kit: Toolkit | None = None,
         table: str = "flux",
         lean: bool = False,
+        transfers: float = 0.0,
     ) -> Routine[Leg]:
-        """Run and record the next leg of a cycle of `frames`. `place` is the phase, cycle and replica."""
+        """Run and record the next leg of a cycle of `frames`. `place` is the phase, cycle and replica.
+
+        If the reactant has sub-basins, `transfers` is the cost of moving between them, over that of the dynamics.
+        """
         physics, random, kit = problem.physics, stream.at(self.legs), kit or bench.kit
         roamer, settling = self.roamer, 0
         if roamer is None:
-            roamer, settling = yield from settle(problem.positions, kit, random)
+            roamer, settling = yield from settle(problem.start(random), kit, random)
         # A thermostat needs no help, except to forget the starting structure when the friction is weak.
         warming = place[0] is not Phase.PRODUCTION and physics.dynamics.kind in ("langevin", "andersen")
         length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
+        moved = None
+        if transfers and (bias := problem.sub_basin_bias) is not None:
+            length = min(length, spacing := math.ceil(bias.frames / transfers))
+            if roamer.trail.length == 1 and random.random() < length / spacing:
+                moved = yield from transfer_frame(roamer.trail.snapshot(0), bias, kit, random)
+                roamer = roamer if moved.path is None else Roamer(moved.path)
         stir = warming or physics.dynamics.kind == "nve"
         home = problem.positions if physics.dynamics.drift else None
         course = Course(
@@ -54,6 +67,8 @@ class Wanderer:
         )
         leg = yield from roam(roamer, length, course, kit, random)
 
+        if moved is not None:
+            record_transfer(moved, IN_REACTANT, problem, bench, place)
         steps = (leg.integrated + settling) * physics.dynamics.steps_per_frame
         bench.record(table, (*place, steps, leg.frames, leg.crossings, leg.broken))
         self.roamer, self.frames, self.legs = leg.roamer, self.frames + length, self.legs + 1

@@ -1,0 +1,114 @@
+"""Transfers between the sub-basins of the reactant, which give each its equilibrium weight.
+
+A transfer is a surrogate transition (Liu, Monte Carlo Strategies in Scientific Computing, section 9.4.3). A chain of
+short unbiased segments, each with fresh velocities, is accepted step by step under a bias w that levels the ridges.
+That chain is reversible with respect to p w. Its end x' then replaces its start x with probability
+min(1, w(x) / w(x')), which leaves the equilibrium distribution p exactly as it is, however rough the bias.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot, Until
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.gauge import REACTANT
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.ensemble import Ensemble, Stays
+from openmm_rare._paths.extension import extend
+from openmm_rare._paths.moves.shoot import most_choices, shoot_from
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.toolkit import Toolkit
+
+
+@dataclass(frozen=True)
+class SubBasinBias:
+    """What a transfer needs to know of the reactant."""
+
+    locate: Callable[[Array], tuple[float, int]]  # from positions, ln w and the sub-basin
+    lag: int  # frames in a segment
+    segments: int
+
+    @property
+    def frames(self) -> int:
+        """The cost of a transfer."""
+        return self.lag * self.segments
+
+
+class Transfer(NamedTuple):
+    """How a transfer went."""
+
+    frames: int  # that were integrated
+    source: int  # the sub-basin before
+    target: int  # and after
+    path: Path | None = None  # the new frame or path, if it is accepted
+
+
+def transfer_frame(start: Snapshot, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator) -> Routine[Transfer]:
+    """Move a frame in the reactant. The result is a path of one frame, with fresh velocities."""
+    positions, at_rest, frames = start.positions, np.zeros_like(start.positions), 0
+    first_log_weight, source = log_weight, target = bias.locate(positions)
+    until = Until(kit.gauge.other_states)
+    for noise, luck in random.random((bias.segments, 2)).tolist():
+        if (point := kit.momenta.kick(Snapshot(positions, at_rest), 1.0, random)) is None:
+            continue
+        segment: Segment = yield Propagate(point, until, bias.lag, noise, keep_all=False)
+        frames += segment.length
+        if segment.ending is Ending.LIMIT:
+            end = Path.of(segment).snapshot(0).positions
+            end_log_weight, end_basin = bias.locate(end)
+            if luck < math.exp(end_log_weight - log_weight):
+                positions, log_weight, target = end, end_log_weight, end_basin
+    if random.random() < math.exp(first_log_weight - log_weight):
+        point = kit.momenta.kick(Snapshot(positions, at_rest), 1.0, random)
+        if point is not None and (frame := kit.frame(point)).end == REACTANT:
+            return Transfer(frames, source, target, frame)
+    return Transfer(frames, source, source)
+
+
+def transfer_stay(
+    stay: Path, stays: Stays, spacing: int, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator
+) -> Routine[Transfer | None]:
+    """Shoot a new path of [0-] from a transferred frame. Returns None if no transfer is attempted.
+
+    A path of N frames is chosen with probability min(1, N / spacing). That cancels the length factor of shooting for
+    paths shorter than `spacing`, which would otherwise reject most transfers after they have been paid for.
+    """
+    choices = stays.choices(stay.length, stay.end)
+    place, luck, past_noise, future_noise = random.random(4).tolist()
+    if (frame := int(place * max(choices, spacing))) >= choices:
+        return None
+    moved = yield from transfer_frame(stay.snapshot(1 + frame), bias, kit, random)
+    if moved.path is None:
+        return moved
+    most = most_choices(max(choices, spacing), luck)
+    trial = yield from shoot_from(moved.path.snapshot(0), stays, most, kit, (past_noise, future_noise))
+    return _followed_by(moved, trial.frames, trial.path)
+
+
+def transfer_excursion(
+    path: Path, ensemble: Ensemble, spacing: int, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator
+) -> Routine[Transfer]:
+    """Draw the stay that leads to a path, transfer that, and follow the new stay out of the reactant.
+
+    The new path is accepted if it belongs to the ensemble. Where no transfer is attempted, both sub-basins are -1.
+    """
+    stays = Stays(kit.gauge, ensemble.max_frames)
+    back = yield from extend(path.cut(0, 2), stays.until, stays.max_frames, random.random(), backward=True)
+    moved = None if back.path is None else (yield from transfer_stay(back.path, stays, spacing, bias, kit, random))
+    if moved is None:
+        return Transfer(back.frames, -1, -1)
+    if (stay := moved.path) is None:
+        return _followed_by(moved, back.frames, None)
+    out = yield from extend(
+        stay.cut(stay.length - 2, stay.length), ensemble.until, ensemble.max_frames, random.random()
+    )
+    belongs = out.path is not None and ensemble.admits(out.path)
+    return _followed_by(moved, back.frames + out.frames, out.path if belongs else None)
+
+
+def _followed_by(moved: Transfer, frames: int, path: Path | None) -> Transfer:
+    return Transfer(moved.frames + frames, moved.source, moved.source if path is None else moved.target, path)

@@ -1,0 +1,78 @@
+"""The two stages of a run: the search for routes, and then the method."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from openmm_rare._engines.choice import Setup
+from openmm_rare._run.job import Job
+from openmm_rare._run.ledger import Ledger
+from openmm_rare._run.loop import Clock, Loop
+from openmm_rare._sampling.checked import Checked
+from openmm_rare._sampling.contract import Method
+from openmm_rare._sampling.search.method import RouteSearch, SearchState
+from openmm_rare._storage.manifest import read_result
+from openmm_rare._storage.store import Store
+
+_SHARE = 0.5  # of the steps and the time that are left, which a search may take if the method does not wait for it
+_FEWEST_STEPS = 20_000  # for which it is worth starting such a search
+
+
+def run_stages(job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock) -> str | None:
+    """Search as far as that is still to be done, and run the method. Returns why the run is hopeless, if it is."""
+    store.manifest.uneven |= setup.asynchronous
+    problem = job.problem(store.manifest.seed)
+    if not job.searches:
+        return loop.run_method(Ledger(job, store, setup.capacity, problem, job.method(problem)), setup)
+
+    # A method that has begun keeps its order parameter. One that needs nothing of the search does not wait for it.
+    waits = job.sampling.may_build_order and store.manifest.checkpoint is None
+    search: SearchState | None = store.state(SearchState, of_search=True)
+    if search is None or search.landscape is None:
+        search = _search(job, store, setup, loop, clock, search, waits)
+        if clock.caught or (waits and (search is None or search.landscape is None)):
+            return None
+
+    if search is not None and (landscape := search.landscape) is not None:
+        problem = replace(
+            problem,
+            variables=job.search_variables(search.candidates, [axis.name for axis in landscape.axes]),
+            landscape=landscape,
+        )
+        if search.builds_order:
+            assert landscape.committor is not None
+            problem = replace(problem, physics=job.physics_with(landscape.committor), has_order=True)
+            setup = setup.adapted(problem.physics, problem.positions)
+        elif job.sampling.may_build_order and not problem.has_order:
+            return loop.give_up(_no_order(search), setup)
+    method: Method = Checked(job.method(problem), problem, job.abilities(problem))
+    return loop.run_method(Ledger(job, store, setup.capacity, problem, method), setup)
+
+
+def _search(
+    job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock, state: SearchState | None, waits: bool
+) -> SearchState | None:
+    spent = store.manifest.md_steps
+    steps, seconds = (math.inf, math.inf) if waits else (_SHARE * (job.stop.md_steps - spent), _SHARE * clock.left())
+    if steps < _FEWEST_STEPS:
+        return state
+    problem = job.search_problem(store.manifest.seed, state.candidates if state else None)
+    if problem.physics is not job.physics:
+        setup = setup.adapted(problem.physics, problem.positions)
+    method = RouteSearch(problem, job.sampling.judges_order, may_build_order=waits)
+    ledger = Ledger(job, store, setup.capacity, problem, method, of_search=True, step_limit=spent + steps)
+    earlier: dict[str, Any] = dict.fromkeys(("rate", "flux", "crossing_probability"))
+    loop.run_search(
+        ledger, setup, clock.wall() + seconds, read_result(store.directory) if store.manifest.checkpoint else earlier
+    )
+    assert isinstance(ledger.state, SearchState)
+    return ledger.state
+
+
+def _no_order(search: SearchState) -> str:
+    assert search.landscape is not None
+    names = ", ".join(axis.name for axis in search.landscape.axes) or "the variables"
+    return (
+        f"The search over {names} reached no product, so it cannot build an order parameter. Check that the product "
+        "can be reached at this energy or temperature. Then give sampling.order or sampling.search, in a new run."
+    )

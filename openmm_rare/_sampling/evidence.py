@@ -1,0 +1,94 @@
+"""What a method records so that its sampling can be held against the search: routes taken, and transfers made."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from openmm_rare._analysis.blocks import BlockSums
+from openmm_rare._model.arrays import Array
+from openmm_rare._paths.moves.transfer import Transfer
+from openmm_rare._paths.path import Path
+from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
+
+# A row for each transfer. `ensemble` is the path ensemble, or -2 in the reactant. `source` and `target` are sub-basins.
+TRANSFERS = Table([("ensemble", "i2"), ("source", "i2"), ("target", "i2")])
+IN_REACTANT = -2
+
+_MOST_FRAMES = 64  # of a path on disk, that are read to find its route
+
+
+def evidence_tables(problem: Problem) -> Mapping[str, Table]:
+    """A row of `routes` is a sampled transition, with each candidate variable's value where it passes the barrier."""
+    if problem.variables is None:
+        return {}
+    values = [(f"variable_{number}", "f4") for number in range(len(problem.variables.candidates))]
+    return {"transfers": TRANSFERS, "routes": Table([("route", "i2"), ("weight", "f8"), *values])}
+
+
+def record_transfer(
+    moved: Transfer, ensemble: int, problem: Problem, bench: Bench, place: tuple[Phase, int, int]
+) -> None:
+    """`place` is the phase, cycle and replica."""
+    steps = moved.frames * problem.physics.dynamics.steps_per_frame
+    bench.record("transfers", (*place, steps, ensemble, moved.source, moved.target))
+
+
+def record_route(
+    transition: Path | Array, weight: float, problem: Problem, bench: Bench, cycle: int, replica: int
+) -> None:
+    """Record a transition of production, given as a path or as some of its structures in the order of time."""
+    if (found := find_route(transition, problem)) is not None:
+        bench.record("routes", (Phase.PRODUCTION, cycle, replica, 0, found[0], weight, *found[1].tolist()))
+
+
+def find_route(transition: Path | Array, problem: Problem) -> tuple[int, Array] | None:
+    """Return a transition's route and the candidates' values on the barrier, or None if no routes are known."""
+    landscape, variables = problem.landscape, problem.variables
+    if landscape is None or variables is None or not landscape.routes:
+        return None
+    if not isinstance(transition, Path):
+        positions = transition
+    elif problem.small:
+        positions = np.concatenate(list(transition.stretches()))
+    else:
+        frames = np.unique(np.linspace(0, transition.length - 1, _MOST_FRAMES).astype(int)).tolist()
+        positions = np.array([transition.snapshot(frame).positions for frame in frames])
+    values = np.nan_to_num(variables.read(positions))
+    frame, route = landscape.route_of(values[:, variables.columns(landscape.axes)])
+    return route, values[frame]
+
+
+class Evidence:
+    """Running sums of the tables of `evidence_tables`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._candidates = problem.variables.candidates if problem.variables else ()
+        self._routes = len(problem.landscape.routes) if problem.landscape else 0
+        self._basins = len(problem.landscape.sub_basins) if problem.landscape else 0
+        # For each route its weight, then for each candidate the weighted value, or sine and cosine
+        self._blocks = BlockSums(self._routes + 2 * len(self._candidates), np.float64)
+        self.entries: dict[int, Array] = {}  # by ensemble, how often each sub-basin was entered from another
+
+    def add(self, table: str, records: Array) -> None:
+        records = records[records["phase"] == Phase.PRODUCTION]
+        if table == "transfers":
+            for ensemble in np.unique(records["ensemble"]).tolist():
+                own = records[(records["ensemble"] == ensemble) & (records["source"] != records["target"])]
+                counts = np.bincount(own["target"], minlength=self._basins)
+                self.entries[ensemble] = self.entries.get(ensemble, 0) + counts
+            return
+        weights = records["weight"]
+        self._blocks.add(records, records["route"].astype(np.intp), weights)
+        for number, candidate in enumerate(self._candidates):
+            values = records[f"variable_{number}"].astype(float)
+            for part, series in enumerate((np.sin(values), np.cos(values)) if candidate.periodic else (values,)):
+                self._blocks.add(records, self._routes + 2 * number + part, weights * series)
+
+    def route_weights(self) -> Array:
+        """With the axes (replica, block, route), for the cycles that are kept."""
+        return self._blocks.kept()[..., : self._routes]
+
+    def variable_sums(self) -> dict[str, Array]:
+        """For each candidate, weighted sums with the axes (replica, block, part)."""
+        sums = self._blocks.kept()[..., self._routes :]
+        return {one.name: sums[..., 2 * n : 2 * n + 1 + one.periodic] for n, one in enumerate(self._candidates)}

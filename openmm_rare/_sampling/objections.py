@@ -1,0 +1,141 @@
+"""Reasons not to call a rate converged, from setting what a method has sampled beside what the search has found."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from openmm_rare._analysis.errors import Mean, scatter
+from openmm_rare._sampling.contract import Problem
+from openmm_rare._sampling.diagnostics import FEWEST_EVENTS
+from openmm_rare._sampling.evidence import Evidence
+from openmm_rare._sampling.search.landscape import Landscape, OrderFault
+
+_MOST_MISSED = 1.0  # of the rate, that may flow into cells that were not searched
+_HOPELESS_PRESENCE = 1e-3
+_SLOW_DEPTH = 3.0  # kT, of a sub-basin that a method without transfers cannot be trusted to average over
+_UNEQUAL = 2.0  # times, that two sub-basins may differ in reactivity and still count as alike
+_MATTERS = 0.1  # of the rate or the population
+_SCARCE = 4.0
+_MOST_DRIFT = 3.5  # standard errors
+_USE_RETIS = 'Start a new run with method = "retis" and interfaces = "auto", which builds its own order parameter.'
+
+
+@dataclass(frozen=True)
+class Abilities:
+    """How a run, with its method and settings, can deal with what the search finds."""
+
+    follows_order: bool  # its ensembles rest on the user's order parameter
+    has_transfers: bool  # its sub-basins get their equilibrium weights, in all that it samples
+    weighs_routes: bool = True  # false if nothing tells it how far along a route a path is
+
+
+def lasting_objections(problem: Problem, abilities: Abilities) -> Iterator[str]:
+    """Yield those that no amount of sampling removes."""
+    if (landscape := problem.landscape) is None:
+        yield (
+            "The search for routes is not finished, so a likelier route or a slow variable may have been missed. "
+            "Run the same command again, with more steps or time."
+        )
+        return
+    yield from _of_the_search(landscape, problem)
+    fault = landscape.order_fault
+    if abilities.follows_order and fault and (fault.separate or fault.presence < _HOPELESS_PRESENCE):
+        yield f"The order parameter misleads: {describe_fault(fault, landscape)}. {_USE_RETIS}"
+    if not abilities.weighs_routes and len(landscape.routes) > 1:
+        places = " and at ".join(landscape.describe(route.crossing) for route in landscape.routes[:3])
+        yield f"There are several routes, at {places}, and this method may follow the wrong one. {_USE_RETIS}"
+    if not abilities.has_transfers and _sub_basins_differ(landscape):
+        remedy = "Make one of them a state of its own." if problem.physics.dynamics.drift else _USE_RETIS
+        yield (
+            f"The reactant has sub-basins, {_listed_sub_basins(landscape)}, that react at different rates, and this "
+            f"run cannot give them their equilibrium weights. {remedy}"
+        )
+    for trap in landscape.traps:
+        if trap.population >= _MATTERS:
+            yield (
+                f"A well outside the states, at {landscape.describe(trap.place)}, holds about {trap.population:.0%} of "
+                "the reactant's population, which paths sample badly. Make it part of the reactant, or a state."
+            )
+
+
+def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidence) -> Iterator[str]:
+    """Yield those that further sampling may remove. The method must have a rate."""
+    if (landscape := problem.landscape) is None:
+        return
+    if abilities.has_transfers and landscape.bias is not None and _sub_basins_differ(landscape):
+        entries = np.min([*evidence.entries.values()] or [np.zeros(len(landscape.sub_basins))], axis=0)
+        for well, count in zip(landscape.sub_basins, entries.tolist(), strict=True):
+            if max(well.share, well.population) >= _MATTERS and count < FEWEST_EVENTS:
+                yield (
+                    f"The reactant has not relaxed: its sub-basin at {landscape.describe(well.place)} has been entered "
+                    f"{count:.0f} time(s), and its weight needs {FEWEST_EVENTS}. Run longer. If the count does not "
+                    "grow, make that sub-basin the reactant of a run of its own."
+                )
+    if not (weights := evidence.route_weights()).any():
+        return
+    shares, replicas = weights.sum(axis=(0, 1)) / weights.sum(), np.count_nonzero(weights.sum(axis=1), axis=0)
+    for route, share, seen in zip(landscape.routes, shares.tolist(), replicas.tolist(), strict=True):
+        # A route that half of the replicas have been on is sampled, and the search was wrong about its share.
+        if (
+            route.share - 2 * route.share_error >= _MATTERS
+            and share < route.share / _SCARCE
+            and seen < len(weights) / 2
+        ):
+            yield (
+                f"A likely route is hardly sampled: the search gives the one at {landscape.describe(route.crossing)} "
+                f"{route.share:.0%} of the rate, and the paths {share:.0%}. Run longer, until they have found it."
+            )
+    for name, sums in evidence.variable_sums().items():
+        if any(abs(_drift(sums[..., part], weights.sum(axis=2))) > _MOST_DRIFT for part in range(sums.shape[2])):
+            yield f"The variable {name} has not relaxed: on the barrier, the run's halves differ in it. Run longer."
+
+
+def trap_warnings(problem: Problem) -> list[str]:
+    """Name the wells in which paths linger. They cost time, and bias the rate only if paths hit the length cap."""
+    landscape = problem.landscape or Landscape()
+    return [
+        f"Paths are trapped in a well outside the states, at {landscape.describe(trap.place)}, about {trap.depth:.0f} "
+        "kT deep. Make it a state, and compute the rates into it and out of it in runs of their own."
+        for trap in landscape.traps
+    ]
+
+
+def describe_fault(fault: OrderFault, landscape: Landscape) -> str:
+    return (
+        f"at order {fault.level:.3g}, {min(fault.share, 1):.0%} of the rate goes by {landscape.describe(fault.place)}, "
+        f"where only {100 * fault.presence:.2g}% of the paths are"
+    )
+
+
+def _of_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]:
+    names = ", ".join(axis.name for axis in landscape.axes)
+    remedy = "Start a new run, and list in sampling.search the two or three variables that matter most."
+    if not landscape.axes:
+        yield f"No routes could be searched for, since no smooth variable of the positions is known. {remedy}"
+    elif landscape.missed is None and problem.products:
+        yield f"The search over {names} reached no product, so nothing shows that no route is missed. {remedy}"
+    elif (landscape.missed or 0) > _MOST_MISSED:
+        yield f"The search over {names} ran out of cells, and left some out that are as likely as the barrier. {remedy}"
+    if landscape.slow_left_out:
+        yield (
+            f"The reactant has several wells along {', '.join(landscape.slow_left_out)}, for which the search had no "
+            f"axis left. The rate may be that of the starting structure's well alone. {remedy}"
+        )
+
+
+def _sub_basins_differ(landscape: Landscape) -> bool:
+    """Whether the reactant has slow sub-basins whose rates are not known to be alike."""
+    if not any(well.depth >= _SLOW_DEPTH for well in landscape.sub_basins[1:]):
+        return False
+    rates = [well.share / well.population for well in landscape.sub_basins]
+    return not landscape.routes or max(rates) > _UNEQUAL * min(rates)
+
+
+def _listed_sub_basins(landscape: Landscape) -> str:
+    return " and ".join(f"at {landscape.describe(well.place)}" for well in landscape.sub_basins[:3])
+
+
+def _drift(sums: np.ndarray, weights: np.ndarray) -> float:
+    deviations = Mean.ratio(sums, weights).deviations
+    return scatter(deviations / (np.abs(deviations).max() or 1.0)).drift

@@ -1,0 +1,256 @@
+"""The course of the search, which the loop runs like a method.
+
+1. Plain dynamics shows how far and how fast each candidate variable moves.
+2. If not all candidates are to be axes, each doubtful one is scanned on its own within the reactant, for a second well.
+3. The grid of up to three variables grows until a product is reached and no unsampled node could matter.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from openmm_rare._engines.choice import Capacity
+from openmm_rare._engines.frames import phase_space
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.cells import Axis
+from openmm_rare._paths.path import Piece
+from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Table
+from openmm_rare._sampling.diagnostics import RUN_LONGER, not_finite_warnings
+from openmm_rare._sampling.flux import FLUX
+from openmm_rare._sampling.search.chains import SEGMENTS, STREAM, ChainBatch, ChainRound, keys_of_frames
+from openmm_rare._sampling.search.effort import Budget, missed_flux, wanted_segments
+from openmm_rare._sampling.search.grid import Grid, GridModel
+from openmm_rare._sampling.search.landscape import Landscape
+from openmm_rare._sampling.search.routes import explained_variance, find_routes, order_fault, route_labels
+from openmm_rare._sampling.search.scales import PlainRound, PlainRun, Scales
+from openmm_rare._sampling.search.tables import committor_table, free_energy_table
+from openmm_rare._sampling.search.variables import MOST_AXES, Candidate, Origin
+from openmm_rare._sampling.search.wells import find_wells, ridge_bias
+from openmm_rare._tags import stored
+
+_PLAIN_STEPS = 256  # of a trajectory in the first rounds
+_MOST_PLAIN_ROUNDS = 7
+_ZOOMS = (0.35, 4.5)  # the narrowest and the widest cells, relative to the usual ones
+_ZOOM_STEP = 1.6
+_WIDE = 3.5  # radians that a torsion must span within the reactant, if it has one well, to become an axis
+_BATCH_BYTES = 2**26
+_MOST_COPIES = 4  # of a node's chains, in one round
+
+
+@stored("search.state")
+@dataclass
+class SearchState:
+    plan: PlainRound | ChainRound
+    walkers: list[PlainRun | ChainBatch]
+    capacity: Capacity
+    candidates: tuple[Candidate, ...]
+    scales: Scales | None = None
+    start: Piece | None = None  # a frame in the reactant
+    grids: list[Grid] = field(default_factory=list)
+    scanning: bool = False  # whether `grids` are the scans
+    columns: list[int] = field(default_factory=list)  # of the candidates that are axes, or are being scanned
+    zoom: float = 1.0
+    zoomed: int = 0  # -1 once the cells have been narrowed, and 1 once they have been widened
+    slow_left_out: tuple[str, ...] = ()
+    stage: str = "plain dynamics"
+    landscape: Landscape | None = None  # when the search is over
+    builds_order: bool = False  # whether the method runs on the landscape's committor
+
+
+class SearchTally:
+    def __init__(self) -> None:
+        self.not_finite = 0
+
+    def add(self, plan: object, table: str, records: Array) -> None:
+        self.not_finite += int(records["not_finite"].sum())
+
+
+@dataclass(frozen=True)
+class RouteSearch:
+    tables: ClassVar[Mapping[str, Table]] = {"search_md": FLUX, "search": SEGMENTS}
+    state_type: ClassVar[type] = SearchState
+
+    problem: Problem
+    judges_order: bool  # whether the gauge holds an order parameter that can be set against the routes
+    may_build_order: bool
+
+    def begin(self, capacity: Capacity) -> SearchState:
+        assert self.problem.variables is not None
+        if not self.problem.variables.candidates:
+            return SearchState(PlainRound(0, 0), [], capacity, (), landscape=Landscape())
+        frames = max(32, _PLAIN_STEPS // self.problem.physics.dynamics.steps_per_frame)
+        runs = range(16 if self.problem.physics.atoms == 1 else 8 if self.problem.small else 4)
+        return SearchState(
+            PlainRound(0, frames), list(map(PlainRun, runs)), capacity, self.problem.variables.candidates
+        )
+
+    def tally(self) -> SearchTally:
+        return SearchTally()
+
+    def assess(self, state: SearchState, tally: SearchTally, read: Reader | None = None) -> Assessment:
+        warning = f"The run is still searching for routes ({state.stage}). {RUN_LONGER}"
+        warnings = [warning, *not_finite_warnings(tally.not_finite)]
+        return Assessment(f"searching for routes: {state.stage}", {}, warnings, finished=state.landscape is not None)
+
+    def next_epoch(self, state: SearchState, tally: SearchTally, goal: Goal) -> SearchState:
+        if isinstance(state.plan, PlainRound):
+            return self._after_plain_round(state, state.plan)
+        batches = [batch for batch in state.walkers if isinstance(batch, ChainBatch)]
+        for number, grid in enumerate(state.grids):
+            if own := [batch for batch in batches if batch.grid == number]:
+                grid.absorb(own, state.plan.chains)
+        models = [grid.model(self.problem.physics) for grid in state.grids]
+        return self._after_scans(state, models) if state.scanning else self._after_grid(state, models[0])
+
+    def _after_plain_round(self, state: SearchState, plan: PlainRound) -> SearchState:
+        runs = [run for run in state.walkers if isinstance(run, PlainRun)]
+        if not plan.round:
+            return replace(state, plan=PlainRound(1, 2 * plan.frames))
+        scales = Scales.of(runs, state.candidates)
+        moving = np.flatnonzero(scales.displacements[-1] > 0).tolist()
+        first = [column for column in moving if state.candidates[column].origin is Origin.STATES]
+        if (
+            first
+            and not scales.levelled[first].any()
+            and plan.round < _MOST_PLAIN_ROUNDS - 3 * (not self.problem.small)
+        ):
+            return replace(state, plan=PlainRound(plan.round + 1, 2 * plan.frames))
+        if not first:
+            return self._finished(state, Landscape())
+        assert runs[0].wanderer.roamer is not None
+        state = replace(state, scales=scales, start=runs[0].wanderer.roamer.trail.cut(0, 1).pieces[0])
+        if len(moving) <= MOST_AXES and all(state.candidates[n].origin is not Origin.TORSION for n in moving):
+            return self._new_grid(replace(state, columns=moving))
+        scanned = moving if len(first) > MOST_AXES else [column for column in moving if column not in first]
+        grids = [self._grid(state, *scales.axes(state.candidates, [column], 1.0), confined=True) for column in scanned]
+        state = replace(state, grids=grids, scanning=True, columns=scanned, stage="scanning the reactant")
+        return self._next_round(state, [np.ones(1)] * len(grids))
+
+    def _after_scans(self, state: SearchState, models: list[GridModel]) -> SearchState:
+        """Go on scanning, or choose the axes: the states' variables, then those with several wells, then others."""
+        wanted = [wanted_segments(model, self._budget, math.inf) for model in models]
+        wanted = [
+            one * (len(model.nodes) < self._budget.most_nodes / 8) for one, model in zip(wanted, models, strict=True)
+        ]
+        if any(segments.any() for segments in wanted):
+            return self._next_round(state, wanted)
+        assert state.scales is not None
+        candidates, scans = state.candidates, dict(zip(state.columns, models, strict=True))
+        spans = {column: len(np.unique(model.cells)) * model.grid.axes[0].width for column, model in scans.items()}
+        moving = np.flatnonzero(state.scales.displacements[-1] > 0).tolist()
+        slow = [column for column, model in scans.items() if len(find_wells(model)[0]) > 1]
+        first = [column for column in moving if candidates[column].origin is Origin.STATES]
+        users = [column for column in moving if candidates[column].origin is Origin.USER]
+        wide = sorted((n for n in scans if candidates[n].periodic and spans[n] >= _WIDE), key=lambda n: -spans[n])
+        needed = list(dict.fromkeys([*first, *slow]))
+        columns = list(dict.fromkeys([*needed, *users, *wide]))[: min(max(len(needed), 2), MOST_AXES)]
+        left_out = tuple(candidates[column].name for column in slow if column not in columns)
+        return self._new_grid(replace(state, columns=columns, scanning=False, slow_left_out=left_out))
+
+    def _after_grid(self, state: SearchState, model: GridModel) -> SearchState:
+        """Go on sampling, or start again with other cells, or finish."""
+        budget, reached = self._budget, model.markov.rate > 0
+        wanted = wanted_segments(model, budget, budget.errors[0])
+        if reached and not wanted.any():
+            flux, labels = route_labels(model)
+            if np.bincount(labels, flux)[1:].sum() > 0.02 * flux.sum():
+                wanted = wanted_segments(model, budget, budget.errors[1])
+        if len(model.nodes) > budget.most_nodes:
+            if state.zoomed >= 0 and state.zoom * _ZOOM_STEP <= _ZOOMS[1]:
+                return self._new_grid(replace(state, zoom=state.zoom * _ZOOM_STEP, zoomed=1))
+        elif wanted.any():
+            depth = math.log(model.cell_density.max() / model.cell_density.min())
+            stage = f"{len(model.nodes)} cells, " + ("product reached" if reached else f"{depth:.0f} kT up")
+            return self._next_round(replace(state, stage=stage), [wanted])
+        elif not (reached or model.grid.confined) and state.zoomed <= 0 and state.zoom / _ZOOM_STEP >= _ZOOMS[0]:
+            return self._new_grid(
+                replace(state, zoom=state.zoom / _ZOOM_STEP, zoomed=-1)
+            )  # perhaps a slope is too steep
+        return self._finished(state, self._landscape(state, model))
+
+    @property
+    def _budget(self) -> Budget:
+        return Budget.of(self.problem)
+
+    def _new_grid(self, state: SearchState) -> SearchState:
+        assert state.scales is not None
+        zoom = state.zoom * (1.6 if len(state.columns) == 3 else 1.0)
+        axes, lag = state.scales.axes(state.candidates, state.columns, zoom)
+        grid = self._grid(state, axes, lag, confined=not self.problem.products)
+        return self._next_round(replace(state, grids=[grid], stage="the first cells"), [np.ones(1)])
+
+    def _grid(self, state: SearchState, axes: list[Axis], lag: int, confined: bool) -> Grid:
+        assert state.start is not None
+        keys = keys_of_frames(np.asarray(state.start.frames), axes, self.problem)
+        return Grid(tuple(axes), lag, confined, keys, [[state.start]])
+
+    def _next_round(self, state: SearchState, wanted: list[Array]) -> SearchState:
+        """Deal the chains of the nodes that want segments into batches."""
+        budget, capacity = self._budget, state.capacity
+        batches: list[PlainRun | ChainBatch] = []
+        for number, (grid, segments) in enumerate(zip(state.grids, wanted, strict=True)):
+            copies = np.minimum(np.ceil(segments / (budget.chains * budget.segments)), _MOST_COPIES).astype(np.int64)
+            chains = [
+                (node, n) for node in np.flatnonzero(copies).tolist() for n in range(copies[node] * budget.chains)
+            ]
+            count = math.ceil((2 if capacity.compiled else capacity.spread) / len(wanted))
+            count = max(count, math.ceil(len(chains) * self.problem.physics.frame_bytes / _BATCH_BYTES))
+            for first in range(min(count, len(chains))):
+                own = chains[first::count]
+                frames = [grid.frames[node][n % len(grid.frames[node])] for node, n in own]
+                keys = grid.keys[[node for node, _ in own]]
+                batches.append(ChainBatch(len(batches), number, grid.axes, grid.lag, grid.keys, keys, _joined(frames)))
+        return replace(state, plan=ChainRound(state.plan.round + 1, budget.segments, budget.chains), walkers=batches)
+
+    def _landscape(self, state: SearchState, model: GridModel) -> Landscape:
+        physics, random, axes = self.problem.physics, Stream(self.problem.seed, STREAM, 2).at(0), model.grid.axes
+        sub_basins, traps = find_wells(model)
+        several = len(sub_basins) > 1
+        found = Landscape(
+            axes,
+            len(model.nodes),
+            free_energy=free_energy_table(model),
+            sub_basins=tuple(sub_basins.values()) if several else (),
+            traps=tuple(traps),
+            slow_left_out=state.slow_left_out,
+        )
+        if several and not physics.dynamics.drift:
+            found = replace(found, bias=ridge_bias(model, list(sub_basins), physics.dynamics.inertial))
+        if several or len(axes) > 1:
+            found = replace(found, starts=self._starts(model, random))
+        if not model.markov.rate:
+            return found
+        explained = [
+            (axis.name, explained_variance(model, cells)) for axis, cells in zip(axes, model.cells.T, strict=True)
+        ]
+        return replace(
+            found,
+            missed=missed_flux(model),
+            committor=committor_table(model),
+            routes=find_routes(model, physics, random),
+            order_fault=order_fault(model) if self.judges_order else None,
+            predictors=tuple(sorted(explained, key=lambda pair: -pair[1])),
+        )
+
+    def _starts(self, model: GridModel, random: np.random.Generator) -> Array:
+        """Draw structures in the reactant by systematic resampling of its nodes."""
+        weights, count = np.cumsum(model.markov.density * model.markov.in_reactant), 96 if self.problem.small else 8
+        picks = np.searchsorted(weights, (np.arange(count) + random.random()) / count * weights[-1])
+        pieces = [frames[random.integers(len(frames))] for frames in (model.grid.frames[n] for n in model.nodes[picks])]
+        return np.array([phase_space(np.asarray(piece.frames), piece.dimensions)[0, 0] for piece in pieces])
+
+    def _finished(self, state: SearchState, landscape: Landscape) -> SearchState:
+        poor = landscape.order_fault is not None or not self.problem.has_order
+        builds = self.may_build_order and poor and landscape.committor is not None
+        return replace(state, walkers=[], grids=[], start=None, landscape=landscape, builds_order=builds)
+
+
+def _joined(frames: list[Piece]) -> list[Piece]:
+    """As one piece where the frames are in memory, since many small ones are slow to send to a worker."""
+    if all(isinstance(piece.frames, np.ndarray) for piece in frames):
+        return [Piece(np.concatenate([piece.frames for piece in frames]), frames[0].dimensions, 0)]
+    return frames

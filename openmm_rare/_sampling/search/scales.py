@@ -1,0 +1,101 @@
+"""Plain dynamics in the reactant, which sets the width of the cells and the length of the segments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from openmm_rare._engines.frames import phase_space
+from openmm_rare._engines.spool import in_chunks
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.cells import Axis
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.contract import Bench, Phase, Problem
+from openmm_rare._sampling.flux import Wanderer
+from openmm_rare._sampling.search.chains import STREAM
+from openmm_rare._sampling.search.variables import Candidate
+from openmm_rare._tags import stored
+
+_WIDTH = 0.9  # of a cell, in standard deviations of its variable. Then no slope of a smooth barrier is too steep
+_WIDEST_ANGLE = 0.3  # radians. A torsion's spread tells little, since it often takes in several wells
+_STRIDE = 0.7  # cells, that a variable typically moves in a segment
+_NORMAL = 1.4826  # the standard deviation of a normal variable, over the median of its size
+
+
+@stored("search.plain_round")
+@dataclass(frozen=True)
+class PlainRound:
+    """A round of plain dynamics. Round 0 only warms up."""
+
+    round: int
+    frames: int
+
+
+@stored("search.plain_run")
+@dataclass
+class PlainRun:
+    """One trajectory, and the candidates' values in its frames."""
+
+    index: int
+    wanderer: Wanderer = field(default_factory=Wanderer)
+    values: list[Array] = field(default_factory=list)
+
+    def finished(self, plan: PlainRound) -> bool:
+        return self.wanderer.frames >= plan.frames
+
+    def advance(self, problem: Problem, plan: PlainRound, bench: Bench) -> Routine[None]:
+        assert problem.variables is not None
+        stream, place = Stream(problem.seed, STREAM, 0, self.index), (Phase.PREPARATION, plan.round, self.index)
+        while not (self.finished(plan) or bench.pause()):
+            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, np.inf, table="search_md")
+            for passage in leg.passages if plan.round else ():
+                for frames in in_chunks(passage.segment.frames):
+                    self.values.append(problem.variables.read(phase_space(frames, passage.segment.dimensions)[:, 0]))
+
+
+@stored("search.scales")
+@dataclass(frozen=True)
+class Scales:
+    """How far each candidate typically moves in a given time."""
+
+    lags: Array  # in frames, rising
+    displacements: Array  # with the axes (lag, candidate)
+    centres: Array
+
+    @classmethod
+    def of(cls, runs: Sequence[PlainRun], candidates: Sequence[Candidate]) -> "Scales":
+        """Measure by medians, which a rare change of wells does not inflate."""
+        series = [np.concatenate(run.values) for run in runs if run.values]
+        periodic = np.array([one.periodic for one in candidates])
+        lags = np.unique(np.rint(np.geomspace(1, max(1, max(map(len, series)) // 2), 48)).astype(np.int64))
+        medians = []
+        for lag in lags.tolist():
+            steps = np.concatenate([values[lag:] - values[:-lag] for values in series])
+            steps -= periodic * 2 * np.pi * np.rint(steps / (2 * np.pi))
+            medians.append(np.nan_to_num(np.median(np.abs(steps), axis=0)))
+        return cls(lags, _NORMAL * np.maximum.accumulate(medians), np.median(np.concatenate(series), axis=0))
+
+    @property
+    def levelled(self) -> Array:
+        """Whether each candidate has stopped spreading, so that its standard deviation is known."""
+        return self.displacements[-1] <= 1.25 * self.displacements[np.searchsorted(self.lags, self.lags[-1] / 4)]
+
+    def axes(self, candidates: Sequence[Candidate], columns: Sequence[int], zoom: float) -> tuple[list[Axis], int]:
+        """Return an axis for each of the columns, and the lag. `zoom` multiplies the usual widths.
+
+        The variable that crosses its cell soonest sets the lag. The others get cells as much narrower as they are
+        slower, so that a chain forgets its place within a cell equally fast in all directions.
+        """
+        moved = self.displacements[:, columns]
+        widths = _WIDTH * moved[-1] / np.sqrt(2)
+        widths = zoom * np.where([candidates[n].periodic for n in columns], np.minimum(widths, _WIDEST_ANGLE), widths)
+        crossed = (moved >= np.minimum(_STRIDE * widths, 0.8 * moved[-1])).any(axis=1)
+        row = int(crossed.argmax())
+        widths = np.clip(moved[row] / _STRIDE * max(1.0, zoom / 1.8), widths / 8, widths)
+        axes = [
+            Axis.around_circle(one.name, width) if one.periodic else Axis(one.name, centre, width)
+            for column, width in zip(columns, widths.tolist(), strict=True)
+            for one, centre in [(candidates[column], float(self.centres[column]))]
+        ]
+        return axes, int(self.lags[row])

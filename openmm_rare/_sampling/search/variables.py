@@ -1,0 +1,50 @@
+"""The variables that the search looks at, and their values in frames."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.cells import Axis
+from openmm_rare._model.kernel import Kernel
+from openmm_rare._tags import stored
+
+MOST_AXES = 3  # of a grid
+
+
+class Origin(IntEnum):
+    """Why a variable is looked at. The numbers are stored in run directories: only add to them."""
+
+    STATES = 0  # the states or the order parameter rest on it, or `sampling.search` lists it
+    USER = 1  # another variable of the run file
+    TORSION = 2
+
+
+@stored("search.candidate")
+@dataclass(frozen=True)
+class Candidate:
+    """A variable that may become an axis of the grid."""
+
+    name: str  # an expression that gives it
+    periodic: bool
+    origin: Origin
+
+
+@dataclass(frozen=True, eq=False)
+class SearchVariables:
+    candidates: tuple[Candidate, ...]
+    kernel: Kernel  # of the positions only, with an output for each candidate
+
+    @cached_property
+    def _columns(self) -> dict[str, int]:
+        return {one.name: column for column, one in enumerate(self.candidates)}
+
+    def columns(self, axes: Sequence[Axis]) -> list[int]:
+        return [self._columns[axis.name] for axis in axes]
+
+    def read(self, positions: Array) -> Array:
+        """Return values of shape (..., candidates) for positions of shape (..., atoms, dimensions)."""
+        return np.stack(self.kernel.many(positions, positions), axis=-1)

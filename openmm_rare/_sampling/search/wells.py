@@ -1,0 +1,73 @@
+"""The wells of a finished grid: sub-basins of the reactant, the bias between them, and traps outside the states."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from openmm_rare._analysis.basins import find_basins
+from openmm_rare._model.arrays import Array
+from openmm_rare._model.cells import separations, variable_values
+from openmm_rare._sampling.search.grid import GridModel, cell_tree
+from openmm_rare._sampling.search.landscape import RidgeBias, Well
+
+_LEAST_DEPTH = 2.0  # kT
+_TRAP_DEPTH = 4.0
+_NEGLIGIBLE = 0.02  # of the population, and of the rate
+_STRIDE = 0.7  # cells that a segment of the search typically moves
+_LONGEST_STRIDE = 3.0
+
+
+def find_wells(model: GridModel) -> tuple[dict[int, Well], list[Well]]:
+    """Return the sub-basins that matter, by their lowest nodes and the deepest first, and the traps."""
+    markov, energies = model.markov, -np.log(model.cell_density)
+    basins = find_basins(energies, model.neighbours, _LEAST_DEPTH)
+    reacting = markov.density * markov.next_committor / (markov.rate or math.inf)
+    through = markov.density * markov.committor / (markov.rate or math.inf)  # lags that a transition spends in a node
+    sub_basins, traps = {}, []
+    for number, (minimum, depth) in enumerate(zip(basins.minima, basins.depths, strict=True)):
+        own = basins.labels == number
+        place = tuple(variable_values(model.grid.axes, model.cells[minimum]).tolist())
+        well = Well(place, depth, float(markov.density[own].sum()), float(reacting[own & markov.in_reactant].sum()))
+        if markov.density[own & markov.in_reactant].sum() > _NEGLIGIBLE * well.population:
+            if max(well.population, well.share) >= _NEGLIGIBLE:
+                sub_basins[minimum] = well
+        elif depth >= _TRAP_DEPTH and (well.population >= _NEGLIGIBLE or through[own].sum() > math.exp(_TRAP_DEPTH)):
+            traps.append(well)
+    return sub_basins, traps
+
+
+def ridge_bias(model: GridModel, minima: list[int], inertial: bool) -> RidgeBias:
+    """Build the bias under which all places on the easiest ways between the minima are equally likely."""
+    axes, cells = model.grid.axes, model.cells
+    ways = _easiest_ways(model, minima)
+    points = list(dict.fromkeys([*minima, *(node for way in ways for node in way[2:-2:2])]))
+    points = [points[first] for first in np.sort(np.unique(cells[points], axis=0, return_index=True)[1])]
+    nearest = cell_tree(axes, cells[points]).query(cells)[1]
+    log_weights = -np.log(np.bincount(nearest, model.markov.density, len(points)))
+    basins = cell_tree(axes, cells[minima]).query(cells[points])[1]
+
+    # A segment should change the bias by about 1, and the chain be long enough to diffuse along the longest way.
+    length = max(np.linalg.norm(separations(axes, cells[way[:-1]], cells[way[1:]]), axis=1).sum() for way in ways)
+    climb = max(np.abs(np.diff(log_weights[nearest[way]])).sum() for way in ways)
+    stride = float(np.clip(length / max(climb, 1.0), _STRIDE, _LONGEST_STRIDE))
+    lag = round(model.grid.lag * (stride / _STRIDE) ** (1.4 if inertial else 2))
+    return RidgeBias(cells[points], log_weights, basins, lag, max(8, math.ceil(0.35 * (length / stride) ** 2)))
+
+
+def _easiest_ways(model: GridModel, minima: list[int]) -> list[Array]:
+    """For each minimum but the first, the nodes that join it to the first with the least resistance."""
+    sources = np.repeat(np.arange(len(model.nodes)), list(map(len, model.neighbours)))
+    targets = np.concatenate(model.neighbours).astype(np.intp)
+    lengths = np.linalg.norm(separations(model.grid.axes, model.cells[sources], model.cells[targets]), axis=1)
+    resistances = (lengths + 0.01) / np.sqrt(model.cell_density[sources]) / np.sqrt(model.cell_density[targets])
+    graph = sparse.csr_array((resistances, (sources, targets)), shape=(len(model.nodes),) * 2)
+    _, previous = dijkstra(graph, indices=minima[0], return_predecessors=True)
+    ways = []
+    for minimum in minima[1:]:
+        way = [minimum]
+        while way[-1] != minima[0]:
+            way.append(int(previous[way[-1]]) if previous[way[-1]] >= 0 else minima[0])
+        ways.append(np.array(way))
+    return ways
