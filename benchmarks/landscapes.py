@@ -1,7 +1,7 @@
 """Prints the tables of hard landscapes in docs/validation.md: python benchmarks/landscapes.py [--seeds N] [CASE ...]
 
 A case is a name from planar.py, `random` for drawn landscapes with one seed each, `well` for the calibration's well, or
-a shipped protocol. Finished runs are kept in runs/landscapes, so the command resumes. Remove that folder after a change.
+a shipped protocol. Finished runs are kept in runs/landscapes, so the command resumes. Remove them after a change.
 """
 
 import argparse

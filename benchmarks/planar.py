@@ -1,4 +1,4 @@
-"""Brownian motion in a plane: hard landscapes, random ones, and their exact rates. It shares no code with the package."""
+"""Brownian motion in a plane: hard and random landscapes, and exact rates by means that are not the package's."""
 
 import math
 from dataclasses import dataclass, field

@@ -105,13 +105,14 @@ def export(
         list[int] | None, typer.Option(metavar="INDEX", help="Write only this stored state, as XML. Repeatable.")
     ] = None,
     form: Annotated[str, typer.Option("--format", help="Of trajectories: nc, dcd or xtc.")] = "nc",
+    route: Annotated[int | None, typer.Option(metavar="NUMBER", help="Write only this route's paths.")] = None,
 ) -> None:
     """Write the kept paths with their weights, the table of stored states, or the committors."""
     with _reported():
         from openmm_rare._run.export import export as write
         from openmm_rare._run.results import Run
 
-        files = write(Run(directory), out, state or [], form)
+        files = write(Run(directory), out, state or [], form, route)
         print("\n".join(map(str, files)) if len(files) < 5 else f"{len(files)} files in {files[0].parent}")
 
 

@@ -1,5 +1,6 @@
 """What the commands print."""
 
+import re
 import sys
 import textwrap
 import time
@@ -29,13 +30,33 @@ def watcher() -> Iterator["OnProgress"]:
     text = bars.TextColumn("{task.description}", markup=False)
     columns = (bars.BarColumn(20), bars.TaskProgressColumn(), bars.TimeElapsedColumn(), text)
     with bars.Progress(*columns, console=Console(stderr=True), refresh_per_second=2, transient=True) as bar:
-        task = bar.add_task("starting", total=1.0)
-        yield lambda update: bar.update(task, completed=update.fraction, description=_headline(update))
+        task, objections = bar.add_task("starting", total=1.0), _NewObjections()
+
+        def show(update: "Progress") -> None:
+            for text in objections(update):
+                bar.console.print(text, markup=False, highlight=False)
+            bar.update(task, completed=update.fraction, description=_headline(update))
+
+        yield show
+
+
+class _NewObjections:
+    """Gives each objection of a running job once, however its figures change."""
+
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
+
+    def __call__(self, update: "Progress") -> list[str]:
+        running = update.result["stop_reason"] is None
+        texts = {re.sub(r"[\d.]+", "", text): text for text in update.result.get("objections", []) if running}
+        new = [text for kind, text in texts.items() if kind not in self._seen]
+        self._seen.update(texts)
+        return _warnings(new)
 
 
 class _Log:
     def __init__(self) -> None:
-        self._last = -float("inf")
+        self._last, self._objections = -float("inf"), _NewObjections()
 
     def __call__(self, update: "Progress") -> None:
         if time.monotonic() - self._last >= _LOG_SECONDS and update.result["stop_reason"] is None:
@@ -44,11 +65,16 @@ class _Log:
             print(
                 f"{elapsed} {update.fraction:4.0%} {steps:8.2g} steps  {_headline(update)}", file=sys.stderr, flush=True
             )
+            for text in self._objections(update):
+                print(text, file=sys.stderr, flush=True)
 
 
 def _headline(update: "Progress") -> str:
     rate = Result(update.result).rate
-    return update.stage if rate is None else f"rate {rate.value:.3g} {rate.unit} +- {rate.relative_error:.1%}"
+    if rate is None:
+        return update.stage
+    caution = " (in doubt: see the warning)" if update.result.get("objections") else ""
+    return f"rate {rate.value:.3g} {rate.unit} +- {rate.relative_error:.1%}{caution}"
 
 
 def summary(run: Run) -> str:
@@ -70,6 +96,7 @@ def description(job: "Job") -> str:
             "method",
             f"{job.sampling.section.method}, from {reactant} to {' or '.join(products) or 'wherever paths stay'}",
         ),
+        *([("search over", ", ".join(one.name for one in job.candidates))] if job.candidates else []),
         ("potential energy", f"{start.potential_energy:.6g}{energy_unit}"),
         *((f"variable {name}", f"{value:.6g}") for name, value in start.variables.items()),
         ("state", start.state or f"none: the run will first try to relax the structure into {reactant}"),

@@ -44,13 +44,15 @@ def plan_text(run: Run, error: float) -> str:
         )
     notes += [f"warning: {text}" for text in result.warnings]
     lines += ["", *(textwrap.fill(note, 100) for note in notes), "", "recommended, for the run file:", ""]
-    return "\n".join(lines + _tables(found.advice[0], kept, error))
+    return "\n".join(lines + _tables(found.advice[0], None if result.get("order_built") else kept, error))
 
 
-def _tables(advice: Advice, kept: list[float | str], error: float) -> list[str]:
+def _tables(advice: Advice, kept: list[float | str] | None, error: float) -> list[str]:
+    """`kept` is None where the pilot has built its order parameter, whose values mean nothing to another run."""
     import tomlkit
 
     trials = [number if advice.scheme == "ffs" else int(number) for number in advice.trials]
     own = {"trials": trials, "store_every": advice.store_every}
-    sampling = {"method": advice.scheme, "interfaces": list(advice.interfaces or kept), advice.scheme: own}
+    sampling = {"method": advice.scheme, "interfaces": list(advice.interfaces or kept or []), advice.scheme: own}
+    sampling = {"method": advice.scheme} if kept is None else sampling
     return tomlkit.dumps({"sampling": sampling, "stop": {"relative_error": error}}).splitlines()

@@ -95,6 +95,11 @@ class Momenta:
         inspect = self._engine.probe.inspect
         return np.array([inspect(Snapshot(place, place))[0].forces for place in positions]).reshape(positions.shape)
 
+    def log_boltzmann_factor(self, positions: Array) -> float:
+        """Return -V / kT. NaN if the energy cannot be evaluated."""
+        assert self._physics.dynamics.kT is not None
+        return -self._engine.probe.inspect(Snapshot(positions, positions))[1] / self._physics.dynamics.kT
+
     def on_step(self, snapshot: Snapshot) -> Snapshot:
         return self._engine.probe.inspect(snapshot)[0] if snapshot.lead else snapshot
 

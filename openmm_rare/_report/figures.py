@@ -22,6 +22,16 @@ class Series:
 
 
 @dataclass(frozen=True)
+class Background:
+    """A function of x and y, drawn in shades behind the series. It is NaN where it is not known."""
+
+    label: str
+    x: Values  # the centres of the cells
+    y: Values
+    values: Values
+
+
+@dataclass(frozen=True)
 class Chart:
     name: str  # of its files
     title: str
@@ -31,6 +41,7 @@ class Chart:
     advice: str  # what to look for
     log: str = ""  # which of the axes x and y are logarithmic
     legend: bool = True
+    background: Background | None = None
 
     def csv(self) -> str:
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
@@ -48,6 +59,11 @@ class Chart:
         with matplotlib.rc_context(matplotlib.rcParamsDefault | style | {"backend": "svg"}):
             figure = Figure(figsize=(5.4, 3.4))
             axes = figure.add_axes((0.17, 0.14, 0.8, 0.82))
+            if (shown := self.background) is not None:
+                shades = matplotlib.colors.ListedColormap(matplotlib.colormaps["gray"](np.linspace(0.3, 0.93, 16)))
+                mesh = axes.pcolormesh(shown.x, shown.y, shown.values.T, cmap=shades, rasterized=True)
+                axes.set_position((0.13, 0.14, 0.72, 0.82))
+                figure.colorbar(mesh, figure.add_axes((0.87, 0.14, 0.025, 0.82)), label=shown.label)
             marks = self._draw(axes, matplotlib.colormaps["viridis"])
             axes.set(xlabel=_short(self.x_label), ylabel=_short(self.y_label))
             axes.spines[["top", "right"]].set_visible(False)
@@ -57,7 +73,7 @@ class Chart:
                 labels = [_short(one.label) for one in self.series]
                 place: Any = "lower left" if self.series[0].style == "bars" else "best"
                 axes.legend(marks, labels, loc=place, fontsize=7.5, framealpha=0.85, ncols=1 + len(marks) // 7)
-            figure.savefig(text := io.StringIO(), format="svg", metadata={"Date": None, "Creator": None})
+            figure.savefig(text := io.StringIO(), format="svg", dpi=200, metadata={"Date": None, "Creator": None})
         return text.getvalue()
 
     def _draw(self, axes: Any, colours: Any) -> list[Any]:

@@ -12,7 +12,8 @@ from openmm_rare._errors import InputError
 from openmm_rare._report import of_records
 from openmm_rare._report.figures import Chart
 from openmm_rare._report.of_results import estimates, result_charts
-from openmm_rare._report.words import estimate, summary_rows, verdict
+from openmm_rare._report.of_search import route_charts
+from openmm_rare._report.words import BUILT_ORDER, estimate, summary_rows, verdict
 from openmm_rare._storage.files import written_whole
 from openmm_rare._storage.manifest import Manifest, consistently, read_manifest, read_result
 
@@ -62,10 +63,12 @@ def _of_one(directory: Path) -> tuple[dict[str, Any], list[Chart]]:
         result, sampling = read_result(directory), manifest.settings.get("sampling", {})
         numbered = any(isinstance(one, str) and one != "auto" for one in _listed(sampling.get("interfaces", [])))
         order = "interface" if numbered else str(sampling.get("order", "order parameter"))
+        order = BUILT_ORDER if result.get("order_built") else order
         reduced = manifest.settings.get("system", {}).keys() & {"model", "potential", "drift"}
         time = f"time ({'tau' if reduced else 'ps'})"
         charts = [
             *of_records.running_estimate(manifest, result),
+            *route_charts(directory, manifest, result),
             *result_charts(_with_own_temperature(result, manifest), order, time),
             *of_records.outcomes(directory, manifest),
             *of_records.sample_paths(directory, manifest, order, time),

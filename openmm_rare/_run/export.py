@@ -17,15 +17,20 @@ from openmm_rare._storage.trajectories import ANGSTROMS, as_trajectory
 _FORMATS = {"nc": "nc", "netcdf": "nc", "dcd": "dcd", "xtc": "xtc"}
 
 
-def export(run: Run, out: Path | None, states: Sequence[int], form: str = "nc") -> list[Path]:
-    """Write the given stored states, or else the paths and tables. Returns the files.
+def export(run: Run, out: Path | None, states: Sequence[int], form: str = "nc", route: int | None = None) -> list[Path]:
+    """Write the given stored states, or one route's paths, or else all paths and tables. Returns the files.
 
     The run's own folder `export` is overwritten. Nothing is in any other.
     """
     if (suffix := _FORMATS.get(form.lower().lstrip("."))) is None:
         raise InputError(f"there is no format '{form}'. {suggest(form, _FORMATS)}", "--format")
-    folder = out or run.directory / "export"
-    writers = _states(run, states) if states else _everything(run, suffix)
+    if route is not None and states:
+        raise InputError("give either --route or --state.", "--route")
+    folder = out or run.directory / "export" / ("" if route is None else f"route-{route}")
+    if route is not None:
+        writers = _one_route(run, route, suffix)
+    else:
+        writers = _states(run, states) if states else _everything(run, suffix)
     if not writers:
         message = "this run has kept no paths or states. Let it run longer, unless it is pptis or reactive-flux."
         raise InputError(f"{message} Those keep none.", file=str(run.directory))
@@ -47,15 +52,29 @@ def _states(run: Run, indices: Sequence[int]) -> dict[str, Callable[[Path], obje
     return {name: partial(Path.write_text, data=text, encoding="utf-8") for name, text in texts.items()}
 
 
+def _one_route(run: Run, route: int, suffix: str) -> dict[str, Callable[[Path], object]]:
+    if not 0 <= route < (count := len(run.result.get("routes", []))):
+        raise InputError(f"this run has {count} route(s), numbered from 0. `status` lists them.", "--route")
+    if not (kept := KeptPaths(run.directory, read_manifest(run.directory), route)).paths:
+        raise InputError("no kept path takes this route. Raise output.paths, and run longer.", "--route")
+    return _paths(kept, suffix)
+
+
+def _paths(kept: KeptPaths, suffix: str) -> dict[str, Callable[[Path], object]]:
+    paths = {f"path-{number:03}.{suffix}": path for number, path in enumerate(kept.paths)}
+    weighted = zip(paths.items(), kept.weights.tolist(), strict=True)
+    rows = [(name, path.length, weight, path.route) for (name, path), weight in weighted]
+    return {
+        **{name: partial(_save, kept.for_viewing(path)) for name, path in paths.items()},
+        "paths.csv": partial(_table, ("file", "frames", "weight", "route"), rows),
+        "ends.pdb": partial(_save_ends, kept),
+        TOPOLOGY: partial(Path.write_bytes, data=kept.topology_file.read_bytes()),
+    }
+
+
 def _everything(run: Run, suffix: str) -> dict[str, Callable[[Path], object]]:
-    writers: dict[str, Callable[[Path], object]] = {}
-    kept, topology = KeptPaths(run.directory, read_manifest(run.directory)), run.directory / TOPOLOGY
-    if paths := kept.paths:
-        names, topology = [f"path-{number:03}.{suffix}" for number in range(len(paths))], kept.topology_file
-        writers = {name: partial(_save, kept.for_viewing(path)) for name, path in zip(names, paths, strict=True)}
-        rows = zip(names, (path.length for path in paths), kept.weights.tolist(), strict=True)
-        writers["paths.csv"] = partial(_table, ("file", "frames", "weight"), rows)
-        writers["ends.pdb"] = partial(_save_ends, kept)
+    kept = KeptPaths(run.directory, read_manifest(run.directory))
+    writers = _paths(kept, suffix) if kept.paths else {}
     if committors := run.result.get("committors"):
         positions = in_three_dimensions(run.records("structures")["positions"])
         structures = as_trajectory(positions, kept.box, topology := run.directory / TOPOLOGY)
@@ -65,7 +84,6 @@ def _everything(run: Run, suffix: str) -> dict[str, Callable[[Path], object]]:
         writers[f"structures.{suffix}"] = partial(_save, [structures])
         if near := run.result["transition_states"]:
             writers[f"transition-states.{suffix}"] = partial(_save, [structures[near]])
-    if writers:
         writers[TOPOLOGY] = partial(Path.write_bytes, data=topology.read_bytes())
     if len(table := run.stored_states()):
         numbered = ((index, *row) for index, row in enumerate(table.tolist()))

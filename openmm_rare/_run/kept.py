@@ -19,11 +19,13 @@ if TYPE_CHECKING:
 
 
 class KeptPaths:
-    def __init__(self, directory: Path, manifest: Manifest) -> None:
+    def __init__(self, directory: Path, manifest: Manifest, route: int | None = None) -> None:
+        """With `route`, only the paths on that route, and their weights among themselves."""
         self._directory, self._manifest = directory, manifest
         self.box = None if manifest.box is None else np.array(manifest.box)
         self.topology_file = directory / (TOPOLOGY if manifest.path_atoms is None else PATH_TOPOLOGY)
-        self.paths = [path for file in manifest.paths for path in list_paths(file.verified(directory))]
+        paths = (path for file in manifest.paths for path in list_paths(file.verified(directory)))
+        self.paths = [path for path in paths if route in (None, path.route)]
         self.weights = np.array([path.weight for path in self.paths]) / (sum(path.weight for path in self.paths) or 1)
 
     def whole(self, path: StoredPath) -> "mdtraj.Trajectory":

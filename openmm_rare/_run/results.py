@@ -36,7 +36,8 @@ class Result(Mapping[str, Any]):
         return len(self._entries)
 
     def __repr__(self) -> str:
-        return f"<Result: rate {self.rate}, {len(self.warnings)} warning(s)>"
+        doubt = f", in doubt: {self['objections'][0]}" if self.get("objections") else ""
+        return f"<Result: rate {self.rate}, {len(self.warnings)} warning(s){doubt}>"
 
     def _repr_html_(self) -> str:
         from openmm_rare._report.page import summary_html
@@ -54,7 +55,7 @@ class Result(Mapping[str, Any]):
 
     @property
     def converged(self) -> bool:
-        """Whether the requested relative error is reached, with enough samples to believe it."""
+        """Whether the requested relative error is reached, with enough samples and no reason to doubt the rate."""
         return self["converged"]
 
     @property
@@ -110,6 +111,12 @@ class Run:
         from openmm_rare._run.kept import KeptPaths
 
         return KeptPaths(self.directory, read_manifest(self.directory)).weights
+
+    def path_routes(self) -> Array:
+        """The route of each of `paths()`, as an index into the result's `routes`, or -1 if none was known."""
+        from openmm_rare._run.kept import KeptPaths
+
+        return np.array([path.route for path in KeptPaths(self.directory, read_manifest(self.directory)).paths], int)
 
     def stored_states(self) -> Array:
         """The interface states of a forward flux run, as a structured array with their parents and committors."""

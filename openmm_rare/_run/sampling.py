@@ -28,9 +28,7 @@ class Sampling:
     smooth_order: bool
     coordinate: Coordinate | None
     notes: list[str]  # for the command line to show
-    states: dict[
-        str, str
-    ]  # the reactant, the products and then the rest, also where the method sees the reactant alone
+    states: dict[str, str]  # the reactant, the products and the rest, also where the method sees only the first
     products: int
     may_build_order: bool  # if the user's is missing or misleads
     judges_order: bool  # whether the method follows the user's order parameter, and that is one of the positions

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,7 @@ class Study:
         """Run until a stop rule holds, resuming or extending whatever is in `out`.
 
         `progress` is called with the result so far, at least about twice a minute. Ctrl-C and SIGTERM take effect
-        after a commit.
+        after a commit. Each reason to doubt the rate is issued as a `RuntimeWarning`.
         """
 
         def watch(update: Progress) -> None:
@@ -74,4 +75,7 @@ class Study:
             caught = run_job(self._job, Path(out), platform, workers, copies, watch)
         if caught is not None:
             signal.raise_signal(caught)
-        return Run(out)
+        run = Run(out)
+        for objection in run.result.get("objections", []):
+            warnings.warn(objection, RuntimeWarning, stacklevel=2)
+        return run

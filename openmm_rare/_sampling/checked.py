@@ -53,7 +53,7 @@ class Checked:
         found = self.method.assess(state, tally.own, read)
         found.entries |= mechanism_entries(self.problem, tally.evidence)
         lasting, traps = list(lasting_objections(self.problem, self.abilities)), trap_warnings(self.problem)
-        if found.entries.get("capped_trials"):
+        if found.entries.get("capped_trials") or not found.reliable:  # otherwise the traps have only cost time
             lasting, traps = lasting + traps, []
         passing = [] if found.error is None else list(passing_objections(self.problem, self.abilities, tally.evidence))
         if lasting and found.entries.pop("rate_upper_bound", None) is not None:

@@ -68,10 +68,12 @@ class Evidence:
         # For each route its weight, then for each candidate the weighted value, or sine and cosine
         self._blocks = BlockSums(self._routes + 2 * len(self._candidates), np.float64)
         self.entries: dict[int, Array] = {}  # by ensemble, how often each sub-basin was entered from another
+        self.replicas: set[int] = set()  # that have tried a transfer
 
     def add(self, table: str, records: Array) -> None:
         records = records[records["phase"] == Phase.PRODUCTION]
         if table == "transfers":
+            self.replicas.update(np.unique(records["replica"]).tolist())
             for ensemble in np.unique(records["ensemble"]).tolist():
                 own = records[(records["ensemble"] == ensemble) & (records["source"] != records["target"])]
                 counts = np.bincount(own["target"], minlength=self._basins)

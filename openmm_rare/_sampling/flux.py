@@ -1,6 +1,5 @@
 """The plain-dynamics walker that `direct` and the flux of other methods share, and its records."""
 
-import math
 from dataclasses import dataclass
 
 from openmm_rare._errors import RunError
@@ -56,7 +55,7 @@ class Wanderer:
         length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
         moved = None
         if transfers and (bias := problem.sub_basin_bias) is not None:
-            length = min(length, spacing := math.ceil(bias.frames / transfers))
+            length = min(length, spacing := bias.spacing(transfers))
             if roamer.trail.length == 1 and random.random() < length / spacing:
                 moved = yield from transfer_frame(roamer.trail.snapshot(0), bias, kit, random)
                 roamer = roamer if moved.path is None else Roamer(moved.path)

@@ -40,7 +40,7 @@ def lasting_objections(problem: Problem, abilities: Abilities) -> Iterator[str]:
         return
     yield from _of_the_search(landscape, problem)
     fault = landscape.order_fault
-    if abilities.follows_order and fault and (fault.separate or fault.presence < _HOPELESS_PRESENCE):
+    if abilities.follows_order and fault and _is_grave(fault):
         yield f"The order parameter misleads: {describe_fault(fault, landscape)}. {_USE_RETIS}"
     if not abilities.weighs_routes and len(landscape.routes) > 1:
         places = " and at ".join(landscape.describe(route.crossing) for route in landscape.routes[:3])
@@ -65,11 +65,12 @@ def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidenc
         return
     if abilities.has_transfers and landscape.bias is not None and _sub_basins_differ(landscape):
         entries = np.min([*evidence.entries.values()] or [np.zeros(len(landscape.sub_basins))], axis=0)
+        needed = max(FEWEST_EVENTS, len(evidence.replicas))  # so that the replicas forget where they began
         for well, count in zip(landscape.sub_basins, entries.tolist(), strict=True):
-            if max(well.share, well.population) >= _MATTERS and count < FEWEST_EVENTS:
+            if max(well.share, well.population) >= _MATTERS and count < needed:
                 yield (
                     f"The reactant has not relaxed: its sub-basin at {landscape.describe(well.place)} has been entered "
-                    f"{count:.0f} time(s), and its weight needs {FEWEST_EVENTS}. Run longer. If the count does not "
+                    f"{count:.0f} time(s), and its weight needs {needed}. Run longer. If the count does not "
                     "grow, make that sub-basin the reactant of a run of its own."
                 )
     if not (weights := evidence.route_weights()).any():
@@ -122,6 +123,11 @@ def _of_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]:
             f"The reactant has several wells along {', '.join(landscape.slow_left_out)}, for which the search had no "
             f"axis left. The rate may be that of the starting structure's well alone. {remedy}"
         )
+
+
+def _is_grave(fault: OrderFault) -> bool:
+    """Whether a fault can make the rate wrong. A milder one only makes it dearer."""
+    return fault.presence < (fault.share / _SCARCE if fault.separate else _HOPELESS_PRESENCE)
 
 
 def _sub_basins_differ(landscape: Landscape) -> bool:

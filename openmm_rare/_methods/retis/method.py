@@ -104,6 +104,7 @@ class Retis(InterfaceMethod):
         fences, lengths = Fences(problem.physics.gauge, interfaces, cap, wired), ascent.mean_frames()
         scales = [np.mean([fences.weights(path, n + 1)[n] for path in seeds]) for n, seeds in enumerate(ascent.seeds)]
         effort = with_hops((_ZERO_ROUNDS[0], *(1,) * len(lengths[1:])), 0, sum(lengths), lengths[0], 0.0, exchange=True)
+        effort = with_transfers(effort, problem, _ZERO_ROUNDS[0], lengths[0], sum(lengths))
         plan = RetisSchedule(
             *(Phase.BURN_IN, self._tuning_cycles, interfaces, (math.inf,) * len(interfaces), tuple(ascent.kicks)),
             *(effort, settings.swapping != "none", Shooting.suited(settings.move, settings, ascent.seeds)),

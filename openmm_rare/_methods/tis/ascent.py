@@ -139,8 +139,12 @@ class Ascent:
         parents = [path for path in paths if pitch.reach(problem, path) >= level]
         if len(parents) < 2:
             parents = [climber.best for climber in climbers if pitch.reach(problem, climber.best) >= level]
+        weights = np.ones(len(parents))
+        if _needs_few_shots(problem):  # every climber counts by its successes, so that no route dies out by chance
+            weights = (reaches >= level).reshape(len(climbers), -1).mean(axis=1)
+            parents = [one.path if pitch.reach(problem, one.path) >= level else one.best for one in climbers]
         pitch = replace(pitch, round=pitch.round + 1, level=level, kick=kick)
-        return pitch, _refill(problem, pitch, parents, np.ones(len(parents)), len(climbers))
+        return pitch, _refill(problem, pitch, parents, weights, len(climbers))
 
     def _next_level(self, problem: Problem, pitch: Pitch, reaches: Array, goal: float) -> float | None:
         return next_level(reaches, pitch.level, goal)

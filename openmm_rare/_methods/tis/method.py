@@ -20,7 +20,7 @@ from openmm_rare._methods.tis.replica import TRANSFER_TRIES, Effort, Replica, Sc
 from openmm_rare._methods.tis.settings import TisSettings, surface_objection
 from openmm_rare._methods.tis.shooting import Shooting
 from openmm_rare._methods.tis.surface import SURFACE
-from openmm_rare._methods.tis.tuning import even_effort, with_transfers
+from openmm_rare._methods.tis.tuning import MEAN_SHOTS, even_effort, with_transfers
 from openmm_rare._paths.ensemble import EDGE
 from openmm_rare._sampling.contract import Assessment, Phase, Reader, Table
 from openmm_rare._sampling.flux import FLUX
@@ -52,6 +52,9 @@ class Tis(InterfaceMethod):
     def _first_replicas(self, ascent: Ascent, climbers: list[Climber]) -> tuple[Schedule, list[Replica]]:
         problem, settings, interfaces = self.problem, self.settings, tuple(ascent.interfaces)
         improved, colliding = settings.flux == "improved", problem.physics.dynamics.kind == "andersen"
+        effort = even_effort(lengths := ascent.mean_frames(), settings.exchange)
+        if settings.exchange:
+            effort = with_transfers(effort, problem, TRANSFER_TRIES / 2, lengths[0], MEAN_SHOTS * sum(lengths))
         plan = Schedule(
             *(
                 Phase.BURN_IN,
@@ -59,7 +62,7 @@ class Tis(InterfaceMethod):
                 interfaces,
                 ceilings(interfaces, settings.path_end, settings.exchange),
             ),
-            *(tuple(ascent.kicks), even_effort(ascent.mean_frames(), settings.exchange), settings.exchange),
+            *(tuple(ascent.kicks), effort, settings.exchange),
             shooting=Shooting.suited(settings.move, settings, ascent.seeds),
             replicas=ascent.replica_count(problem),
             surface=(improved or colliding) and not surface_objection(problem.physics),

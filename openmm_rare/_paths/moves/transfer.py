@@ -1,9 +1,11 @@
 """Transfers between the sub-basins of the reactant, which give each its equilibrium weight.
 
-A transfer is a surrogate transition (Liu, Monte Carlo Strategies in Scientific Computing, section 9.4.3). A chain of
-short unbiased segments, each with fresh velocities, is accepted step by step under a bias w that levels the ridges.
-That chain is reversible with respect to p w. Its end x' then replaces its start x with probability
+A chain of short unbiased segments, each with fresh velocities, is accepted step by step under a bias w that levels the
+ridges. That chain is reversible with respect to p w. Its end x' then replaces its start x with probability
 min(1, w(x) / w(x')), which leaves the equilibrium distribution p exactly as it is, however rough the bias.
+
+For one particle at constant temperature, a dart is far cheaper: a shift by the vector between two minima, accepted by
+its Boltzmann factor.
 """
 
 import math
@@ -23,6 +25,8 @@ from openmm_rare._paths.moves.shoot import most_choices, shoot_from
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit
 
+_DART_SPACING = 100  # segments of plain dynamics for each dart, which is ample to relax within a sub-basin
+
 
 @dataclass(frozen=True)
 class SubBasinBias:
@@ -31,11 +35,16 @@ class SubBasinBias:
     locate: Callable[[Array], tuple[float, int]]  # from positions, ln w and the sub-basin
     lag: int  # frames in a segment
     segments: int
+    minima: Array | None = None  # a structure for each sub-basin, if transfers are darts between them
 
     @property
     def frames(self) -> int:
         """The cost of a transfer."""
-        return self.lag * self.segments
+        return self.lag * self.segments if self.minima is None else 0
+
+    def spacing(self, share: float) -> int:
+        """Return the frames of plain dynamics for each transfer, if transfers may cost `share` times as much."""
+        return math.ceil(self.frames / share) or _DART_SPACING * self.lag
 
 
 class Transfer(NamedTuple):
@@ -47,11 +56,31 @@ class Transfer(NamedTuple):
     path: Path | None = None  # the new frame or path, if it is accepted
 
 
+class _Proposal(NamedTuple):
+    positions: Array
+    log_chance: float  # of accepting it
+    frames: int
+
+
 def transfer_frame(start: Snapshot, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator) -> Routine[Transfer]:
     """Move a frame in the reactant. The result is a path of one frame, with fresh velocities."""
-    positions, at_rest, frames = start.positions, np.zeros_like(start.positions), 0
-    first_log_weight, source = log_weight, target = bias.locate(positions)
-    until = Until(kit.gauge.other_states)
+    if bias.minima is None:
+        positions, log_chance, frames = yield from _biased_chain(start.positions, bias, kit, random)
+    else:
+        positions, log_chance, frames = _dart(start.positions, bias, kit, random)
+    source = bias.locate(start.positions)[1]
+    if -random.standard_exponential() < log_chance:
+        point = kit.momenta.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)
+        if point is not None and (frame := kit.frame(point)).end == REACTANT:
+            return Transfer(frames, source, bias.locate(positions)[1], frame)
+    return Transfer(frames, source, source)
+
+
+def _biased_chain(
+    positions: Array, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator
+) -> Routine[_Proposal]:
+    at_rest, frames, until = np.zeros_like(positions), 0, Until(kit.gauge.other_states)
+    first_log_weight = log_weight = bias.locate(positions)[0]
     for noise, luck in random.random((bias.segments, 2)).tolist():
         if (point := kit.momenta.kick(Snapshot(positions, at_rest), 1.0, random)) is None:
             continue
@@ -59,14 +88,20 @@ def transfer_frame(start: Snapshot, bias: SubBasinBias, kit: Toolkit, random: np
         frames += segment.length
         if segment.ending is Ending.LIMIT:
             end = Path.of(segment).snapshot(0).positions
-            end_log_weight, end_basin = bias.locate(end)
-            if luck < math.exp(end_log_weight - log_weight):
-                positions, log_weight, target = end, end_log_weight, end_basin
-    if random.random() < math.exp(first_log_weight - log_weight):
-        point = kit.momenta.kick(Snapshot(positions, at_rest), 1.0, random)
-        if point is not None and (frame := kit.frame(point)).end == REACTANT:
-            return Transfer(frames, source, target, frame)
-    return Transfer(frames, source, source)
+            if luck < math.exp((end_log_weight := bias.locate(end)[0]) - log_weight):
+                positions, log_weight = end, end_log_weight
+    return _Proposal(positions, first_log_weight - log_weight, frames)
+
+
+def _dart(positions: Array, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator) -> _Proposal:
+    """Shift from the own minimum to another. The way back is as likely only if that ends in the other's sub-basin."""
+    assert bias.minima is not None
+    source = bias.locate(positions)[1]
+    target = (source + random.integers(1, len(bias.minima))) % len(bias.minima)
+    end = positions + bias.minima[target] - bias.minima[source]
+    if bias.locate(end)[1] != target:
+        return _Proposal(end, -math.inf, 0)
+    return _Proposal(end, kit.momenta.log_boltzmann_factor(end) - kit.momenta.log_boltzmann_factor(positions), 0)
 
 
 def transfer_stay(

@@ -34,8 +34,8 @@ class Budget:
     @classmethod
     def of(cls, problem: Problem) -> "Budget":
         if problem.physics.atoms == 1:
-            return cls(4, 16, 512, 8192, 6000, (0.25, 0.12))
-        return cls(2, 12, 192, 1536, 1500 if problem.small else 600, (0.5, 0.35))
+            return cls(4, 16, 512, 8192, 6000, (0.3, 0.2))
+        return cls(2, 12, 192, 1536, 1500 if problem.small else 600, (1.0, 0.75))
 
 
 def wanted_segments(model: GridModel, budget: Budget, error: float) -> Array:

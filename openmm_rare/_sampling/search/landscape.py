@@ -46,6 +46,7 @@ class RidgeBias:
     basins: Array  # of each point
     lag: int
     segments: int
+    minima: Array | None = None  # structures, if transfers are darts between them
 
 
 @stored("search.order_fault")
@@ -74,9 +75,8 @@ class Landscape:
     bias: RidgeBias | None = None
     starts: Array | None = None  # structures in the reactant, drawn by its equilibrium weights
     order_fault: OrderFault | None = None
-    predictors: tuple[
-        tuple[str, float], ...
-    ] = ()  # names, and the share of the committor's variance that each explains
+    # Names, and the share of the committor's variance that each explains
+    predictors: tuple[tuple[str, float], ...] = ()
     slow_left_out: tuple[str, ...] = ()  # variables with several wells in the reactant, for which no axis was left
 
     def describe(self, place: Sequence[float]) -> str:
@@ -107,10 +107,8 @@ class Landscape:
         """Return what a transfer needs, or None if there are no sub-basins to move between."""
         if (bias := self.bias) is None:
             return None
-        columns, answers = (
-            variables.columns(self.axes),
-            list(zip(bias.log_weights.tolist(), bias.basins.tolist(), strict=True)),
-        )
+        columns = variables.columns(self.axes)
+        answers = list(zip(bias.log_weights.tolist(), bias.basins.tolist(), strict=True))
         origins, widths = np.array([(axis.origin + axis.width / 2, axis.width) for axis in self.axes]).T
 
         def locate(positions: Array) -> tuple[float, int]:
@@ -118,4 +116,4 @@ class Landscape:
             steps = separations(self.axes, ([values[column] for column in columns] - origins) / widths, bias.cells)
             return answers[np.einsum("ij,ij->i", steps, steps).argmin()]
 
-        return SubBasinBias(locate, bias.lag, bias.segments)
+        return SubBasinBias(locate, bias.lag, bias.segments, bias.minima)

@@ -24,7 +24,7 @@ from openmm_rare._sampling.flux import FLUX
 from openmm_rare._sampling.search.chains import SEGMENTS, STREAM, ChainBatch, ChainRound, keys_of_frames
 from openmm_rare._sampling.search.effort import Budget, missed_flux, wanted_segments
 from openmm_rare._sampling.search.grid import Grid, GridModel
-from openmm_rare._sampling.search.landscape import Landscape
+from openmm_rare._sampling.search.landscape import Landscape, Well
 from openmm_rare._sampling.search.routes import explained_variance, find_routes, order_fault, route_labels
 from openmm_rare._sampling.search.scales import PlainRound, PlainRun, Scales
 from openmm_rare._sampling.search.tables import committor_table, free_energy_table
@@ -167,9 +167,8 @@ class RouteSearch:
             stage = f"{len(model.nodes)} cells, " + ("product reached" if reached else f"{depth:.0f} kT up")
             return self._next_round(replace(state, stage=stage), [wanted])
         elif not (reached or model.grid.confined) and state.zoomed <= 0 and state.zoom / _ZOOM_STEP >= _ZOOMS[0]:
-            return self._new_grid(
-                replace(state, zoom=state.zoom / _ZOOM_STEP, zoomed=-1)
-            )  # perhaps a slope is too steep
+            # Perhaps a slope is too steep for these cells.
+            return self._new_grid(replace(state, zoom=state.zoom / _ZOOM_STEP, zoomed=-1))
         return self._finished(state, self._landscape(state, model))
 
     @property
@@ -219,7 +218,8 @@ class RouteSearch:
             slow_left_out=state.slow_left_out,
         )
         if several and not physics.dynamics.drift:
-            found = replace(found, bias=ridge_bias(model, list(sub_basins), physics.dynamics.inertial))
+            bias = ridge_bias(model, list(sub_basins), physics.dynamics.inertial)
+            found = replace(found, bias=replace(bias, minima=self._dart_targets(axes, list(sub_basins.values()))))
         if several or len(axes) > 1:
             found = replace(found, starts=self._starts(model, random))
         if not model.markov.rate:
@@ -235,6 +235,12 @@ class RouteSearch:
             order_fault=order_fault(model) if self.judges_order else None,
             predictors=tuple(sorted(explained, key=lambda pair: -pair[1])),
         )
+
+    def _dart_targets(self, axes: tuple[Axis, ...], wells: list[Well]) -> Array | None:
+        """Return the wells' minima as structures, if the axes are all the coordinates of a particle in a heat bath."""
+        physics = self.problem.physics
+        complete = physics.atoms == 1 and [axis.name for axis in axes] == list("xyz"[: physics.dimensions])
+        return np.array([[well.place] for well in wells]) if complete and physics.dynamics.kind != "nve" else None
 
     def _starts(self, model: GridModel, random: np.random.Generator) -> Array:
         """Draw structures in the reactant by systematic resampling of its nodes."""

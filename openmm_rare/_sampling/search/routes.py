@@ -17,7 +17,7 @@ _RESAMPLINGS = 12
 _LEVELS = 24  # of the order parameter, at which it is judged
 _LAST_STAGE = 0.15  # the mean committor beyond which no more interfaces are needed
 _MATTERS = 0.1  # of the rate
-_SCARCE = 4.0  # times fewer than its share of the rate, the paths of a route are too few
+_SCARCE = 1.5  # times fewer than its share of the rate, a route's paths make the error depend on swaps, which are slow
 _POOR = 0.05  # the share of the paths at a level that carries half of the rate, below which the order is poor
 
 

@@ -17,6 +17,7 @@ _TRAP_DEPTH = 4.0
 _NEGLIGIBLE = 0.02  # of the population, and of the rate
 _STRIDE = 0.7  # cells that a segment of the search typically moves
 _LONGEST_STRIDE = 3.0
+_DIFFUSION_TIMES = 2.0  # that a chain lasts. Many of its segments are rejected, and with fewer it seldom arrives
 
 
 def find_wells(model: GridModel) -> tuple[dict[int, Well], list[Well]]:
@@ -34,8 +35,17 @@ def find_wells(model: GridModel) -> tuple[dict[int, Well], list[Well]]:
             if max(well.population, well.share) >= _NEGLIGIBLE:
                 sub_basins[minimum] = well
         elif depth >= _TRAP_DEPTH and (well.population >= _NEGLIGIBLE or through[own].sum() > math.exp(_TRAP_DEPTH)):
-            traps.append(well)
+            traps += [well] * _is_walled_in(model, minimum)
     return sub_basins, traps
+
+
+def _is_walled_in(model: GridModel, node: int) -> bool:
+    """Whether barriers part a node from all states. Paths also pile up where the slope to a product is gentle."""
+    markov = model.markov
+    energies = np.log(np.maximum(markov.return_chance, 1e-300) / markov.density)
+    at_state = markov.in_reactant | (markov.to_product + markov.to_other > 0)
+    basins = find_basins(np.where(at_state, energies.min() - 1, energies), model.neighbours, _TRAP_DEPTH - 1)
+    return not at_state[basins.minima[basins.labels[node]]]
 
 
 def ridge_bias(model: GridModel, minima: list[int], inertial: bool) -> RidgeBias:
@@ -53,7 +63,9 @@ def ridge_bias(model: GridModel, minima: list[int], inertial: bool) -> RidgeBias
     climb = max(np.abs(np.diff(log_weights[nearest[way]])).sum() for way in ways)
     stride = float(np.clip(length / max(climb, 1.0), _STRIDE, _LONGEST_STRIDE))
     lag = round(model.grid.lag * (stride / _STRIDE) ** (1.4 if inertial else 2))
-    return RidgeBias(cells[points], log_weights, basins, lag, max(8, math.ceil(0.35 * (length / stride) ** 2)))
+    return RidgeBias(
+        cells[points], log_weights, basins, lag, max(8, math.ceil(_DIFFUSION_TIMES * (length / stride) ** 2))
+    )
 
 
 def _easiest_ways(model: GridModel, minima: list[int]) -> list[Array]:
