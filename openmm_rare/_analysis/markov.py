@@ -130,17 +130,26 @@ class MarkovModel:
         gross = sparse.diags_array(self.density) @ self.transitions @ sparse.diags_array(self.committor)
         return sparse.csr_array((gross - gross.T).maximum(0))
 
-    def sensitivities(self) -> Array:
+    def rate_sensitivities(self) -> Array:
         """For each node, the standard deviation that one sample of its row gives the logarithm of the rate."""
+        return self._sensitivities(self.to_product / self.rate - 1, 1 / self.rate)
+
+    def odds_sensitivities(self, region: Array) -> Array:
+        """Likewise for ln(p / (1 - p)), where p is the density of the nodes in a mask."""
+        inside, outside = self.density[region].sum(), self.density[~region].sum()
+        return self._sensitivities(np.where(region, 1 / inside, -1 / outside), 0.0)
+
+    def _sensitivities(self, rewards: Array, prize: float) -> Array:
+        """For the mean of `rewards`, which are for each lag in a node, and hold `prize` for entering a product."""
         gains = np.zeros(len(self.density))
         if len(gains) > 1:
             others, laplacian = self._away_from_home
-            gains[others] = laplacian.solve(self.to_product[others] / self.rate - 1)
+            gains[others] = laplacian.solve(rewards[others])
         links = sparse.coo_array(self.transitions)
         steps = gains[links.col] - gains[links.row]
         moments = [
             np.bincount(links.row, links.data * steps**power, len(gains))
-            + self.to_product * (1 / self.rate - gains) ** power
+            + self.to_product * (prize - gains) ** power
             + self.to_other * (-gains) ** power
             for power in (1, 2)
         ]

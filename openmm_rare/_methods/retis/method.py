@@ -33,6 +33,8 @@ from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _ZERO_ROUNDS = (2, 40)  # in a cycle, at least and at most
+_ZERO_COST = 0.4  # of the other moves, that the fewest rounds may cost with a built order parameter
+_LONGEST_ZERO_PERIOD = 3
 
 
 @stored("retis.state")
@@ -133,6 +135,10 @@ class Retis(InterfaceMethod):
         frames = (zero_cost + rest_cost) / cycles / self.problem.physics.dynamics.steps_per_frame
         lowest, chance = counts.frames[..., 0].sum() / shots[0], counts.crossings.sum() / counts.flux_frames.sum()
         effort = with_hops((rounds, *plan.effort.shots[1:]), 0, frames, lowest, chance, exchange=True)
+        if rounds == _ZERO_ROUNDS[0] and rest_cost and self.problem.physics.gauge.table is not None:
+            # Where paths are short and stays long, even the fewest rounds can cost more than all other moves.
+            excess = rounds * (zero_cost / counts.crossings.sum()) / (_ZERO_COST * rest_cost / cycles)
+            effort = replace(effort, zero_period=int(np.clip(round(excess), 1, _LONGEST_ZERO_PERIOD)))
         return with_transfers(effort, self.problem, rounds, others["stay_frames"].sum() / others["stays"].sum(), frames)
 
     def _assess_counts(self, state: Any, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:

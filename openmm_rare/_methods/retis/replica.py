@@ -75,9 +75,13 @@ class RetisReplica:
     def advance(self, problem: Problem, plan: RetisSchedule, bench: Bench) -> Routine[None]:
         return _Sitting(self, problem, plan, bench).run()
 
+    def zero_rounds(self, plan: RetisSchedule) -> int:
+        """Return how many rounds [0-] and [0+] make in the present cycle."""
+        return 0 if (self.cycle + self.index) % plan.effort.zero_period else plan.effort.shots[0]
+
     def parts(self, plan: RetisSchedule) -> list[int]:
         """An ensemble's move is a part. The rounds of [0-] and [0+] are part 0, which takes longest."""
-        zero = [0] * (self.moves[0] < plan.effort.shots[0])
+        zero = [0] * (self.moves[0] < self.zero_rounds(plan))
         return zero + [number for number in range(len(self.paths) - 1, 0, -1) if not self.moves[number]]
 
     def part(self, number: int) -> "RetisPart":
@@ -178,7 +182,7 @@ class _Sitting:
     def _zero_rounds(self) -> Routine[None]:
         """Rounds that take turns: a swap of [0-] and [0+], and a new path in each. Every round samples the flux."""
         replica, plan = self._replica, self._plan
-        while (done := replica.moves[0]) < plan.effort.shots[0] and not self._pause():
+        while (done := replica.moves[0]) < replica.zero_rounds(plan) and not self._pause():
             assert replica.stay is not None
             random, stay, path = self._streams[0].at(replica.cycle, done), replica.stay, replica.paths[0]
             moved = None

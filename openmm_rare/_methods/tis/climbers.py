@@ -50,7 +50,7 @@ class Scout:
         stream = Stream(problem.seed, Owner.SCOUT, self.index)
         place = (Phase.PREPARATION, plan.round, self.index)
         while not (self.finished(plan) or bench.pause()):
-            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, EDGE, transfers=1.0)
+            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, EDGE, transfers=2.0)
             self.frames += leg.frames
             random = stream.at(self.wanderer.legs, 1)
             for stretch in leg.stretches:

@@ -55,6 +55,7 @@ class Effort:
     hop_window: int = 1
     hop_farthest: int = 1
     transfer_spacing: int = 0  # frames in the reactant for each transfer between sub-basins, or 0 for none
+    zero_period: int = 1  # in RETIS, [0-] and [0+] move only in one of so many cycles
 
 
 @stored("tis.plan")

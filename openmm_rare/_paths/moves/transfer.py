@@ -25,7 +25,7 @@ from openmm_rare._paths.moves.shoot import most_choices, shoot_from
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Toolkit
 
-_DART_SPACING = 100  # segments of plain dynamics for each dart, which is ample to relax within a sub-basin
+_DART_COST = 50  # in segments. A dart takes no steps, but it interrupts the plain dynamics
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class SubBasinBias:
 
     def spacing(self, share: float) -> int:
         """Return the frames of plain dynamics for each transfer, if transfers may cost `share` times as much."""
-        return math.ceil(self.frames / share) or _DART_SPACING * self.lag
+        return math.ceil((self.frames or _DART_COST * self.lag) / share)
 
 
 class Transfer(NamedTuple):

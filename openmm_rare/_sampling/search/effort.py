@@ -30,12 +30,13 @@ class Budget:
     most_samples: int
     most_nodes: int
     errors: tuple[float, float]  # of the model's rate, to aim for: with one route, and with several
+    odds_error: float  # of the logarithm of a sub-basin's odds
 
     @classmethod
     def of(cls, problem: Problem) -> "Budget":
         if problem.physics.atoms == 1:
-            return cls(4, 16, 512, 8192, 6000, (0.3, 0.2))
-        return cls(2, 12, 192, 1536, 1500 if problem.small else 600, (1.0, 0.75))
+            return cls(4, 16, 512, 8192, 6000, (0.3, 0.2), 0.3)
+        return cls(2, 12, 192, 384, 1500 if problem.small else 600, (1.0, 0.75), 0.5)
 
 
 def wanted_segments(model: GridModel, budget: Budget, error: float) -> Array:
@@ -52,7 +53,7 @@ def wanted_segments(model: GridModel, budget: Budget, error: float) -> Array:
     exits = samples * (1 - markov.transitions.diagonal())
     more = np.where((unseen >= least) | ((exits < _FEWEST_EXITS) & (samples < budget.most_at_wall)), samples, 0)
     if markov.rate:
-        more = np.maximum(more, _for_precision(model, budget, error))
+        more = np.maximum(more, _for_precision(model, markov.rate_sensitivities(), budget, error))
     wanted[model.nodes] = more
     return wanted
 
@@ -62,13 +63,21 @@ def missed_flux(model: GridModel) -> float:
     return float(model.influx().sum() / model.markov.rate) if model.markov.rate else math.inf
 
 
-def _for_precision(model: GridModel, budget: Budget, error: float) -> Array:
-    """Segments that bring the relative error of the model's rate down to `error`, at most doubling any node's.
+def segments_for_weights(model: GridModel, budget: Budget, sub_basins: list[Array]) -> Array:
+    """Return how many more segments each node of the grid should get, to weigh sub-basins that are given as masks."""
+    wanted = np.zeros(len(model.grid.keys))
+    for region in sub_basins[1:]:
+        more = _for_precision(model, model.markov.odds_sensitivities(region), budget, budget.odds_error)
+        wanted[model.nodes] = np.maximum(wanted[model.nodes], more)
+    return wanted
 
-    They go by the square root of a node's sensitivity. In proportion to it they would give the least error, but leave
-    nothing for a route that has been underestimated.
+
+def _for_precision(model: GridModel, spread: Array, budget: Budget, error: float) -> Array:
+    """Segments that bring an estimate's error down to `error`, at most doubling any node's.
+
+    They go by the square root of a node's sensitivity, `spread`. In proportion to it they would give the least error,
+    but leave nothing for a route that has been underestimated.
     """
-    spread = model.markov.sensitivities()
     if np.sum(spread**2 / model.samples) <= (1.15 * error) ** 2:
         return np.zeros(len(spread))
     best = np.minimum(np.sqrt(spread) * np.sum(spread**1.5) / error**2, budget.most_samples)

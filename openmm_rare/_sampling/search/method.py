@@ -22,7 +22,7 @@ from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Ta
 from openmm_rare._sampling.diagnostics import RUN_LONGER, not_finite_warnings
 from openmm_rare._sampling.flux import FLUX
 from openmm_rare._sampling.search.chains import SEGMENTS, STREAM, ChainBatch, ChainRound, keys_of_frames
-from openmm_rare._sampling.search.effort import Budget, missed_flux, wanted_segments
+from openmm_rare._sampling.search.effort import Budget, missed_flux, segments_for_weights, wanted_segments
 from openmm_rare._sampling.search.grid import Grid, GridModel
 from openmm_rare._sampling.search.landscape import Landscape, Well
 from openmm_rare._sampling.search.routes import explained_variance, find_routes, order_fault, route_labels
@@ -142,7 +142,7 @@ class RouteSearch:
         candidates, scans = state.candidates, dict(zip(state.columns, models, strict=True))
         spans = {column: len(np.unique(model.cells)) * model.grid.axes[0].width for column, model in scans.items()}
         moving = np.flatnonzero(state.scales.displacements[-1] > 0).tolist()
-        slow = [column for column, model in scans.items() if len(find_wells(model)[0]) > 1]
+        slow = [column for column, model in scans.items() if len(find_wells(model).sub_basins) > 1]
         first = [column for column in moving if candidates[column].origin is Origin.STATES]
         users = [column for column in moving if candidates[column].origin is Origin.USER]
         wide = sorted((n for n in scans if candidates[n].periodic and spans[n] >= _WIDE), key=lambda n: -spans[n])
@@ -159,6 +159,8 @@ class RouteSearch:
             flux, labels = route_labels(model)
             if np.bincount(labels, flux)[1:].sum() > 0.02 * flux.sum():
                 wanted = wanted_segments(model, budget, budget.errors[1])
+        if not wanted.any():
+            wanted = segments_for_weights(model, budget, find_wells(model).regions)
         if len(model.nodes) > budget.most_nodes:
             if state.zoomed >= 0 and state.zoom * _ZOOM_STEP <= _ZOOMS[1]:
                 return self._new_grid(replace(state, zoom=state.zoom * _ZOOM_STEP, zoomed=1))
@@ -207,19 +209,19 @@ class RouteSearch:
 
     def _landscape(self, state: SearchState, model: GridModel) -> Landscape:
         physics, random, axes = self.problem.physics, Stream(self.problem.seed, STREAM, 2).at(0), model.grid.axes
-        sub_basins, traps = find_wells(model)
+        sub_basins, minima, _, traps = find_wells(model)
         several = len(sub_basins) > 1
         found = Landscape(
             axes,
             len(model.nodes),
             free_energy=free_energy_table(model),
-            sub_basins=tuple(sub_basins.values()) if several else (),
+            sub_basins=tuple(sub_basins) if several else (),
             traps=tuple(traps),
             slow_left_out=state.slow_left_out,
         )
         if several and not physics.dynamics.drift:
-            bias = ridge_bias(model, list(sub_basins), physics.dynamics.inertial)
-            found = replace(found, bias=replace(bias, minima=self._dart_targets(axes, list(sub_basins.values()))))
+            bias = ridge_bias(model, minima, physics.dynamics.inertial)
+            found = replace(found, bias=replace(bias, minima=self._dart_targets(axes, sub_basins)))
         if several or len(axes) > 1:
             found = replace(found, starts=self._starts(model, random))
         if not model.markov.rate:

@@ -1,6 +1,7 @@
 """The wells of a finished grid: sub-basins of the reactant, the bias between them, and traps outside the states."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from openmm_rare._analysis.basins import find_basins
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import separations, variable_values
+from openmm_rare._model.cells import mean_coordinates, separations, variable_values
 from openmm_rare._sampling.search.grid import GridModel, cell_tree
 from openmm_rare._sampling.search.landscape import RidgeBias, Well
 
@@ -20,23 +21,32 @@ _LONGEST_STRIDE = 3.0
 _DIFFUSION_TIMES = 2.0  # that a chain lasts. Many of its segments are rejected, and with fewer it seldom arrives
 
 
-def find_wells(model: GridModel) -> tuple[dict[int, Well], list[Well]]:
-    """Return the sub-basins that matter, by their lowest nodes and the deepest first, and the traps."""
-    markov, energies = model.markov, -np.log(model.cell_density)
+class Wells(NamedTuple):
+    sub_basins: list[Well]  # those that matter, the deepest first
+    minima: list[int]  # the lowest node of each
+    regions: list[Array]  # and a mask of all its nodes
+    traps: list[Well]
+
+
+def find_wells(model: GridModel) -> Wells:
+    """Return the sub-basins of the reactant, and the wells outside the states in which paths linger."""
+    markov, axes, energies = model.markov, model.grid.axes, -np.log(model.cell_density)
     basins = find_basins(energies, model.neighbours, _LEAST_DEPTH)
     reacting = markov.density * markov.next_committor / (markov.rate or math.inf)
     through = markov.density * markov.committor / (markov.rate or math.inf)  # lags that a transition spends in a node
-    sub_basins, traps = {}, []
+    found = Wells([], [], [], [])
     for number, (minimum, depth) in enumerate(zip(basins.minima, basins.depths, strict=True)):
-        own = basins.labels == number
-        place = tuple(variable_values(model.grid.axes, model.cells[minimum]).tolist())
+        own, nearness = basins.labels == number, np.exp(-2 * np.abs(energies - energies[minimum]))
+        place = tuple(variable_values(axes, mean_coordinates(axes, model.cells, own * nearness)).tolist())
         well = Well(place, depth, float(markov.density[own].sum()), float(reacting[own & markov.in_reactant].sum()))
         if markov.density[own & markov.in_reactant].sum() > _NEGLIGIBLE * well.population:
             if max(well.population, well.share) >= _NEGLIGIBLE:
-                sub_basins[minimum] = well
+                found.sub_basins.append(well)
+                found.minima.append(minimum)
+                found.regions.append(own)
         elif depth >= _TRAP_DEPTH and (well.population >= _NEGLIGIBLE or through[own].sum() > math.exp(_TRAP_DEPTH)):
-            traps += [well] * _is_walled_in(model, minimum)
-    return sub_basins, traps
+            found.traps.extend([well] if _is_walled_in(model, minimum) else [])
+    return found
 
 
 def _is_walled_in(model: GridModel, node: int) -> bool:
