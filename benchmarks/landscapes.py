@@ -1,7 +1,8 @@
 """Prints the tables of hard landscapes in docs/validation.md: python benchmarks/landscapes.py [--seeds N] [CASE ...]
 
 A case is a name from planar.py, `random` for drawn landscapes with one seed each, `well` for the calibration's well, or
-a shipped protocol. Finished runs are kept in runs/landscapes, so the command resumes. Remove them after a change.
+a shipped protocol. `PROTOCOL:ORDER` gives it an order parameter. Finished runs are kept in runs/landscapes, so the
+command resumes. Remove them after a change.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from planar import HARD, random_plane
 from openmm_rare import RunError, Study
 
 KEPT = ("rate", "converged", "stop_reason", "warnings", "md_steps", "cpu_seconds", "order_built", "routes", "search")
+PUBLISHED = {"alanine-300k": 8.8e-7, "dimer-high-tis": 5.9e-13, "dimer-low-tis": 6.9e-5}
 STEP_ERROR = 0.02  # that the time step may give a rate in the plane
 WELL = {
     "system": {"potential": "x^4 - 2*x^2", "start": [-1.0]},
@@ -39,7 +41,7 @@ class Trial:
     steps: int
 
     def study(self) -> tuple[Study, float | None]:
-        """Return the study, and its exact rate if there is one."""
+        """Return the study, and its exact or published rate if there is one."""
         stop, output = {"relative_error": self.error, "md_steps": self.steps}, {"report": False, "paths": 0}
         if self.case == "well":
             tables, exact = WELL | {"seed": self.seed, "sampling": {"order": "x"}}, CASES["retis"].answer()
@@ -47,10 +49,11 @@ class Trial:
             plane = HARD.get(self.case) or random_plane(self.seed)
             tables, exact = plane.tables(self.seed), plane.exact_rate()
         else:
+            protocol, _, order = self.case.partition(":")
             overrides = {"seed": self.seed, "stop": stop, "output": output}
-            return Study.from_file(
-                self.case, overrides | ({"sampling.method": self.method} if self.method else {})
-            ), None
+            overrides |= {"sampling.order": order} if order else {}
+            overrides |= {"sampling.method": self.method} if self.method else {}
+            return Study.from_file(protocol, overrides), PUBLISHED.get(protocol)
         tables["sampling"]["method"] = self.method or "retis"
         return Study.from_settings(**tables, stop=stop, output=output), exact
 

@@ -63,7 +63,7 @@ CASES = {
     "dimer-high-flux-cpu": Case("dimer-high-tis", "CPU", [HIGH_FLUX], {"states.B": "r > 1.26"}),
     "dimer-low-cpu": Case("dimer-low-tis", "CPU", low(0.15)),
     "alanine-700k": Case("alanine-tis", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),
-    "alanine-300k": Case("alanine-300k-tis", "auto", [Reference("rate", 0.3)]),
+    "alanine-300k": Case("alanine-300k", "auto", [Reference("rate", 0.25, 8.8e-7, 1.1e-7)]),
     "double-well-retis": Case("double-well-retis", "compiled", [Reference("rate", 0.02, 2.54e-7, 0.08e-7)]),
     "dimer-high-retis": Case("dimer-high-retis", "compiled", [*high(0.05), replace(HIGH_FLUX, precision=0.05)]),
     "alanine-retis": Case("alanine-retis", "auto", [Reference("rate", 0.1, 3.55e-3, 0.16e-3)]),

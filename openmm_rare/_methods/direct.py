@@ -25,7 +25,7 @@ from openmm_rare._tags import stored
 TRANSITIONS = Table([("end", "i1"), ("frames", "i4")])
 
 _BURN_IN_STEPS = 2048
-_TRANSFERS = 0.25  # their cost, over that of the plain dynamics
+_TRANSFERS = 0.1  # their cost, over that of the plain dynamics
 
 
 class DirectSettings(BaseModel):

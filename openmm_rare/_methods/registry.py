@@ -42,6 +42,7 @@ class Entry:
     # Whether, with these settings, transfers give the reactant's sub-basins their weights in all that it samples
     has_transfers: Callable[[Any], bool] = lambda _: False
     weighs_routes: bool = True  # false if nothing tells it how far along a route a path is
+    unguided: bool = False  # whether it takes whatever routes there are, as plain dynamics does
     needs_products: bool = True  # otherwise it sees no state but the reactant
     needs_detailed_balance: bool = False
     needs_noise: bool = False
@@ -83,7 +84,7 @@ def _forward_flux(scheme: Scheme, settings: type[BaseModel]) -> Entry:
 
 
 METHODS = {
-    "direct": Entry(Direct, DirectSettings, needs_order=False, has_transfers=lambda _: True),
+    "direct": Entry(Direct, DirectSettings, needs_order=False, has_transfers=lambda _: True, unguided=True),
     "tis": Entry(
         Tis,
         TisSettings,

@@ -100,6 +100,11 @@ class CellTable:
             corners = [(index + offset, weight * share) for index, weight in corners for offset, share in sides]
         return sum(self._flat[index] * weight for index, weight in corners)
 
+    def nearest(self, variables: Sequence[float]) -> float:
+        """Return the value of the cell that is nearest to a point."""
+        places = zip(variables, self.layout, strict=True)
+        return self._flat[sum(round(min(max((x - first) * k, 0), last)) * step for x, (first, k, last, step) in places)]
+
     def many(self, variables: Sequence[Array]) -> Array:
         """Evaluate at many points, given an array for each variable."""
         sides = []

@@ -138,7 +138,8 @@ class Job:
     def abilities(self, problem: Problem) -> Abilities:
         entry, physics = METHODS[self.sampling.section.method], problem.physics
         transfers = entry.has_transfers(self.sampling.method_settings) and not physics.dynamics.drift
-        return Abilities(entry.needs_order and physics.gauge.table is None, transfers, entry.weighs_routes)
+        follows_order = entry.needs_order and physics.gauge.table is None
+        return Abilities(follows_order, transfers, entry.weighs_routes, entry.unguided)
 
     def physics_with(self, order: CellTable | None) -> Physics:
         """Return the physics with all the states, and with a built order parameter or none."""

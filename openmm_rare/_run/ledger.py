@@ -15,6 +15,7 @@ from openmm_rare._run.job import Job
 from openmm_rare._run.worker import Report, Task
 from openmm_rare._sampling.contract import Assessment, Kept, Method, Phase, Problem, State, Tally, Walker
 from openmm_rare._sampling.evidence import find_route
+from openmm_rare._sampling.search.landscape import NO_ROUTE
 from openmm_rare._storage.store import Store
 
 _HISTORY_STEP = 1.02
@@ -97,7 +98,7 @@ class Ledger:
         for kept in sorted(offered, key=Kept.rank)[: self.paths_wanted()]:
             if self.paths_wanted():
                 route = find_route(kept.path, self.problem)
-                self.store.add_path(kept.path, kept.weight, -1 if route is None else route[0])
+                self.store.add_path(kept.path, kept.weight, NO_ROUTE if route is None else route[0])
         self.catch_up()
 
     def catch_up(self) -> None:

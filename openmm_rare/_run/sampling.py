@@ -59,8 +59,9 @@ def build_sampling(table: Mapping[str, Any], states: Mapping[str, str], variable
     if any(high <= low for low, high in itertools.pairwise(values)):
         raise InputError("the values must rise from the reactant to the product. Sort them.", "sampling.interfaces")
     needs_order = METHODS[section.method].needs_order
-    # Interfaces and a cap are values of the user's own order parameter.
-    in_own_terms = listed is not None or getattr(own[section.method], "cap", None) is not None
+    # Interfaces, a cap and a bias are in units of the user's own order parameter.
+    in_units = (getattr(own[section.method], key, None) for key in ("cap", "cbmc_bias"))
+    in_own_terms = listed is not None or any(value is not None for value in in_units)
     may_build = METHODS[section.method].builds_order and section.search is not False and not in_own_terms
     if order is None and needs_order and (listed is None or values) and not may_build:
         raise InputError("name a variable that rises from the reactant to the product.", "sampling.order")

@@ -53,6 +53,7 @@ class Checked:
         found = self.method.assess(state, tally.own, read)
         found.entries |= mechanism_entries(self.problem, tally.evidence)
         lasting, traps = list(lasting_objections(self.problem, self.abilities)), trap_warnings(self.problem)
+        traps = [] if self.abilities.unguided else traps
         if found.entries.get("capped_trials") or not found.reliable:  # otherwise the traps have only cost time
             lasting, traps = lasting + traps, []
         passing = [] if found.error is None else list(passing_objections(self.problem, self.abilities, tally.evidence))

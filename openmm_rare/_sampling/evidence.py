@@ -63,7 +63,7 @@ class Evidence:
 
     def __init__(self, problem: Problem) -> None:
         self._candidates = problem.variables.candidates if problem.variables else ()
-        self._routes = len(problem.landscape.routes) if problem.landscape else 0
+        self._routes = 1 + (len(problem.landscape.routes) if problem.landscape else 0)  # the last is NO_ROUTE
         self._basins = len(problem.landscape.sub_basins) if problem.landscape else 0
         # For each route its weight, then for each candidate the weighted value, or sine and cosine
         self._blocks = BlockSums(self._routes + 2 * len(self._candidates), np.float64)
@@ -80,14 +80,14 @@ class Evidence:
                 self.entries[ensemble] = self.entries.get(ensemble, 0) + counts
             return
         weights = records["weight"]
-        self._blocks.add(records, records["route"].astype(np.intp), weights)
+        self._blocks.add(records, records["route"].astype(np.intp) % self._routes, weights)
         for number, candidate in enumerate(self._candidates):
             values = records[f"variable_{number}"].astype(float)
             for part, series in enumerate((np.sin(values), np.cos(values)) if candidate.periodic else (values,)):
                 self._blocks.add(records, self._routes + 2 * number + part, weights * series)
 
     def route_weights(self) -> Array:
-        """With the axes (replica, block, route), for the cycles that are kept."""
+        """With the axes (replica, block, route), for the cycles that are kept. The last route is `NO_ROUTE`."""
         return self._blocks.kept()[..., : self._routes]
 
     def variable_sums(self) -> dict[str, Array]:

@@ -18,6 +18,7 @@ _UNEQUAL = 2.0  # times, that two sub-basins may differ in reactivity and still 
 _MATTERS = 0.1  # of the rate or the population
 _SCARCE = 4.0
 _MOST_DRIFT = 3.5  # standard errors
+_LIST_VARIABLES = "Start a new run, and list in sampling.search the two or three variables that matter most."
 _USE_RETIS = 'Start a new run with method = "retis" and interfaces = "auto", which builds its own order parameter.'
 
 
@@ -28,6 +29,7 @@ class Abilities:
     follows_order: bool  # its ensembles rest on the user's order parameter
     has_transfers: bool  # its sub-basins get their equilibrium weights, in all that it samples
     weighs_routes: bool = True  # false if nothing tells it how far along a route a path is
+    unguided: bool = False  # it takes whatever routes there are, known to the search or not
 
 
 def lasting_objections(problem: Problem, abilities: Abilities) -> Iterator[str]:
@@ -38,7 +40,13 @@ def lasting_objections(problem: Problem, abilities: Abilities) -> Iterator[str]:
             "Run the same command again, with more steps or time."
         )
         return
-    yield from _of_the_search(landscape, problem)
+    if not abilities.unguided:
+        yield from _gaps_in_the_search(landscape, problem)
+    if landscape.slow_left_out:
+        yield (
+            f"The reactant has several wells along {', '.join(landscape.slow_left_out)}, for which the search had no "
+            f"axis left. The rate may be that of the starting structure's well alone. {_LIST_VARIABLES}"
+        )
     fault = landscape.order_fault
     if abilities.follows_order and fault and _is_grave(fault):
         yield f"The order parameter misleads: {describe_fault(fault, landscape)}. {_USE_RETIS}"
@@ -52,7 +60,7 @@ def lasting_objections(problem: Problem, abilities: Abilities) -> Iterator[str]:
             f"run cannot give them their equilibrium weights. {remedy}"
         )
     for trap in landscape.traps:
-        if trap.population >= _MATTERS:
+        if trap.population >= _MATTERS and not abilities.unguided:
             yield (
                 f"A well outside the states, at {landscape.describe(trap.place)}, holds about {trap.population:.0%} of "
                 "the reactant's population, which paths sample badly. Make it part of the reactant, or a state."
@@ -76,7 +84,7 @@ def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidenc
     if not (weights := evidence.route_weights()).any():
         return
     shares, replicas = weights.sum(axis=(0, 1)) / weights.sum(), np.count_nonzero(weights.sum(axis=1), axis=0)
-    for route, share, seen in zip(landscape.routes, shares.tolist(), replicas.tolist(), strict=True):
+    for route, share, seen in zip(landscape.routes, shares.tolist(), replicas.tolist(), strict=False):
         # A route that half of the replicas have been on is sampled, and the search was wrong about its share.
         if (
             route.share - 2 * route.share_error >= _MATTERS
@@ -85,7 +93,8 @@ def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidenc
         ):
             yield (
                 f"A likely route is hardly sampled: the search gives the one at {landscape.describe(route.crossing)} "
-                f"{route.share:.0%} of the rate, and the paths {share:.0%}. Run longer, until they have found it."
+                f"{route.share:.0%} of the rate, and the paths {share:.0%}. "
+                + ("Run longer, until they have found it." if abilities.weighs_routes else _USE_RETIS)
             )
     for name, sums in evidence.variable_sums().items():
         if any(abs(_drift(sums[..., part], weights.sum(axis=2))) > _MOST_DRIFT for part in range(sums.shape[2])):
@@ -109,20 +118,15 @@ def describe_fault(fault: OrderFault, landscape: Landscape) -> str:
     )
 
 
-def _of_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]:
+def _gaps_in_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]:
     names = ", ".join(axis.name for axis in landscape.axes)
-    remedy = "Start a new run, and list in sampling.search the two or three variables that matter most."
+    remedy = f"{_LIST_VARIABLES} Or set it to false, if you know that there is only one route."
     if not landscape.axes:
         yield f"No routes could be searched for, since no smooth variable of the positions is known. {remedy}"
     elif landscape.missed is None and problem.products:
         yield f"The search over {names} reached no product, so nothing shows that no route is missed. {remedy}"
     elif (landscape.missed or 0) > _MOST_MISSED:
         yield f"The search over {names} ran out of cells, and left some out that are as likely as the barrier. {remedy}"
-    if landscape.slow_left_out:
-        yield (
-            f"The reactant has several wells along {', '.join(landscape.slow_left_out)}, for which the search had no "
-            f"axis left. The rate may be that of the starting structure's well alone. {remedy}"
-        )
 
 
 def _is_grave(fault: OrderFault) -> bool:

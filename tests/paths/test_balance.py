@@ -12,7 +12,7 @@ from openmm_rare._methods.tps_rate.windows import fixed_move
 from openmm_rare._paths.ensemble import EDGE, Ensemble, Stays
 from openmm_rare._paths.fixed import Fixed
 from openmm_rare._paths.lasting import Lasting
-from openmm_rare._paths.moves import cbmc, infinite_swap, jets
+from openmm_rare._paths.moves import cbmc, infinite_swap, jets, transfer
 from openmm_rare._paths.moves import shoot as shooting
 from openmm_rare._paths.moves.hop import hop
 from openmm_rare._paths.moves.infinite_swap import swap_infinitely, swap_neighbours
@@ -293,3 +293,41 @@ def test_infinite_swapping_gives_the_permanents(most_sets, monkeypatch):
             shares[first[path], ensemble] += share / draws
     assert np.all(np.abs(seen - exact) <= 4 * np.sqrt(np.abs(exact * (1 - exact)) / draws) + 1e-9)
     assert shares == pytest.approx(exact if most_sets > 1 else seen)
+
+
+def sub_basin_bias(darts):
+    """It treats the inner and the outer part of the reactant as sub-basins, and favours the outer one."""
+
+    def locate(positions):
+        outer = int(positions[0, 0] < -1.2)
+        return 2.0 * outer, outer
+
+    return transfer.SubBasinBias(locate, 1, 6, np.array([[[-1.05]], [[-1.35]]]) if darts else None)
+
+
+def stay_shift(kind, darts):
+    ensemble, kit, bias = Stays(world(kind).gauge, LONGEST), world(kind).kit, sub_basin_bias(darts)
+
+    def move(paths, random):
+        moved = yield from transfer.transfer_stay(paths[0], ensemble, 8, bias, kit, random)
+        paths[0] = (moved and moved.path) or paths[0]
+
+    return shift(kind, [stays(kind)], move, rounds=6)
+
+
+@pytest.mark.parametrize(("kind", "darts"), [("langevin", False), ("langevin", True), ("brownian", False)])
+def test_a_transfer_of_a_stay(kind, darts):
+    assert stay_shift(kind, darts) < LIMIT
+
+
+@pytest.mark.parametrize("darts", [False, True])
+def test_a_transfer_that_is_always_accepted_is_caught(darts, monkeypatch):
+    proposal = transfer._Proposal
+    monkeypatch.setattr(transfer, "_Proposal", lambda positions, _, frames: proposal(positions, 0.0, frames))
+    assert stay_shift("langevin", darts) > LIMIT
+
+
+def test_a_transfer_of_an_excursion():
+    ensemble, kit = Ensemble(world("langevin").gauge, EDGE, LONGEST), world("langevin").kit
+    move = alone(lambda path, random: transfer.transfer_excursion(path, ensemble, 8, sub_basin_bias(True), kit, random))
+    assert shift("langevin", [excursions("langevin", EDGE)], move, rounds=6) < LIMIT

@@ -16,7 +16,8 @@ from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.toolkit import Outcome, Trial
-from openmm_rare._sampling.contract import Bench, Problem
+from openmm_rare._sampling.contract import Bench, Phase, Problem
+from openmm_rare._sampling.evidence import record_route
 from openmm_rare._tags import stored
 
 
@@ -47,7 +48,9 @@ class _Sitting(Sitting):
         return path.end != REACTANT
 
     def _end_cycle(self) -> None:
-        pass
+        replica = self._replica
+        if self._plan.phase is Phase.PRODUCTION and self._is_transition(top := replica.paths[-1]):
+            record_route(top, 1.0, self._problem, self._bench, replica.cycle, replica.index)
 
     def _fluxes(self) -> list[Routine[None]]:
         return [self._flux(patience=self._ensembles[-1].longest)]

@@ -12,6 +12,9 @@ from openmm_rare._paths.moves.transfer import SubBasinBias
 from openmm_rare._sampling.search.variables import SearchVariables
 from openmm_rare._tags import stored
 
+NO_ROUTE = -1
+_FRINGE = 4.0  # cells beyond a route, within which a path still counts for it
+
 
 @stored("search.route")
 @dataclass(frozen=True)
@@ -88,15 +91,18 @@ class Landscape:
     def route_of(self, values: Array) -> tuple[int, int]:
         """Return the frame at which a transition path last passes committor 1/2, and the route there.
 
-        `values` has the axes' variables, with a row for each frame.
+        `values` has the axes' variables, with a row for each frame. The route is `NO_ROUTE` where the search has not
+        been, and no route passes nearby.
         """
-        assert self.committor is not None
+        assert self.committor is not None and self.free_energy is not None
         logits = self.committor.many(list(values.T))
         last = int(np.flatnonzero(logits < 0).max(initial=0))
         frame = last + int(np.argmin(np.abs(logits[last : last + 2])))
         cells, routes = self._surface
         steps = separations(self.axes, cell_coordinates(self.axes, values[frame]), cells)
-        return frame, int(routes[np.argmin((steps**2).sum(axis=1))])
+        distances = np.linalg.norm(steps, axis=1)
+        unknown = distances.min() > _FRINGE and np.isnan(self.free_energy.nearest(values[frame].tolist()))
+        return frame, NO_ROUTE if unknown else int(routes[distances.argmin()])
 
     @cached_property
     def _surface(self) -> tuple[Array, Array]:

@@ -1,0 +1,93 @@
+"""What the search looks at, and how it is stopped, resumed and switched off."""
+
+import numpy as np
+import pytest
+from planar import HARD
+from support import WELL, Rig, changed, run
+
+from openmm_rare import InputError, RunError, Study
+from openmm_rare._engines.base import Propagate, Until
+from openmm_rare._engines.choice import choose
+from openmm_rare._model.cells import Axis, CellTable
+from openmm_rare._paths.path import Path
+
+PLANE = changed(HARD["easy"].tables(1), dynamics__temperature=0.2, sampling={"method": "ffs"})
+
+
+def names(study):
+    return [one.name for one in study._job.candidates]
+
+
+def test_the_search_looks_inside_the_states_and_at_the_torsions():
+    omega, psi, next_omega = "dihedral(1, 4, 6, 8)", "dihedral(6, 8, 14, 16)", "dihedral(8, 14, 16, 18)"
+    assert names(Study.from_file("alanine-300k")) == ["phi", omega, psi, next_omega]
+    own = {"variables.psi": psi, "variables.reach": "distance(1, 18)"}
+    assert names(Study.from_file("alanine-300k", own)) == ["phi", "psi", "reach", omega, next_omega]
+    assert names(Study.from_file("dimer-low-tis"))[0] == "r"
+    assert names(Study.from_settings(**PLANE)) == ["x", "y"]
+
+
+@pytest.mark.parametrize(
+    ("sampling", "message"),
+    [
+        ({"search": ["x", "x"]}, "sampling.search: list each variable once"),
+        ({"search": ["ddt(x)"]}, "sampling.search: .*functions of the positions"),
+        ({"search": ["q"]}, "sampling.search: .*'q'"),
+        ({"search": False}, "sampling.order"),
+        ({"interfaces": [-0.5]}, "sampling.order"),
+        ({"method": "retis", "retis": {"cap": 0.5}}, "sampling.order"),
+        ({"method": "pptis"}, "sampling.order"),
+    ],
+)
+def test_bad_input_is_refused(sampling, message):
+    with pytest.raises(InputError, match=message):
+        Study.from_settings(**changed(WELL, dynamics__kind="langevin", sampling=sampling))
+
+
+def test_a_run_without_the_search_says_so(tmp_path):
+    done = run(changed(WELL, sampling={"method": "direct", "search": False}), tmp_path)
+    assert done.result.converged
+    assert ["No routes were searched for" in text for text in done.result.warnings] == [True]
+    with pytest.raises(InputError, match="no records 'search'"):
+        done.records("search")
+
+
+def test_a_run_that_is_stopped_in_the_search_resumes_to_the_same_result(tmp_path):
+    def findings(done):
+        return {key: value for key, value in done.result.items() if not key.endswith("_seconds")}
+
+    stopped = run(changed(PLANE, stop={"md_steps": 6e4}), tmp_path / "cut").result
+    assert (stopped.rate, stopped["stop_reason"], "rate_upper_bound" in stopped) == (None, "md_steps", False)
+    assert "searching for routes" in stopped.warnings[0]
+    whole = changed(PLANE, sampling__ffs={"replicas": 4, "points": 12}, stop={"relative_error": 0.3})
+    assert findings(run(whole, tmp_path / "cut")) == findings(run(whole, tmp_path / "whole"))
+
+
+def test_a_rate_is_in_doubt_until_the_search_is_finished(tmp_path):
+    tables = changed(PLANE, dynamics__temperature=0.6, sampling={"method": "direct", "direct": {"replicas": 4}})
+    with pytest.warns(RuntimeWarning, match="not finished"):
+        assert not run(changed(tables, stop={"md_steps": 6e4}), tmp_path).result.converged
+    result = run(changed(tables, stop={"relative_error": 0.2}), tmp_path).result
+    assert (result.converged, result.warnings) == (True, [])
+
+
+def test_a_product_out_of_reach_ends_a_run_that_has_no_order_parameter(tmp_path):
+    tables = changed(WELL, dynamics={"kind": "nve", "timestep": 0.025, "energy": -0.5}, sampling={"method": "tis"})
+    with pytest.raises(RunError, match="reached no product"):
+        run(tables, tmp_path)
+
+
+@pytest.mark.parametrize("platform", ["compiled", "Reference"])
+def test_an_engine_reads_a_built_order_parameter_as_its_table_does(platform):
+    """A multilinear table holds x*y + x exactly, and is constant beyond its outermost centres."""
+    study = Study.from_settings(**changed(PLANE, dynamics__temperature=1.0))
+    x, y = np.linspace(-1.25, 0.25, 4)[:, None], np.linspace(-0.3, 0.3, 3)
+    physics = study._job.physics_with(CellTable((Axis("x", -1.5, 0.5), Axis("y", -0.45, 0.3)), x * y + x))
+    rig = Rig(study, "Reference")
+    rig.engine = choose(physics, rig.positions, platform, 1, None).engine(physics, 1)
+    path = Path.of(*rig.segments(Propagate(rig.thermal(), Until(0), 3000, 0.5)))
+    positions = np.concatenate(list(path.stretches()))[:, 0, :2]
+    x, y = np.clip(positions, [-1.25, -0.3], [0.25, 0.3]).T
+    assert 0.1 < np.mean(y == positions[:, 1]) < 0.9
+    assert path.order() == pytest.approx(x * y + x, abs=1e-9)
+    assert physics.gauge.read(positions[-1:], positions[-1:])[0] == pytest.approx(path.order()[-1])
