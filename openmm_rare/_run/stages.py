@@ -61,12 +61,17 @@ def _search(
         setup = setup.adapted(problem.physics, problem.positions)
     method = RouteSearch(problem, job.sampling.judges_order, may_build_order=waits)
     ledger = Ledger(job, store, setup.capacity, problem, method, of_search=True, step_limit=spent + steps)
-    earlier: dict[str, Any] = dict.fromkeys(("rate", "flux", "crossing_probability"))
-    loop.run_search(
-        ledger, setup, clock.wall() + seconds, read_result(store.directory) if store.manifest.checkpoint else earlier
-    )
+    entries = read_result(store.directory) if store.manifest.checkpoint else _first_entries(job, store, setup)
+    loop.run_search(ledger, setup, clock.wall() + seconds, entries)
     assert isinstance(ledger.state, SearchState)
     return ledger.state
+
+
+def _first_entries(job: Job, store: Store, setup: Setup) -> dict[str, Any]:
+    """Return the entries of result.json before the method's first step, so that the search's results have its keys."""
+    problem = replace(job.problem(store.manifest.seed), has_order=True)
+    method = Checked(job.method(problem), problem, job.abilities(problem))
+    return {"rate": None} | method.assess(method.begin(setup.capacity), method.tally()).entries
 
 
 def _no_order(search: SearchState) -> str:

@@ -14,7 +14,7 @@ from openmm_rare._sampling.search.landscape import Landscape, Route, Well
 
 def mechanism_entries(problem: Problem, evidence: Evidence) -> dict[str, Any]:
     if (landscape := problem.landscape) is None:
-        return {"routes": [], "search": None}
+        return {"routes": [], "search": None, "order_built": False}
     weights, names = evidence.route_weights(), [axis.name for axis in landscape.axes]
     routes = [
         {

@@ -63,7 +63,7 @@ def test_the_page_stands_alone_and_leads_with_the_rate_and_a_verdict(hostile):
     page = Page((hostile.directory / "report.html").read_text(encoding="utf-8"))
     assert re.search(rf"Rate: {hostile.result.rate.value:.3g} ± .*95%.*\sConverged\.", page.text)
     assert hostile.result["citations"][0] in page.text
-    assert len(page.sources) == 5
+    assert len(page.sources) == 6
     for source in page.sources:
         ElementTree.fromstring(base64.b64decode(source.removeprefix("data:image/svg+xml;base64,")))
 

@@ -44,7 +44,8 @@ def test_the_maier_stein_numbers_are_the_papers(tmp_path, scheme):
     assert_agrees(first.estimate("crossing_probability"), 0.1144, 0.0001)
     assert_agrees(first.estimate("landscape_variance"), 0.0035, 0.00003)
     assert_agrees(second.estimate("crossing_probability"), 0.2651, 0.0002)
-    assert sum(done.records(table)["steps"].sum() for table in ("flux", "trials")) == result["md_steps"]
+    tables = ("search_md", "search", "flux", "trials")
+    assert sum(done.records(table)["steps"].sum() for table in tables) == result["md_steps"]
     if scheme == "branched-growth":
         assert all(0.2 < stage["points"] / first["points"] < 5 for stage in result["stages"])
 

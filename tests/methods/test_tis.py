@@ -21,7 +21,10 @@ def test_interfaces_and_kicks_are_tuned_and_then_fixed(cold):
     result = cold.result
     ensembles = result["ensembles"]
     assert result["interfaces"][0] == pytest.approx(-0.9, abs=0.01)
-    assert all(0.17 < ensemble["crossing_probability"]["value"] < 0.35 for ensemble in ensembles[:-1])
+    stages = [ensemble["crossing_probability"]["value"] for ensemble in ensembles[:-1]]
+    error = np.sqrt(0.25 * 0.75 / 64)  # of a level, as a quantile of 64 climbers whose own shots are correlated
+    assert stages == pytest.approx([0.25] * len(stages), abs=3 * error)
+    assert np.mean(stages) == pytest.approx(0.25, abs=3 * error / np.sqrt(len(stages)))
     tuned = [ensemble["acceptance"] for ensemble in ensembles if ensemble["kick"] < 0.95]
     assert len(tuned) >= 3
     error = np.sqrt(0.4 * 0.6 / (9 * result["replicas"]))  # of the last round of tuning: 3 cycles of 3 shots
@@ -38,7 +41,8 @@ def test_the_estimate_is_that_of_the_records_after_burn_in(cold):
     stages = np.bincount(shots["ensemble"], success) / np.bincount(shots["ensemble"])
     assert result["first_kept_cycle"] > 0
     assert result.rate.value == pytest.approx(result["flux"]["value"] * stages.prod())
-    assert result["md_steps"] == moves["steps"].sum() + cold.records("flux")["steps"].sum()
+    tables = ("search_md", "search", "flux", "moves")
+    assert result["md_steps"] == sum(cold.records(table)["steps"].sum() for table in tables)
 
 
 def test_the_curve_and_the_histograms(cold):
@@ -107,7 +111,8 @@ def test_a_product_on_the_slope_has_no_plateau(tmp_path):
 @pytest.mark.long_except("sampling1")
 def test_no_success_gives_an_upper_bound_and_never_zero(tmp_path, sampling):
     """The true rate is about 2e-22. The second case stops while its first paths are still growing."""
-    result = run(changed(WELL, dynamics__temperature=0.02, sampling=sampling, stop={"md_steps": 1e6}), tmp_path).result
+    tables = changed(WELL, dynamics__temperature=0.02, sampling=sampling | {"search": False}, stop={"md_steps": 1e6})
+    result = run(tables, tmp_path).result
     assert result.rate is None
     assert 1e-20 < result["rate_upper_bound"] < 1
     assert not result.converged

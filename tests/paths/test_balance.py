@@ -300,9 +300,9 @@ def sub_basin_bias(darts):
 
     def locate(positions):
         outer = int(positions[0, 0] < -1.2)
-        return 2.0 * outer, outer
+        return 3.0 * outer, outer
 
-    return transfer.SubBasinBias(locate, 1, 6, np.array([[[-1.05]], [[-1.35]]]) if darts else None)
+    return transfer.SubBasinBias(locate, 3, 12, np.array([[[-1.05]], [[-1.35]]]) if darts else None)
 
 
 def stay_shift(kind, darts):

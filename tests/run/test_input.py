@@ -35,7 +35,7 @@ NVE = {"kind": "nve", "timestep": 0.01}
         ({"states": {"A": "x < 0"}}, "states", "between 2"),
         ({"states": {"a": "x < 0", "B": "x > 1"}}, "sampling.reactant", "Did you mean 'a'"),
         ({"system__start": [1.0]}, "sampling.reactant", "lies in B"),
-        ({"sampling": {}}, "sampling.order", "rises"),
+        ({"sampling": {"method": "pptis"}}, "sampling.order", "rises"),
         ({"sampling__method": "rettis"}, "sampling.method", "Did you mean 'retis'"),
         ({"sampling__interfaces": [0.0, -0.5]}, "sampling.interfaces", "Sort"),
         ({"sampling__interfaces": [-2, -1.5]}, "sampling.interfaces", "past the last"),

@@ -56,10 +56,11 @@ def test_a_run_that_is_stopped_in_the_search_resumes_to_the_same_result(tmp_path
     def findings(done):
         return {key: value for key, value in done.result.items() if not key.endswith("_seconds")}
 
-    stopped = run(changed(PLANE, stop={"md_steps": 6e4}), tmp_path / "cut").result
+    whole = changed(PLANE, sampling__ffs={"replicas": 4, "points": 12}, stop={"relative_error": 0.3})
+    stopped = run(changed(whole, stop={"md_steps": 6e4}), tmp_path / "cut").result
     assert (stopped.rate, stopped["stop_reason"], "rate_upper_bound" in stopped) == (None, "md_steps", False)
     assert "searching for routes" in stopped.warnings[0]
-    whole = changed(PLANE, sampling__ffs={"replicas": 4, "points": 12}, stop={"relative_error": 0.3})
+    assert (stopped["interfaces"], stopped["replicas"], stopped["routes"]) == ([], 4, [])
     assert findings(run(whole, tmp_path / "cut")) == findings(run(whole, tmp_path / "whole"))
 
 
@@ -69,6 +70,13 @@ def test_a_rate_is_in_doubt_until_the_search_is_finished(tmp_path):
         assert not run(changed(tables, stop={"md_steps": 6e4}), tmp_path).result.converged
     result = run(changed(tables, stop={"relative_error": 0.2}), tmp_path).result
     assert (result.converged, result.warnings) == (True, [])
+
+
+def test_there_is_no_upper_bound_until_the_search_is_finished(tmp_path):
+    tables = changed(WELL, dynamics__temperature=0.05, sampling={"method": "direct", "direct": {"replicas": 4}})
+    with pytest.warns(RuntimeWarning, match="not finished"):
+        assert "rate_upper_bound" not in run(changed(tables, stop={"md_steps": 1e5}), tmp_path).result
+    assert 1e-8 < run(changed(tables, stop={"md_steps": 2e6}), tmp_path).result["rate_upper_bound"] < 1
 
 
 def test_a_product_out_of_reach_ends_a_run_that_has_no_order_parameter(tmp_path):

@@ -108,8 +108,8 @@ class RouteSearch:
 
     def _after_plain_round(self, state: SearchState, plan: PlainRound) -> SearchState:
         runs = [run for run in state.walkers if isinstance(run, PlainRun)]
-        if not plan.round:
-            return replace(state, plan=PlainRound(1, 2 * plan.frames))
+        if not any(run.values for run in runs):  # it was the warm-up, or all of the dynamics ended in NaN
+            return replace(state, plan=PlainRound(plan.round + 1, 2 * plan.frames))
         scales = Scales.of(runs, state.candidates)
         moving = np.flatnonzero(scales.displacements[-1] > 0).tolist()
         first = [column for column in moving if state.candidates[column].origin is Origin.STATES]
