@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from planar import HARD
+from planar import HARD, evaluate
 from support import WELL, WELL_RATE, assert_agrees, brownian_rate, changed, cli, run
 
 from openmm_rare import InputError
@@ -46,6 +46,18 @@ def test_a_misleading_order_parameter_gives_the_right_rate(tmp_path, name, metho
     if name != "switchback":
         assert result["routes"][0]["crossing"]["y"] == pytest.approx(-1, abs=0.15)
         assert sorted(round(well["place"]["y"]) for well in result["search"]["sub_basins"]) == [-1, 1]
+
+
+def test_a_sub_basin_many_cells_from_the_start_has_its_boltzmann_weight(tmp_path):
+    """A small bias in every cell, toward the side from which it was entered, would hide it."""
+    plane = HARD["two-routes"]
+    x, y = np.meshgrid(np.linspace(-2, -0.2, 200), np.linspace(-2, 2, 200))
+    density = np.exp(-evaluate(plane.potential, x, y) / plane.kT)
+    result = run(tables(plane, "retis", 8, md_steps=4e6), tmp_path).result
+    lower, upper = sorted(result["search"]["sub_basins"], key=lambda well: well["place"]["y"])
+    odds = lower["population"] / upper["population"] / (density[y < 0].sum() / density[y > 0].sum())
+    assert abs(np.log(odds)) < 3 * 0.3  # the standard error that the search aims for
+    assert result["order_built"]
 
 
 @pytest.mark.long

@@ -2,6 +2,9 @@
 
 A segment starts with fresh velocities. Where it ends is counted, and the chain moves there only if that is still its
 own node. So it samples the equilibrium within its node, as in umbrella sampling with hard walls, and needs no force.
+
+The first frames of a node lie near the side from which it was entered, and would favour the way back: by about 0.1 kT
+in every cell, which adds up along a route. So a new chain's segments count only once it has moved within its node.
 """
 
 from collections.abc import Sequence
@@ -26,6 +29,8 @@ from openmm_rare._tags import stored
 STREAM = 100  # keeps the search's random numbers apart from those of every method
 # A row for each step of a batch of chains. `cycle` counts the rounds.
 SEGMENTS = Table([("segments", "i4"), ("not_finite", "i4")])
+
+UNCOUNTED = -1  # in place of the node in which a segment ended
 
 _STATE_BITS, _CELL_BITS = 8, 18
 _MIDDLE = 1 << _CELL_BITS - 1
@@ -78,6 +83,7 @@ class ChainBatch:
     known: Array  # the keys of the nodes that need no first frames
     keys: Array  # of each chain's node
     frames: list[Piece]  # together, a frame for each chain
+    unmoved: list[bool]  # whether each chain still stands where its node was entered
     ends: list[Array] = field(default_factory=list)  # for each segment so far, the node in which each chain's ended
     orders: list[Array] = field(default_factory=list)  # and the order parameter there
     found: list[int] = field(default_factory=list)  # the keys of new nodes, once for each of `arrivals`
@@ -99,12 +105,14 @@ class ChainBatch:
             stayed, broken = keys == self.keys, keys < 0
             frames[stayed] = ends[stayed]
             self.frames = [Piece(frames, physics.dimensions, 0)]
-            self.ends.append(np.where(broken, self.keys, keys))
+            unmoved = np.array(self.unmoved) & (len(self.ends) < plan.segments / 2)  # a node may be too thin to move in
+            self.ends.append(np.where(unmoved, UNCOUNTED, np.where(broken, self.keys, keys)))
             self.orders.append(np.where(broken, frames[:, ORDER], ends[:, ORDER]))
-            for chain in np.flatnonzero(~broken & ~np.isin(keys, self.known)).tolist():
+            for chain in np.flatnonzero(~broken & ~unmoved & ~np.isin(keys, self.known)).tolist():
                 if self.found.count(key := int(keys[chain])) < plan.chains:
                     self.found.append(key)
                     self.arrivals.append(Piece(ends[[chain]], physics.dimensions, 0))
+            self.unmoved = (unmoved & ~stayed).tolist()
             steps = int(lengths.sum()) * physics.dynamics.steps_per_frame
             bench.record("search", (Phase.PREPARATION, plan.round, self.index, steps, len(keys), int(broken.sum())))
 

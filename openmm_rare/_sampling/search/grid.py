@@ -14,7 +14,7 @@ from openmm_rare._model.cells import Axis
 from openmm_rare._model.gauge import REACTANT
 from openmm_rare._model.physics import Physics
 from openmm_rare._paths.path import Piece
-from openmm_rare._sampling.search.chains import ChainBatch, node_cells, node_states
+from openmm_rare._sampling.search.chains import UNCOUNTED, ChainBatch, node_cells, node_states
 from openmm_rare._tags import stored
 
 
@@ -55,11 +55,12 @@ class Grid:
         by_key = np.argsort(self.keys)
         starts = np.concatenate([np.tile(batch.keys, len(batch.ends)) for batch in batches])
         ends = np.concatenate([keys for batch in batches for keys in batch.ends])
-        source, target = (by_key[np.searchsorted(self.keys, keys, sorter=by_key)] for keys in (starts, ends))
+        counted = ends != UNCOUNTED
+        source, target = (by_key[np.searchsorted(self.keys, keys[counted], sorter=by_key)] for keys in (starts, ends))
         new = sparse.csr_array((np.ones(len(source)), (source, target)), shape=(len(self.keys),) * 2)
         total = sparse.coo_array(self.counts() + new)
         self.links = np.column_stack((total.row, total.col, total.data)).astype(np.int64)
-        orders = np.concatenate([orders for batch in batches for orders in batch.orders])
+        orders = np.concatenate([orders for batch in batches for orders in batch.orders])[counted]
         self.order_sums = _padded(self.order_sums, len(self.keys)) + np.bincount(target, orders, len(self.keys))
 
     def model(self, physics: Physics, counts: Matrix | None = None) -> "GridModel":

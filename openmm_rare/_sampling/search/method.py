@@ -29,7 +29,7 @@ from openmm_rare._sampling.search.routes import explained_variance, find_routes,
 from openmm_rare._sampling.search.scales import PlainRound, PlainRun, Scales
 from openmm_rare._sampling.search.tables import committor_table, free_energy_table
 from openmm_rare._sampling.search.variables import MOST_AXES, Candidate, Origin
-from openmm_rare._sampling.search.wells import find_wells, ridge_bias
+from openmm_rare._sampling.search.wells import find_wells, possible_sub_basins, ridge_bias
 from openmm_rare._tags import stored
 
 _PLAIN_STEPS = 256  # of a trajectory in the first rounds
@@ -160,7 +160,7 @@ class RouteSearch:
             if np.bincount(labels, flux)[1:].sum() > 0.02 * flux.sum():
                 wanted = wanted_segments(model, budget, budget.errors[1])
         if not wanted.any():
-            wanted = segments_for_weights(model, budget, find_wells(model).regions)
+            wanted = segments_for_weights(model, budget, possible_sub_basins(model))
         if len(model.nodes) > budget.most_nodes:
             if state.zoomed >= 0 and state.zoom * _ZOOM_STEP <= _ZOOMS[1]:
                 return self._new_grid(replace(state, zoom=state.zoom * _ZOOM_STEP, zoomed=1))
@@ -203,13 +203,16 @@ class RouteSearch:
             for first in range(min(count, len(chains))):
                 own = chains[first::count]
                 frames = [grid.frames[node][n % len(grid.frames[node])] for node, n in own]
-                keys = grid.keys[[node for node, _ in own]]
-                batches.append(ChainBatch(len(batches), number, grid.axes, grid.lag, grid.keys, keys, _joined(frames)))
+                nodes = [node for node, _ in own]
+                keys, new = grid.keys[nodes], np.isin(nodes, grid.links[:, 0], invert=True).tolist()
+                batches.append(
+                    ChainBatch(len(batches), number, grid.axes, grid.lag, grid.keys, keys, _joined(frames), new)
+                )
         return replace(state, plan=ChainRound(state.plan.round + 1, budget.segments, budget.chains), walkers=batches)
 
     def _landscape(self, state: SearchState, model: GridModel) -> Landscape:
         physics, random, axes = self.problem.physics, Stream(self.problem.seed, STREAM, 2).at(0), model.grid.axes
-        sub_basins, minima, _, traps = find_wells(model)
+        sub_basins, minima, traps = find_wells(model)
         several = len(sub_basins) > 1
         found = Landscape(
             axes,

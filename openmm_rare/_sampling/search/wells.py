@@ -16,6 +16,7 @@ from openmm_rare._sampling.search.landscape import RidgeBias, Well
 _LEAST_DEPTH = 2.0  # kT
 _TRAP_DEPTH = 4.0
 _NEGLIGIBLE = 0.02  # of the population, and of the rate
+_POSSIBLE_DEPTH, _POSSIBLE_SHARE = 1.0, 1e-3  # of a well that might matter, given the noise of a first estimate
 _STRIDE = 0.7  # cells that a segment of the search typically moves
 _LONGEST_STRIDE = 3.0
 _DIFFUSION_TIMES = 2.0  # that a chain lasts. Many of its segments are rejected, and with fewer it seldom arrives
@@ -24,7 +25,6 @@ _DIFFUSION_TIMES = 2.0  # that a chain lasts. Many of its segments are rejected,
 class Wells(NamedTuple):
     sub_basins: list[Well]  # those that matter, the deepest first
     minima: list[int]  # the lowest node of each
-    regions: list[Array]  # and a mask of all its nodes
     traps: list[Well]
 
 
@@ -34,7 +34,7 @@ def find_wells(model: GridModel) -> Wells:
     basins = find_basins(energies, model.neighbours, _LEAST_DEPTH)
     reacting = markov.density * markov.next_committor / (markov.rate or math.inf)
     through = markov.density * markov.committor / (markov.rate or math.inf)  # lags that a transition spends in a node
-    found = Wells([], [], [], [])
+    found = Wells([], [], [])
     for number, (minimum, depth) in enumerate(zip(basins.minima, basins.depths, strict=True)):
         own, nearness = basins.labels == number, np.exp(-2 * np.abs(energies - energies[minimum]))
         place = tuple(variable_values(axes, mean_coordinates(axes, model.cells, own * nearness)).tolist())
@@ -43,10 +43,18 @@ def find_wells(model: GridModel) -> Wells:
             if max(well.population, well.share) >= _NEGLIGIBLE:
                 found.sub_basins.append(well)
                 found.minima.append(minimum)
-                found.regions.append(own)
         elif depth >= _TRAP_DEPTH and (well.population >= _NEGLIGIBLE or through[own].sum() > math.exp(_TRAP_DEPTH)):
             found.traps.extend([well] if _is_walled_in(model, minimum) else [])
     return found
+
+
+def possible_sub_basins(model: GridModel) -> list[Array]:
+    """Return a mask of the nodes for each well in the reactant that may prove to be a sub-basin, the deepest first."""
+    markov = model.markov
+    basins = find_basins(-np.log(model.cell_density), model.neighbours, _POSSIBLE_DEPTH)
+    shares = np.maximum(markov.density, markov.density * markov.next_committor / (markov.rate or math.inf))
+    regions = [basins.labels == number for number in range(len(basins.minima))]
+    return [own for own in regions if shares[own & markov.in_reactant].sum() >= _POSSIBLE_SHARE]
 
 
 def _is_walled_in(model: GridModel, node: int) -> bool:
