@@ -12,6 +12,16 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._tags import stored
 
 
+@stored("cells.correction")
+@dataclass(frozen=True)
+class Correction:
+    """The term factor * sin(torsion - centre), which takes a stiff torsion's vibration out of a dihedral."""
+
+    torsion: str  # an expression that gives it
+    factor: float
+    centre: float
+
+
 @stored("cells.axis")
 @dataclass(frozen=True)
 class Axis:
@@ -21,6 +31,13 @@ class Axis:
     origin: float
     width: float
     period: int = 0  # the cells in a full turn if the variable is a dihedral, or else 0
+    corrections: tuple[Correction, ...] = ()  # that are added to a dihedral
+
+    @property
+    def formula(self) -> str:
+        """The expression of the variable with its corrections."""
+        terms = (f" + {one.factor}*sin({one.torsion} - {one.centre})" for one in self.corrections)
+        return self.name + "".join(terms).replace("+ -", "- ").replace("- -", "+ ")
 
     @classmethod
     def around_circle(cls, name: str, width: float) -> "Axis":

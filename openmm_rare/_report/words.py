@@ -94,6 +94,9 @@ def _mechanism(result: Entries) -> Rows:
         rows.append((f"route {number}", text))
     for well in search["sub_basins"]:
         rows.append(("sub-basin", f"roughly {well['population']:.0%} of the reactant, at {_place(well['place'])}"))
+    for name, formula in zip(search["variables"], search["formulas"], strict=True):
+        if formula != name:
+            rows.append(("search axis", f"{name} stands for {formula}"))
     if len(predictors := search["predictors"]) > 1:
         shares = ", ".join(f"{name} {share:.0%}" for name, share in predictors.items())
         rows.append(("predictors", f"{shares} of the committor's variance"))

@@ -36,7 +36,7 @@ def run_stages(job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock) -
     if search is not None and (landscape := search.landscape) is not None:
         problem = replace(
             problem,
-            variables=job.search_variables(search.candidates, [axis.name for axis in landscape.axes]),
+            variables=job.search_variables(search.candidates, landscape.needed_variables),
             landscape=landscape,
         )
         if search.builds_order:

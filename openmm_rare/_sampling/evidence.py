@@ -54,7 +54,7 @@ def find_route(transition: Path | Array, problem: Problem) -> tuple[int, Array] 
         frames = np.unique(np.linspace(0, transition.length - 1, _MOST_FRAMES).astype(int)).tolist()
         positions = np.array([transition.snapshot(frame).positions for frame in frames])
     values = np.nan_to_num(variables.read(positions))
-    frame, route = landscape.route_of(values[:, variables.columns(landscape.axes)])
+    frame, route = landscape.route_of(variables.along(landscape.axes, values))
     return route, values[frame]
 
 

@@ -27,6 +27,7 @@ def mechanism_entries(problem: Problem, evidence: Evidence) -> dict[str, Any]:
     ]
     search = {
         "variables": names,
+        "formulas": [axis.formula for axis in landscape.axes],
         "cells": landscape.cells,
         "missed_flux": landscape.missed,
         "sub_basins": [_well(well, landscape) for well in landscape.sub_basins],

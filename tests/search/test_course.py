@@ -1,5 +1,7 @@
 """What the search looks at, and how it is stopped, resumed and switched off."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from planar import HARD
@@ -8,8 +10,11 @@ from support import WELL, Rig, changed, run
 from openmm_rare import InputError, RunError, Study
 from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._engines.choice import choose
-from openmm_rare._model.cells import Axis, CellTable
+from openmm_rare._model.cells import Axis, CellTable, Correction
 from openmm_rare._paths.path import Path
+from openmm_rare._sampling.search.scales import PlainRun, Scales
+from openmm_rare._sampling.search.tables import _within_a_turn
+from openmm_rare._sampling.search.variables import Candidate, Origin
 
 PLANE = changed(HARD["easy"].tables(1), dynamics__temperature=0.2, sampling={"method": "ffs"})
 
@@ -25,6 +30,31 @@ def test_the_search_looks_inside_the_states_and_at_the_torsions():
     assert names(Study.from_file("alanine-300k", own)) == ["phi", "psi", "reach", omega, next_omega]
     assert names(Study.from_file("dimer-low-tis"))[0] == "r"
     assert names(Study.from_settings(**PLANE)) == ["x", "y"]
+
+
+def test_a_dihedral_is_corrected_for_the_stiff_torsion_that_it_vibrates_with():
+    """phi holds -0.6 times omega's vibration, and none of the next torsion's. All pass through pi."""
+    random, frames = np.random.default_rng(1), 4000
+    slow, (wag, other) = np.cumsum(random.normal(0, 0.05, frames)), random.normal(0, 0.1, (2, frames))
+    angles = np.column_stack((slow - 0.6 * wag, np.pi + wag, np.pi + other))
+    candidates = [Candidate(name, True, Origin.TORSION) for name in ("phi", "omega", "other")]
+    scales = Scales.of([PlainRun(0, values=[np.angle(np.exp(1j * angles))])], candidates)
+    (found,) = scales.corrections(candidates, 0, [0])
+    assert (found.torsion, abs(found.centre)) == ("omega", pytest.approx(np.pi, abs=0.01))
+    assert found.factor == pytest.approx(0.6, abs=0.005 + 3 * 0.05 / (0.1 * np.sqrt(2 * frames)))
+    assert scales.corrections(candidates, 0, [0, 1]) == ()
+
+
+def test_a_built_order_parameter_reads_a_corrected_axis_as_the_search_does():
+    job = Study.from_file("alanine-300k")._job
+    corrections = (Correction("dihedral(1, 4, 6, 8)", 0.9, -1.5),)  # which takes phi round beyond -pi
+    axis = replace(Axis.around_circle("phi", 0.3), corrections=corrections)
+    table = CellTable((Axis(_within_a_turn(axis), -6.0, 4.0),), np.array([-4.0, 0.0, 4.0]))
+    variables, positions = job.search_variables(job.candidates, []), job.start.positions
+    phi, omega = variables.read(positions)[:2]
+    wanted = phi + 0.9 * np.sin(omega + 1.5) + 2 * np.pi
+    assert variables.along([axis], variables.read(positions)) == pytest.approx([wanted])
+    assert job.physics_with(table).gauge.read(positions, positions)[0] == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(

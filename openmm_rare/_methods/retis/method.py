@@ -33,8 +33,8 @@ from openmm_rare._sampling.flux import FLUX
 from openmm_rare._tags import stored
 
 _ZERO_ROUNDS = (2, 40)  # in a cycle, at least and at most
-_ZERO_COST = 0.4  # of the other moves, that the fewest rounds may cost with a built order parameter
 _LONGEST_ZERO_PERIOD = 3
+_EXIT_STAGES = 2  # the lowest ones, whose outcome depends mostly on where a path leaves the reactant
 
 
 @stored("retis.state")
@@ -70,6 +70,18 @@ class RetisSums(PhaseSums):
 
 def _whole(weights: Array) -> Array:
     return np.rint(UNIT * weights.astype(np.float64)).astype(np.int64)
+
+
+def _zero_period(flux: Factor, stages: Array, even_rounds: float) -> int:
+    """Return in one of how many cycles [0-] and [0+] should move. With short paths, they can cost more than the rest.
+
+    They alone change where paths leave the reactant, so the lowest stages' variance counts as theirs. `stages` has each
+    stage's deviations, and `even_rounds` is the best number of rounds in a cycle if the two variances are equal.
+    """
+    own = Factor(1.0, flux.deviations + stages[..., :_EXIT_STAGES].sum(axis=2)).scatter.variance
+    rest = Factor(1.0, stages[..., _EXIT_STAGES:].sum(axis=2)).scatter.variance
+    period = _ZERO_ROUNDS[0] / even_rounds * math.sqrt(rest / own) if own else 1.0
+    return int(np.clip(round(period), 1, _LONGEST_ZERO_PERIOD))
 
 
 @dataclass(frozen=True)
@@ -125,20 +137,19 @@ class Retis(InterfaceMethod):
         shots, cycles = counts.shots.sum(axis=(0, 1)), others["samples"][..., 0].sum()
         zero_cost = others["stay_steps"].sum() + steps[0] + SHOT_STEPS * (others["stays"].sum() + shots[0])
         rest_cost = steps[1:].sum() + SHOT_STEPS * (shots[1:].sum() + plan.subpaths * shots[1 : plan.wired + 1].sum())
-        rounds = _ZERO_ROUNDS[0]
+        rounds, period = _ZERO_ROUNDS[0], 1
         if rest_cost and counts.successes.sum(axis=(0, 1)).all():
             stages = counts.successes / counts.successes.sum(axis=(0, 1)) - counts.tried / counts.tried.sum(axis=(0, 1))
             rest = max(Factor(1.0, stages.sum(axis=2)).scatter.variance, 1 / cycles)
-            flux = Factor.ratio(counts.crossings, counts.flux_frames).scatter.variance
-            wanted = counts.crossings.sum() / cycles * math.sqrt(flux / zero_cost / (rest / rest_cost))
+            flux, present = Factor.ratio(counts.crossings, counts.flux_frames), counts.crossings.sum() / cycles
+            wanted = present * math.sqrt(flux.scatter.variance / zero_cost / (rest / rest_cost))
             rounds = 2 * round(float(np.clip(wanted, *_ZERO_ROUNDS)) / 2)
+            if rounds == _ZERO_ROUNDS[0] and self.problem.physics.gauge.table is not None:
+                period = _zero_period(flux, stages, present * math.sqrt(rest_cost / zero_cost))
         frames = (zero_cost + rest_cost) / cycles / self.problem.physics.dynamics.steps_per_frame
         lowest, chance = counts.frames[..., 0].sum() / shots[0], counts.crossings.sum() / counts.flux_frames.sum()
         effort = with_hops((rounds, *plan.effort.shots[1:]), 0, frames, lowest, chance, exchange=True)
-        if rounds == _ZERO_ROUNDS[0] and rest_cost and self.problem.physics.gauge.table is not None:
-            # Where paths are short and stays long, even the fewest rounds can cost more than all other moves.
-            excess = rounds * (zero_cost / counts.crossings.sum()) / (_ZERO_COST * rest_cost / cycles)
-            effort = replace(effort, zero_period=int(np.clip(round(excess), 1, _LONGEST_ZERO_PERIOD)))
+        effort = replace(effort, zero_period=period)
         return with_transfers(effort, self.problem, rounds, others["stay_frames"].sum() / others["stays"].sum(), frames)
 
     def _assess_counts(self, state: Any, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:

@@ -61,7 +61,10 @@ def add_curves(
     found.entries["crossing_curve"] = {"order": order.tolist(), "value": values.tolist(), "stderr": errors.tolist()}
     if wham and unit == 1 and (whole := pooled.to_the_end()):
         found.entries["wham_crossing_probability"] = as_entry(whole.estimate())
-    if found.error is not None and problem.smooth_order and (drop := final_drop(order, values)) > _PLATEAU_DROP:
+    # A built order parameter has far more range below the barrier than beyond it, so its way starts at committor 1/2.
+    way = order >= (0 if problem.physics.gauge.table is not None else -math.inf)
+    judged = found.error is not None and problem.smooth_order and way.any()
+    if judged and (drop := final_drop(order[way], values[way])) > _PLATEAU_DROP:
         names = " or ".join(problem.products)
         found.warnings.append(
             f"The crossing probability has no plateau before {names}: it falls by {drop:.0%} over the last tenth of "

@@ -57,7 +57,7 @@ def keys_of_frames(frames: Array, axes: Sequence[Axis], problem: Problem) -> Arr
     """Return the node of each frame, or -1 where a frame or a variable is not finite."""
     assert problem.variables is not None
     values = problem.variables.read(phase_space(frames, problem.physics.dimensions)[:, 0])
-    coordinates = cell_coordinates(axes, values[:, problem.variables.columns(axes)])
+    coordinates = cell_coordinates(axes, problem.variables.along(axes, values))
     sound = (np.abs(coordinates) < _MIDDLE).all(axis=1) & (frames[:, STATE] >= 0)
     cells = nearest_cells(axes, np.where(sound[:, None], coordinates, 0))
     return np.where(sound, node_keys(cells, np.maximum(frames[:, STATE], 0).astype(np.int64)), -1)

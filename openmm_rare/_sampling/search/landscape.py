@@ -82,6 +82,11 @@ class Landscape:
     predictors: tuple[tuple[str, float], ...] = ()
     slow_left_out: tuple[str, ...] = ()  # variables with several wells in the reactant, for which no axis was left
 
+    @property
+    def needed_variables(self) -> list[str]:
+        """The names of the candidates that the axes rest on."""
+        return [name for axis in self.axes for name in (axis.name, *(one.torsion for one in axis.corrections))]
+
     def describe(self, place: Sequence[float]) -> str:
         """Put a point into words, to about a tenth of a cell."""
         digits = [max(0, 1 - int(np.floor(np.log10(axis.width)))) for axis in self.axes]
@@ -113,13 +118,12 @@ class Landscape:
         """Return what a transfer needs, or None if there are no sub-basins to move between."""
         if (bias := self.bias) is None:
             return None
-        columns = variables.columns(self.axes)
         answers = list(zip(bias.log_weights.tolist(), bias.basins.tolist(), strict=True))
         origins, widths = np.array([(axis.origin + axis.width / 2, axis.width) for axis in self.axes]).T
 
         def locate(positions: Array) -> tuple[float, int]:
-            values = variables.kernel.one(positions, positions)
-            steps = separations(self.axes, ([values[column] for column in columns] - origins) / widths, bias.cells)
+            values = variables.along(self.axes, np.array(variables.kernel.one(positions, positions)))
+            steps = separations(self.axes, (values - origins) / widths, bias.cells)
             return answers[np.einsum("ij,ij->i", steps, steps).argmin()]
 
         return SubBasinBias(locate, bias.lag, bias.segments, bias.minima)

@@ -181,6 +181,10 @@ class RouteSearch:
         assert state.scales is not None
         zoom = state.zoom * (1.6 if len(state.columns) == 3 else 1.0)
         axes, lag = state.scales.axes(state.candidates, state.columns, zoom)
+        axes = [
+            replace(axis, corrections=state.scales.corrections(state.candidates, column, state.columns))
+            for axis, column in zip(axes, state.columns, strict=True)
+        ]
         grid = self._grid(state, axes, lag, confined=not self.problem.products)
         return self._next_round(replace(state, grids=[grid], stage="the first cells"), [np.ones(1)])
 

@@ -1,12 +1,10 @@
 """The committor and the free energy of a finished grid, as tables over all cells."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import CellTable
+from openmm_rare._model.cells import Axis, CellTable
 from openmm_rare._sampling.search.grid import GridModel, cell_tree
 
 _MARGIN = 2  # cells around those that were sampled
@@ -48,11 +46,16 @@ def _all_cells(model: GridModel) -> Array:
     return np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1)
 
 
+def _within_a_turn(axis: Axis) -> str:
+    """Return an expression for the axis. Corrections can take a dihedral beyond pi, where a table ends."""
+    return f"{axis.formula} - 2*pi*floor(({axis.formula})/(2*pi) + 0.5)" if axis.corrections else axis.name
+
+
 def _as_table(model: GridModel, cells: Array, values: Array) -> CellTable:
     axes = model.grid.axes
     firsts = [-1 if axis.period else int(cells[..., number].min()) for number, axis in enumerate(axes)]
     plain = [
-        replace(axis, origin=axis.origin + first * axis.width, period=0)
+        Axis(_within_a_turn(axis), axis.origin + first * axis.width, axis.width)
         for axis, first in zip(axes, firsts, strict=True)
     ]
     return CellTable(tuple(plain), np.pad(values, [(int(axis.period > 0),) * 2 for axis in axes], mode="wrap"))

@@ -42,8 +42,17 @@ class SearchVariables:
     def _columns(self) -> dict[str, int]:
         return {one.name: column for column, one in enumerate(self.candidates)}
 
-    def columns(self, axes: Sequence[Axis]) -> list[int]:
-        return [self._columns[axis.name] for axis in axes]
+    def along(self, axes: Sequence[Axis], values: Array) -> Array:
+        """Turn the candidates' values, of shape (..., candidates), into those of some axes, of shape (..., axes)."""
+        found = values[..., [self._columns[axis.name] for axis in axes]]
+        for number, axis in enumerate(axes):
+            if axis.corrections:
+                terms = (
+                    one.factor * np.sin(values[..., self._columns[one.torsion]] - one.centre)
+                    for one in axis.corrections
+                )
+                found[..., number] = (found[..., number] + sum(terms) + np.pi) % (2 * np.pi) - np.pi
+        return found
 
     def read(self, positions: Array) -> Array:
         """Return values of shape (..., candidates) for positions of shape (..., atoms, dimensions)."""
