@@ -10,10 +10,13 @@ from openmm_rare._model.arrays import Array
 from openmm_rare._report.figures import Background, Chart, Series
 from openmm_rare._sampling.search.landscape import Landscape
 from openmm_rare._sampling.search.method import SearchState
+from openmm_rare._sampling.search.variables import axis_values
 from openmm_rare._storage.checkpoint import read_checkpoint
 from openmm_rare._storage.manifest import Manifest
+from openmm_rare._storage.records import read_records
 
 _MOST_ROUTES = 4
+_POINTS = 60
 _ENERGY = "free energy (kT)"
 
 
@@ -21,7 +24,8 @@ def route_charts(directory: Path, manifest: Manifest, result: Mapping[str, Any])
     """Yield the routes over the two variables that tell most, and how well each variable predicts the committor."""
     if manifest.search is None or not result.get("routes"):
         return
-    landscape: Landscape = read_checkpoint(manifest.search.verified(directory), SearchState).landscape
+    search: SearchState = read_checkpoint(manifest.search.verified(directory), SearchState)
+    landscape = search.landscape or Landscape()
     names = [axis.name for axis in landscape.axes]
     if len(names) == 1:
         (centres,), energies = _projected(landscape, [0])
@@ -32,14 +36,15 @@ def route_charts(directory: Path, manifest: Manifest, result: Mapping[str, Any])
     shown = _most_telling(landscape)
     series = []
     for number, (route, entry) in enumerate(zip(landscape.routes[:_MOST_ROUTES], result["routes"], strict=False)):
-        label = f"route {number}: {entry['share']['value']:.1%}"
+        label = f"route {number}: {entry['share']['value']:.1%} of the rate"
         series.append(Series(label, *_broken_at_wraps(route.line, landscape)[:, shown].T))
-    crossings = np.array([route.crossing for route in landscape.routes[:_MOST_ROUTES]])
-    series.append(Series("committor 1/2", crossings[:, shown[0]], crossings[:, shown[1]], style="points"))
+    if len(crossings := _sampled_crossings(directory, manifest, search, landscape)):
+        series.append(Series("paths at committor 1/2", crossings[:, shown[0]], crossings[:, shown[1]], style="points"))
     (x, y), energies = _projected(landscape, shown)
     advice = (
-        "Each route's mean course and share of the rate. The free energy is a rough figure, for trajectories that were "
-        "last in the reactant. Where it is blank, too few of them go to matter."
+        "The points are where sampled paths pass the barrier. The routes' mean courses and the free energy are rough "
+        "figures from the search, for trajectories that were last in the reactant. Where it is blank, too few of them "
+        "go to matter."
     )
     x_label, y_label = (names[number] for number in shown)
     yield Chart("routes", "Routes", x_label, y_label, series, advice, background=Background(_ENERGY, x, y, energies))
@@ -48,6 +53,19 @@ def route_charts(directory: Path, manifest: Manifest, result: Mapping[str, Any])
     best = [Series("explained", list(explained), list(explained.values()), style="bars")]
     advice = f"Each variable on its own, on the barrier. {landscape.predictors[0][0]} predicts a shot's outcome best."
     yield Chart("predictors", "What predicts a shot's outcome", "", "share of the committor's variance", best, advice)
+
+
+def _sampled_crossings(directory: Path, manifest: Manifest, search: SearchState, landscape: Landscape) -> Array:
+    """Return the axes' values at committor 1/2 for some transitions, drawn by weight from the run's second half."""
+    files = manifest.records.get("routes", [])
+    if not files:
+        return np.zeros((0, len(landscape.axes)))
+    rows = np.concatenate([part for stored in files for part in read_records(stored.verified(directory))])
+    rows = rows[rows["cycle"] >= rows["cycle"].max() // 2]
+    weights = np.cumsum(rows["weight"])
+    rows = rows[np.unique(np.searchsorted(weights, (np.arange(_POINTS) + 0.5) / _POINTS * weights[-1]))]
+    values = np.column_stack([rows[f"variable_{number}"] for number in range(len(search.candidates))])
+    return axis_values(search.candidates, landscape.axes, values.astype(float))
 
 
 def _most_telling(landscape: Landscape) -> list[int]:

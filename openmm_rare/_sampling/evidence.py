@@ -58,6 +58,11 @@ def find_route(transition: Path | Array, problem: Problem) -> tuple[int, Array] 
     return route, values[frame]
 
 
+def _averaged(values: Array, periodic: bool) -> tuple[Array, ...]:
+    """Return what is averaged in place of a variable: its sine and cosine if it is a dihedral."""
+    return (np.sin(values), np.cos(values)) if periodic else (values,)
+
+
 class Evidence:
     """Running sums of the tables of `evidence_tables`."""
 
@@ -67,6 +72,8 @@ class Evidence:
         self._basins = len(problem.landscape.sub_basins) if problem.landscape else 0
         # For each route its weight, then for each candidate the weighted value, or sine and cosine
         self._blocks = BlockSums(self._routes + 2 * len(self._candidates), np.float64)
+        self._variables, self._axes = problem.variables, problem.landscape.axes if problem.landscape else ()
+        self._crossings = BlockSums(2 * self._routes * len(self._axes), np.float64)  # likewise, by route and axis
         self.entries: dict[int, Array] = {}  # by ensemble, how often each sub-basin was entered from another
         self.replicas: set[int] = set()  # that have tried a transfer
 
@@ -79,12 +86,23 @@ class Evidence:
                 counts = np.bincount(own["target"], minlength=self._basins)
                 self.entries[ensemble] = self.entries.get(ensemble, 0) + counts
             return
-        weights = records["weight"]
-        self._blocks.add(records, records["route"].astype(np.intp) % self._routes, weights)
+        assert self._variables is not None
+        weights, routes = records["weight"], records["route"].astype(np.intp) % self._routes
+        values = np.column_stack([records[f"variable_{n}"] for n in range(len(self._candidates))]).astype(float)
+        self._blocks.add(records, routes, weights)
         for number, candidate in enumerate(self._candidates):
-            values = records[f"variable_{number}"].astype(float)
-            for part, series in enumerate((np.sin(values), np.cos(values)) if candidate.periodic else (values,)):
+            for part, series in enumerate(_averaged(values[:, number], candidate.periodic)):
                 self._blocks.add(records, self._routes + 2 * number + part, weights * series)
+        for number, along in enumerate(self._variables.along(self._axes, values).T):
+            for part, series in enumerate(_averaged(along, self._axes[number].period > 0)):
+                self._crossings.add(records, 2 * (routes * len(self._axes) + number) + part, weights * series)
+
+    def crossing(self, route: int) -> list[float] | None:
+        """Return the axes' mean values where the paths of a route pass committor 1/2, or None if it has no paths."""
+        if not (weight := self.route_weights()[..., route].sum()):
+            return None
+        means = self._crossings.kept().sum(axis=(0, 1)).reshape(self._routes, -1, 2)[route] / weight
+        return np.where([axis.period for axis in self._axes], np.arctan2(*means.T), means[:, 0]).tolist()
 
     def route_weights(self) -> Array:
         """With the axes (replica, block, route), for the cycles that are kept. The last route is `NO_ROUTE`."""

@@ -21,7 +21,10 @@ def mechanism_entries(problem: Problem, evidence: Evidence) -> dict[str, Any]:
             "share": as_entry(_sampled_share(weights, number, route) if weights.any() else _search_share(route)),
             "share_from": "paths" if weights.any() else "search",
             "search_share": as_entry(_search_share(route)),
-            "crossing": dict(zip(names, route.crossing, strict=True)),
+            "crossing": {
+                name: float(f"{value:.4g}")
+                for name, value in zip(names, evidence.crossing(number) or route.crossing, strict=True)
+            },
         }
         for number, route in enumerate(landscape.routes)
     ]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
 
 import numpy as np
 
@@ -38,22 +37,20 @@ class SearchVariables:
     candidates: tuple[Candidate, ...]
     kernel: Kernel  # of the positions only, with an output for each candidate
 
-    @cached_property
-    def _columns(self) -> dict[str, int]:
-        return {one.name: column for column, one in enumerate(self.candidates)}
-
     def along(self, axes: Sequence[Axis], values: Array) -> Array:
-        """Turn the candidates' values, of shape (..., candidates), into those of some axes, of shape (..., axes)."""
-        found = values[..., [self._columns[axis.name] for axis in axes]]
-        for number, axis in enumerate(axes):
-            if axis.corrections:
-                terms = (
-                    one.factor * np.sin(values[..., self._columns[one.torsion]] - one.centre)
-                    for one in axis.corrections
-                )
-                found[..., number] = (found[..., number] + sum(terms) + np.pi) % (2 * np.pi) - np.pi
-        return found
+        return axis_values(self.candidates, axes, values)
 
     def read(self, positions: Array) -> Array:
         """Return values of shape (..., candidates) for positions of shape (..., atoms, dimensions)."""
         return np.stack(self.kernel.many(positions, positions), axis=-1)
+
+
+def axis_values(candidates: Sequence[Candidate], axes: Sequence[Axis], values: Array) -> Array:
+    """Turn the candidates' values, of shape (..., candidates), into those of some axes, of shape (..., axes)."""
+    columns = {one.name: column for column, one in enumerate(candidates)}
+    found = values[..., [columns[axis.name] for axis in axes]]
+    for number, axis in enumerate(axes):
+        if axis.corrections:
+            terms = (one.factor * np.sin(values[..., columns[one.torsion]] - one.centre) for one in axis.corrections)
+            found[..., number] = (found[..., number] + sum(terms) + np.pi) % (2 * np.pi) - np.pi
+    return found
