@@ -11,6 +11,8 @@ from openmm_rare._sampling.evidence import Evidence, evidence_tables
 from openmm_rare._sampling.mechanism import mechanism_entries
 from openmm_rare._sampling.objections import Abilities, lasting_objections, passing_objections, trap_warnings
 
+_LAST_ERROR = 0.04  # relative, beyond which a passing objection no longer keeps a run going
+
 
 @dataclass
 class CheckedTally:
@@ -59,6 +61,7 @@ class Checked:
         passing = [] if found.error is None else list(passing_objections(self.problem, self.abilities, tally.evidence))
         if lasting and found.entries.pop("rate_upper_bound", None) is not None:
             found.warnings[0] = f"No rate yet ({found.stage}), and no upper bound that could be trusted."
-        found.objections, found.reliable = lasting + passing, found.reliable and not passing
+        waits = bool(passing) and found.error is not None and found.error > _LAST_ERROR
+        found.objections, found.reliable = lasting + passing, found.reliable and not waits
         found.warnings += traps
         return found

@@ -9,7 +9,7 @@ from openmm_rare._analysis.errors import Mean, scatter
 from openmm_rare._sampling.contract import Problem
 from openmm_rare._sampling.diagnostics import FEWEST_EVENTS
 from openmm_rare._sampling.evidence import Evidence
-from openmm_rare._sampling.search.landscape import Landscape, OrderFault
+from openmm_rare._sampling.search.landscape import Landscape, OrderFault, Route
 
 _MOST_MISSED = 1.0  # of the rate, that may flow into cells that were not searched
 _HOPELESS_PRESENCE = 1e-3
@@ -17,8 +17,14 @@ _SLOW_DEPTH = 3.0  # kT, of a sub-basin that a method without transfers cannot b
 _UNEQUAL = 2.0  # times, that two sub-basins may differ in reactivity and still count as alike
 _MATTERS = 0.1  # of the rate or the population
 _SCARCE = 4.0
+_MOST_SHORTFALL = 1.5  # times, that the rate would grow if a route had the share that the search gives it
+_NEARLY_ALL = 0.85
 _MOST_DRIFT = 3.5  # standard errors
 _LIST_VARIABLES = "Start a new run, and list in sampling.search the two or three variables that matter most."
+_FIND_ROUTE = (
+    "Run longer. If its share grows only slowly, it starts from a seldom visited part of the reactant: start a new run "
+    "in which the reactant is only the bottom of its deepest well."
+)
 _USE_RETIS = 'Start a new run with method = "retis" and interfaces = "auto", which builds its own order parameter.'
 
 
@@ -83,18 +89,12 @@ def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidenc
                 )
     if not (weights := evidence.route_weights()).any():
         return
-    shares, replicas = weights.sum(axis=(0, 1)) / weights.sum(), np.count_nonzero(weights.sum(axis=1), axis=0)
-    for route, share, seen in zip(landscape.routes, shares.tolist(), replicas.tolist(), strict=False):
-        # A route that half of the replicas have been on is sampled, and the search was wrong about its share.
-        if (
-            route.share - 2 * route.share_error >= _MATTERS
-            and share < route.share / _SCARCE
-            and seen < len(weights) / 2
-        ):
+    for route, share in zip(landscape.routes, (weights.sum(axis=(0, 1)) / weights.sum()).tolist(), strict=False):
+        if _is_undersampled(route, share):
             yield (
                 f"A likely route is hardly sampled: the search gives the one at {landscape.describe(route.crossing)} "
                 f"{route.share:.0%} of the rate, and the paths {share:.0%}. "
-                + ("Run longer, until they have found it." if abilities.weighs_routes else _USE_RETIS)
+                + (_FIND_ROUTE if abilities.weighs_routes else _USE_RETIS)
             )
     for name, sums in evidence.variable_sums().items():
         if any(abs(_drift(sums[..., part], weights.sum(axis=2))) > _MOST_DRIFT for part in range(sums.shape[2])):
@@ -127,6 +127,15 @@ def _gaps_in_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]
         yield f"The search over {names} reached no product, so nothing shows that no route is missed. {remedy}"
     elif (landscape.missed or 0) > _MOST_MISSED:
         yield f"The search over {names} ran out of cells, and left some out that are as likely as the barrier. {remedy}"
+
+
+def _is_undersampled(route: Route, share: float) -> bool:
+    """Whether the paths give a route far less of the rate than the search does.
+
+    That many replicas have been on it proves nothing: single paths visit the top ensemble long before it has filled.
+    """
+    least = min(route.share - 2 * route.share_error, _NEARLY_ALL)
+    return least >= _MATTERS and (share < route.share / _SCARCE or 1 - share > _MOST_SHORTFALL * (1 - least))
 
 
 def _is_grave(fault: OrderFault) -> bool:
