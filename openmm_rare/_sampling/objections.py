@@ -22,8 +22,8 @@ _NEARLY_ALL = 0.85
 _MOST_DRIFT = 3.5  # standard errors
 _LIST_VARIABLES = "Start a new run, and list in sampling.search the two or three variables that matter most."
 _FIND_ROUTE = (
-    "Run longer. If its share grows only slowly, it starts from a seldom visited part of the reactant: start a new run "
-    "in which the reactant is only the bottom of its deepest well."
+    "Run longer. If its share grows only slowly, it starts from a seldom visited part of the reactant. With strong "
+    'friction, method = "ffs" finds such a route sooner.'
 )
 _USE_RETIS = 'Start a new run with method = "retis" and interfaces = "auto", which builds its own order parameter.'
 
