@@ -23,8 +23,9 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     assert (tmp_path / "path.dcd").exists()
 
 
-def test_the_run_files_in_the_manual_are_valid():
-    own = tomllib.loads(blocks("README.md", "toml")[0]) | {"system": {"testsystem": "AlanineDipeptideVacuum"}}
+def test_the_run_files_in_the_manual_are_valid(monkeypatch):
+    monkeypatch.chdir(ROOT / "systems")
+    own = tomllib.loads(blocks("README.md", "toml")[0])
     assert Study.from_settings(**own)._job.start.state == "A"
     own |= tomllib.loads(blocks("docs/cluster.md", "toml")[0])
     assert Study.from_settings(**own)._job.cluster.scheduler == "slurm"
