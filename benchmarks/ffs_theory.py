@@ -11,8 +11,8 @@ import maier_stein_check
 import numpy as np
 from harness import FIGURES, WORK, print_table, run
 
-from openmm_rare._analysis import efficiency
-from openmm_rare._methods.ffs.rosenbluth import Chain
+from openmm_rare._methods.ffs import efficiency
+from openmm_rare._methods.ffs.rosenbluth import RosenbluthChain
 from openmm_rare._paths.tree import Level
 
 Result = dict[str, Any]
@@ -63,12 +63,12 @@ def table() -> bool:
     return agreed
 
 
-def _landscape(result: Result) -> efficiency.Landscape:
+def _landscape(result: Result) -> efficiency.StageModel:
     p = [stage["crossing_probability"]["value"] for stage in result["stages"]]
     spans = efficiency.distances(-0.7, result["interfaces"], 0.7)
     costs = efficiency.linear_costs(result["efficiency"]["steps_per_distance"], spans, p)
     variances = [max((stage["landscape_variance"] or {}).get("value", 0), 0) for stage in result["stages"]]
-    return efficiency.Landscape(result["efficiency"]["steps_per_point"], costs, p, variances)
+    return efficiency.StageModel(result["efficiency"]["steps_per_point"], costs, p, variances)
 
 
 def _sweep_run(scheme: str, k: int, n: int) -> Result:
@@ -139,7 +139,7 @@ def _draw_trial_lengths(axis: Any) -> None:
     axis.legend(frameon=False)
 
 
-def _draw_acceptances(coins: Any, dynamics: Any, known: efficiency.Landscape) -> None:
+def _draw_acceptances(coins: Any, dynamics: Any, known: efficiency.StageModel) -> None:
     p, rows = 1e-6 ** (1 / 15), []
     for k, colour in ((2, "C0"), (5, "C1"), (8, "C2")):
         real = [stage["acceptance"] for stage in _sweep_run("rosenbluth", k, 7)["stages"]]
@@ -160,7 +160,7 @@ def _draw_acceptances(coins: Any, dynamics: Any, known: efficiency.Landscape) ->
 
 
 def _coin_block(
-    probabilities: list[float], k: int, points: int, chains: list[Chain], random: np.random.Generator
+    probabilities: list[float], k: int, points: int, chains: list[RosenbluthChain], random: np.random.Generator
 ) -> np.ndarray:
     """Rosenbluth with coin tosses for trials. For each interface: the paths, their votes, and those accepted."""
     weights, found = np.ones(points), []
@@ -172,7 +172,7 @@ def _coin_block(
 
 
 def _coin_acceptances(p: float, k: int, stages: int) -> np.ndarray:
-    chains = [Chain() for _ in range(stages)]
+    chains = [RosenbluthChain() for _ in range(stages)]
     paths, _, accepted = _coin_block([p] * stages, k, 2_000_000, chains, np.random.default_rng(1))
     return accepted / paths
 
@@ -186,10 +186,15 @@ def _coin_variances() -> list[list[str]]:
     ):
         ratios = []
         for k, n in sizes:
-            p, chains = list(_landscape(_sweep_run("rosenbluth", k, n)).probabilities), [Chain() for _ in range(n)]
+            p, chains = (
+                list(_landscape(_sweep_run("rosenbluth", k, n)).probabilities),
+                [RosenbluthChain() for _ in range(n)],
+            )
             paths, votes, _ = np.array([_coin_block(p, k, points, chains, random) for _ in range(1000)]).swapaxes(0, 1)
             pulls = (votes / votes.sum(axis=0) - paths / paths.sum(axis=0)).sum(axis=1)
-            expected = efficiency.forecast("rosenbluth", efficiency.Landscape(0, [0] * n, p, [0] * n), [k] * n).variance
+            expected = efficiency.forecast(
+                "rosenbluth", efficiency.StageModel(0, [0] * n, p, [0] * n), [k] * n
+            ).variance
             ratios.append(f"{k if against == 'trials' else n}: {pulls @ pulls * points * len(pulls) / expected:.2f}")
         rows.append(["rosenbluth, coin tosses", "variance", against, ", ".join(ratios)])
     return rows

@@ -51,7 +51,7 @@ def _rate(data: Path) -> tuple[float, float]:
     """The rate by WHAM, and its relative variance from blocks of successive paths. The first tenth is dropped."""
     lines = [line.replace("----", "0").split() for line in data.read_text().splitlines() if not line.startswith("#")]
     rows = np.array(lines[len(lines) // 10 :], dtype=float)
-    length, peak, (shares, weights) = rows[:, 1], rows[:, 2], np.split(rows[:, 3:], 2, axis=1)
+    length, lambda_max, (shares, weights) = rows[:, 1], rows[:, 2], np.split(rows[:, 3:], 2, axis=1)
     counts = np.divide(shares, weights, out=np.zeros_like(shares), where=weights > 0)
     counts *= shares.sum(axis=0) / counts.sum(axis=0)
 
@@ -62,8 +62,8 @@ def _rate(data: Path) -> tuple[float, float]:
     (stay, stay_pull), (out, out_pull) = (ratio(counts[:, n] * (length - 2), counts[:, n]) for n in (0, 1))
     rate, pulls = 1 / (_TIMESTEP * (stay + out)), -(stay * stay_pull + out * out_pull) / (stay + out)
     for number in range(len(INTERFACES) - 1):
-        tried = counts[:, 1 : number + 2].sum(axis=1) * (peak >= INTERFACES[number])
-        probability, pull = ratio(tried * (peak >= INTERFACES[number + 1]), tried)
+        tried = counts[:, 1 : number + 2].sum(axis=1) * (lambda_max >= INTERFACES[number])
+        probability, pull = ratio(tried * (lambda_max >= INTERFACES[number + 1]), tried)
         rate, pulls = rate * probability, pulls + pull
     return rate, float(pulls @ pulls) * _BLOCKS / (_BLOCKS - 1)
 

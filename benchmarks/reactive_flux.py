@@ -11,10 +11,10 @@ from openmm import app
 from openmm_rare import Result, Run, Study, double_well_force, lj_cluster
 from openmm_rare._engines.choice import choose
 from openmm_rare._methods.reactive_flux.barrier import Barrier
-from openmm_rare._methods.reactive_flux.shots import CURVES, shoot
+from openmm_rare._methods.reactive_flux.shots import CURVES, shoot_pairs
+from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import drive
 from openmm_rare._paths.momenta import Momenta
-from openmm_rare._paths.toolkit import Toolkit
 
 _OWN = "sampling.reactive-flux"
 _SCHEMES = ("surface", "steady-state", "matched")
@@ -47,15 +47,17 @@ def _kappas(friction: float, timestep: float, wanted: slice, precision: float) -
     )._job
     problem, physics, random = job.problem(1), job.physics, np.random.default_rng(1)
     engine = choose(physics, job.start.positions, "compiled", 1, None).engine(physics, 1)
-    kit, unused, salvos = Toolkit(physics.gauge, Momenta(physics, engine), True), np.zeros(2), []
+    context, unused, salvos = MoveContext(physics.classifier, Momenta(physics, engine), True), np.zeros(2), []
     barrier, times = Barrier("surface", unused, 0, 0, 1, unused, unused), np.array([problem.max_frames])
 
-    def fire() -> Any:
-        salvo = yield from shoot(np.zeros((1, 1, 1)), np.zeros(_SALVO, int), times, barrier, problem, kit, random)
+    def run_batch() -> Any:
+        salvo = yield from shoot_pairs(
+            np.zeros((1, 1, 1)), np.zeros(_SALVO, int), times, barrier, problem, context, random
+        )
         salvos.append(np.append(salvo.changes.sum(axis=0), salvo.effective) / salvo.norm)
 
     while True:
-        drive(engine, [fire() for _ in range(20)])
+        drive(engine, [run_batch() for _ in range(20)])
         values, errors = np.mean(salvos, axis=0), np.std(salvos, axis=0, ddof=1) / math.sqrt(len(salvos))
         if (errors / values)[wanted].max() <= precision:
             return values[wanted], errors[wanted]

@@ -21,9 +21,9 @@ from openmm_rare import Result, Study
 from openmm_rare._engines.base import Propagate, Snapshot, Until
 from openmm_rare._engines.choice import _frames_per_second, choose
 from openmm_rare._engines.openmm.preparation import Preparation
-from openmm_rare._engines.spool import Spool
-from openmm_rare._methods.tis.ascent import Ascent
+from openmm_rare._frames.disk import SpillDirectory
 from openmm_rare._paths.momenta import Momenta
+from openmm_rare._sampling.bootstrap.method import Bootstrap
 from openmm_rare._storage.checkpoint import read_checkpoint
 
 SECONDS = 150
@@ -32,13 +32,13 @@ FRAMES = 400
 
 def alanine(platform: str) -> None:
     """The protocol, from its first shots on. Bare OpenMM takes turns with it, so both see the same machine."""
-    first_round = Ascent.first_round
+    first_round = Bootstrap.first_round
 
-    def brief(ascent: Ascent, problem: Any) -> Any:
-        survey, scouts = first_round(ascent, problem)
+    def brief(bootstrap: Bootstrap, problem: Any) -> Any:
+        survey, scouts = first_round(bootstrap, problem)
         return replace(survey, frames=16), scouts[:2]
 
-    Ascent.first_round = brief
+    Bootstrap.first_round = brief
     study = Study.from_file("alanine-water-retis", {"seed": 1, "system.equilibrate": "0.2 ps"})
     job, turns = study._job, []  # of each: the product's steps and seconds, and the seconds of a bare step
     integrator = job.physics.dynamics.integrator(job.physics.system, 3, 1)
@@ -70,7 +70,7 @@ def alanine(platform: str) -> None:
     except TimeoutError:
         steps, seconds, bare = np.array(turns[1:]).T  # the first may hold a worker's start
     finally:
-        Ascent.first_round = first_round
+        Bootstrap.first_round = first_round
     ratio = seconds.sum() / (steps @ bare)
     error = np.linalg.norm(seconds - ratio * steps * bare) / (steps @ bare) * np.sqrt(len(steps) / (len(steps) - 1))
     costs = (f"{1e3 * total / steps.sum():.2f}" for total in (steps @ bare, seconds.sum()))
@@ -94,7 +94,9 @@ def box() -> None:
     }
     job = Study.from_simulation(simulation, **tables)._job
     (folder := WORK / "speed" / "box").mkdir(parents=True, exist_ok=True)
-    engine = choose(job.physics, job.start.positions, "CPU", 1, 1).engine(job.physics, 1, spool := Spool(folder))
+    engine = choose(job.physics, job.start.positions, "CPU", 1, 1).engine(
+        job.physics, 1, spill_directory := SpillDirectory(folder)
+    )
     engine._integrator = SimpleNamespace(step=lambda _: None)
     start = Momenta(job.physics, engine).kick(
         Snapshot(job.start.positions, 0 * job.start.positions), 1, np.random.default_rng(1)
@@ -114,9 +116,9 @@ def box() -> None:
             while not engine.advance():
                 pass
         cost = (time.perf_counter() - begun) / frames / repeats
-        spool.settle(set())
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        rows.append([name, str(frames), f"{1e3 * cost:.2f}", f"{peak:.0f}"])
+        spill_directory.settle(set())
+        lambda_max = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        rows.append([name, str(frames), f"{1e3 * cost:.2f}", f"{lambda_max:.0f}"])
     print(f"{job.physics.atoms} atoms, {job.physics.frame_bytes / 2**20:.2f} MB a frame:\n")
     print_table(["segment", "frames", "ms a frame", "peak MB of the process so far"], rows)
 

@@ -16,7 +16,7 @@ import numpy as np
 from harness import print_table
 
 from openmm_rare import Run, Study
-from openmm_rare._run import loop
+from openmm_rare._runner import loop
 from openmm_rare._storage.manifest import MANIFEST, read_manifest
 
 LANGEVIN = {"kind": "langevin", "timestep": 0.04, "temperature": 0.3, "friction": 1.5, "steps_per_frame": 4}
@@ -70,7 +70,7 @@ def contents(out: Path) -> dict[str, list[bytes]]:
 def hurried(job: Study, out: Path, workers: int) -> None:
     os.setsid()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # what is left of a killed pool complains of its semaphores
-    loop._SITTING_SECONDS, loop._COMMIT_SECONDS, loop._COMMIT_SHARE = 0.1, 0.0, 0.5
+    loop._TIME_SLICE_SECONDS, loop._COMMIT_SECONDS, loop._COMMIT_SHARE = 0.1, 0.0, 0.5
     job.run(out, platform="compiled", workers=workers)
 
 

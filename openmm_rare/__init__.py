@@ -1,18 +1,19 @@
 """Rate constants and transition paths of rare events, on OpenMM.
 
-The names in `__all__` are the public interface. Everything else is private and may change.
+The public interface is the names in `__all__`, here and in the modules `moves`, `ensembles` and `testing`.
+ Everything else is private and may change.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from openmm_rare._analysis.errors import Estimate
     from openmm_rare._errors import InputError, RunError
-    from openmm_rare._model.forces import double_well_force, potential_force, wca_force
-    from openmm_rare._model.models import Model, lj_cluster, particle_in_potential, tagged_particle, wca_dimer
-    from openmm_rare._run.results import Result, Run
-    from openmm_rare._run.study import Study
+    from openmm_rare._results.run import Result, Run
+    from openmm_rare._runner.study import Study
+    from openmm_rare._statistics.errors import Estimate
+    from openmm_rare._systems.forces import double_well_force, potential_force, wca_force
+    from openmm_rare._systems.models import Model, lj_cluster, particle_in_potential, tagged_particle, wca_dimer
 
 __all__ = [
     "Estimate",
@@ -32,7 +33,7 @@ __all__ = [
 ]
 
 # Searched in this order on first use, so that importing the package, in a worker or for --help, loads nothing heavy.
-_HOMES = ("_errors", "_analysis.errors", "_run.results", "_model.forces", "_model.models", "_run.study")
+_HOMES = ("_errors", "_statistics.errors", "_results.run", "_systems.forces", "_systems.models", "_runner.study")
 
 
 def __getattr__(name: str) -> Any:

@@ -31,7 +31,7 @@ def unwritable(path: object, error: Exception) -> RunError:
 
 
 @contextmanager
-def blame(key: str) -> Iterator[None]:
+def error_key(key: str) -> Iterator[None]:
     """Attach `key` to an `InputError` that has none yet."""
     try:
         yield

@@ -3,8 +3,8 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from openmm_rare._methods.tis.ascent import Ascent
-from openmm_rare._report import page
+from openmm_rare._results.report import page
+from openmm_rare._sampling.bootstrap.method import Bootstrap
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -33,17 +33,17 @@ def _own_code_cache(tmp_path_factory):
 def _undrawn_reports():
     """Every run works out what its report would hold. Drawing takes seconds, so it is left to the report's tests."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("openmm_rare._run.launch.write_report", lambda directories, _: page._of_one(*directories))
+        patch.setattr("openmm_rare._runner.launch.write_report", lambda directories, _: page._of_one(*directories))
         yield
 
 
 @pytest.fixture
 def small_climb(monkeypatch):
     """A quarter of the usual population grows the first paths. On one-particle systems that is plenty."""
-    first_round = Ascent.first_round
+    first_round = Bootstrap.first_round
 
-    def fewer(ascent, problem):
-        survey, scouts = first_round(ascent, problem)
-        return survey, scouts[:24]
+    def fewer(bootstrap, problem):
+        first = first_round(bootstrap, problem)
+        return first._replace(work_units=first.work_units[:24])
 
-    monkeypatch.setattr(Ascent, "first_round", fewer)
+    monkeypatch.setattr(Bootstrap, "first_round", fewer)

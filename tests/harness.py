@@ -11,9 +11,9 @@ from support import LANGEVIN, WELL, Rig, changed
 
 from openmm_rare import Study
 from openmm_rare._engines.base import Propagate, Until
+from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import drive
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Toolkit
 
 DYNAMICS = {
     "langevin": LANGEVIN | {"temperature": 0.4, "steps_per_frame": 6},
@@ -26,12 +26,12 @@ LIMIT = 4.0  # standard errors, for the largest of about ten comparisons
 @dataclass
 class World:
     rig: Rig
-    kit: Toolkit
+    context: MoveContext
     frames: list
 
     @property
-    def gauge(self):
-        return self.kit.gauge
+    def classifier(self):
+        return self.context.classifier
 
     def cut(self, stops, belongs):
         """Every piece from one frame that `stops(order, state)` to the next, if it `belongs(order, state)`."""
@@ -50,7 +50,7 @@ def world(kind):
     rig = Rig(Study.from_settings(**changed(WELL, dynamics=DYNAMICS[kind])), "compiled")
     requests = [Propagate(rig.thermal(), Until(0), 100_000, rig.random.random()) for _ in range(16)]
     frames = [Path.of(segment).cut(1000, 100_000) for segment in rig.segments(*requests)]
-    return World(rig, Toolkit(rig.physics.gauge, rig.momenta), frames)
+    return World(rig, MoveContext(rig.physics.classifier, rig.momenta), frames)
 
 
 def drawn(spans, count, random, weigh=None):

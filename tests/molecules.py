@@ -4,7 +4,7 @@ import numpy as np
 import openmm as mm
 from openmm import app
 
-from openmm_rare._model.models import plain_topology
+from openmm_rare._systems.models import plain_topology
 
 STATES = {"variables": {"r": "distance(0, 3)"}, "states": {"A": "r < 0.5", "B": "r > 5"}, "sampling": {"order": "r"}}
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from openmm_rare import Run
-from openmm_rare._run.runfile import shipped_protocols
+from openmm_rare._config.runfile import shipped_protocols
 
 ROOT = Path(__file__).resolve().parent.parent
 PIP = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]

@@ -5,32 +5,67 @@ from pathlib import Path
 
 import yaml
 
+from openmm_rare._methods.presentations import PRESENTATIONS
+from openmm_rare._methods.registry import METHODS
+
 ROOT = Path(__file__).resolve().parent.parent
-FLOORS = {
-    "_errors": 0,
-    "_tags": 0,
-    "_model": 1,
-    "_engines": 2,
-    "_paths": 3,
-    "_analysis": 3,
-    "_sampling": 4,
-    "_methods": 5,
-    "_storage": 5,
-    "_report": 6,
-    "_run": 7,
-    "_cli": 8,
-}
+FLOORS = [
+    {"_errors", "_tags", "_arrays"},
+    {"_cv", "_statistics"},
+    {"_frames", "_systems", "_presentation"},
+    {"_engines"},
+    {"_paths"},
+    {"_sampling"},
+    {"_methods", "_storage"},
+    {"_results"},
+    {"_config", "_executors"},
+    {"_runner"},
+    {"_cli"},
+]
+LISTS_OF_METHODS = {"registry", "presentations"}  # the only modules that know the methods by name
+
+
+def modules():
+    """Yield the parts of each private module's name, and its syntax tree."""
+    for file in ROOT.glob("openmm_rare/_*/**/*.py"):
+        yield file.relative_to(ROOT / "openmm_rare").with_suffix("").parts, ast.parse(file.read_text())
+
+
+def imports():
+    """Return the pairs of a module and one that it imports from, each as the parts of its name."""
+    found = set()
+    for user, tree in modules():
+        for node in ast.walk(tree):
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import | ast.ImportFrom) else []
+            for name in [f"{node.module}.{one}" for one in names] if isinstance(node, ast.ImportFrom) else names:
+                if name.startswith("openmm_rare."):
+                    found.add((user, tuple(name.split(".")[1:])))
+    return found
 
 
 def test_each_floor_imports_only_from_below():
-    imports = {
-        (file.relative_to(ROOT).parts[1], node.module.split(".")[1])
-        for file in ROOT.glob("openmm_rare/_*/**/*.py")
-        for node in ast.walk(ast.parse(file.read_text()))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("openmm_rare.")
+    floor = {name: number for number, names in enumerate(FLOORS) for name in names}
+    pairs = {(user[0], used[0]) for user, used in imports()}
+    assert ("_runner", "_engines") in pairs
+    assert {(user, used) for user, used in pairs if user != used and floor[used] >= floor[user]} == set()
+
+
+def test_a_method_is_imported_only_by_itself_and_by_the_lists_of_methods():
+    pairs = {(user, used) for user, used in imports() if used[0] == "_methods" and used[1] not in LISTS_OF_METHODS}
+    others = {(user, used) for user, used in pairs if user[:2] != used[:2]}
+    assert {user for user, _ in others} == {("_methods", name) for name in LISTS_OF_METHODS}
+
+
+def test_shared_code_knows_no_method_by_name():
+    """A message may still recommend a method within its text."""
+    assert list(METHODS) == list(PRESENTATIONS)
+    named = {
+        "/".join(name)
+        for name, tree in modules()
+        for node in ast.walk(tree)
+        if name[0] != "_methods" and isinstance(node, ast.Constant) and node.value in METHODS
     }
-    assert ("_run", "_model") in imports
-    assert {(user, used) for user, used in imports if user != used and FLOORS[used] >= FLOORS[user]} == set()
+    assert named == {"_config/schema", "_paths/tree"}  # the default of sampling.method, and a column "committor"
 
 
 def test_the_conda_environment_has_the_same_dependencies():

@@ -13,7 +13,7 @@ import typer
 from openmm_rare._errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from openmm_rare._run.job import Job
+    from openmm_rare._config.job import Job
 
 app = typer.Typer(
     help="Rate constants and transition paths of rare events, on OpenMM.",
@@ -34,8 +34,6 @@ Workers = Annotated[int | None, typer.Option(help="Processes. Default: one a cor
 Seed = Annotated[int | None, typer.Option(help="Default: the run file's, or a drawn one.")]
 Directory = Annotated[Path, typer.Argument(metavar="DIR")]
 
-_PILOT_ERROR = 0.2
-
 
 @app.command()
 def run(
@@ -55,7 +53,7 @@ def run(
         overrides = [*(overrides or []), f"cluster.scheduler={json.dumps(scheduler, ensure_ascii=False)}"]
     with _reported():
         from openmm_rare._cli.display import summary
-        from openmm_rare._run.results import Run
+        from openmm_rare._results.run import Run
 
         caught = _run(_job(file, overrides or [], seed), out, platform, workers, copies)
         print(summary(Run(out)))
@@ -67,7 +65,7 @@ def run(
 def check(file: File, overrides: Overrides = None) -> None:
     """Validate a run file, and print the variables and state of the starting structure."""
     with _reported():
-        from openmm_rare._cli.display import description
+        from openmm_rare._config.description import description
 
         print(description(_job(file, overrides or [])))
 
@@ -77,7 +75,7 @@ def status(directory: Directory) -> None:
     """Print the latest result of a run, finished or not."""
     with _reported():
         from openmm_rare._cli.display import summary
-        from openmm_rare._run.results import Run
+        from openmm_rare._results.run import Run
 
         print(summary(Run(directory)))
 
@@ -91,7 +89,7 @@ def report(
 ) -> None:
     """Write a page with the result and its figures. Several runs are set side by side."""
     with _reported():
-        from openmm_rare._run.results import Run
+        from openmm_rare._results.run import Run
 
         first, *others = map(Run, directories)
         print(first.report(out, *others))
@@ -109,10 +107,9 @@ def export(
 ) -> None:
     """Write the kept paths with their weights, the table of stored states, or the committors."""
     with _reported():
-        from openmm_rare._run.export import export as write
-        from openmm_rare._run.results import Run
+        from openmm_rare._results.run import Run
 
-        files = write(Run(directory), out, state or [], form, route)
+        files = Run(directory).export(out, format=form, route=route, states=state or [])
         print("\n".join(map(str, files)) if len(files) < 5 else f"{len(files)} files in {files[0].parent}")
 
 
@@ -126,9 +123,11 @@ def profile(
     """Print the free energy from a RETIS run, or the path density from a TPS run, as CSV."""
     with _reported():
         from openmm_rare._cli.tables import print_profile
-        from openmm_rare._run.results import Run
+        from openmm_rare._methods.presentations import presentation_of
+        from openmm_rare._results.run import Run
 
-        if (done := Run(directory)).result.get("method") == "tps" and reverse is None:
+        done = Run(directory)
+        if presentation_of(done.result).profile == "path_density" and reverse is None:
             print_profile(along, "share_of_time", done.path_density(*along, bins=bins))
         else:
             print_profile(
@@ -144,7 +143,7 @@ def compare(
     """Print a variable's mean where reactive and unreactive paths cross each interface, as CSV."""
     with _reported():
         from openmm_rare._cli.tables import print_comparison
-        from openmm_rare._run.results import Run
+        from openmm_rare._results.run import Run
 
         print_comparison(Run(directory).compare_paths(variable))
 
@@ -161,14 +160,14 @@ def plan(
 ) -> None:
     """Forecast the cost of each forward flux method, and recommend one with its interfaces and trials."""
     with _reported(), tempfile.TemporaryDirectory(prefix="openmm-rare-") as scratch:
-        from openmm_rare._cli.plan import plan_text
-        from openmm_rare._run.results import Run
+        from openmm_rare._results.forecast import PILOT_OVERRIDES, check_error, plan_text
+        from openmm_rare._results.run import Run
 
-        if not 0 < error <= 1:
-            raise InputError("give a fraction above 0, such as 0.05 for 5%.", "--error")
+        check_error(error, "--error")
         pilot = Path(source)
         if not pilot.is_dir():
-            pilot, settings = out or Path(scratch), ['sampling.method="ffs"', f"stop.relative_error={_PILOT_ERROR}"]
+            pilot = out or Path(scratch)
+            settings = [f"{key}={json.dumps(value)}" for key, value in PILOT_OVERRIDES.items()]
             if caught := _run(_job(source, settings + (overrides or []), seed), pilot, platform, workers, None):
                 raise typer.Exit(128 + caught)
         elif overrides or out or seed is not None:
@@ -180,7 +179,7 @@ def plan(
 def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
     """List the shipped protocols, or print one as a single file to edit. The name slurm-job gives a job script."""
     with _reported():
-        from openmm_rare._run.runfile import as_single_file, header, shipped_protocols, shipped_scripts
+        from openmm_rare._config.runfile import as_single_file, header, shipped_protocols, shipped_scripts
 
         scripts = shipped_scripts()
         if name is not None:
@@ -193,22 +192,22 @@ def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = Non
 def _run(job: "Job", out: Path, platform: str, workers: int | None, copies: int | None) -> int | None:
     """Returns the signal that ended the run, if one did."""
     from openmm_rare._cli.display import watcher
-    from openmm_rare._run.launch import run_job
+    from openmm_rare._runner.launch import run_job
 
     for note in job.sampling.notes:
         print(f"warning: {note}", file=sys.stderr)
-    with job.file.blamed(), watcher() as watch:
+    with job.file.errors_located(), watcher() as watch:
         return run_job(job, out, platform, workers, copies, watch)
 
 
 def _job(source: str, overrides: list[str], seed: int | None = None) -> "Job":
-    from openmm_rare._run.job import build_job
-    from openmm_rare._run.runfile import RunFile, parse_override
+    from openmm_rare._config.job import build_job
+    from openmm_rare._config.runfile import RunFile, parse_override
 
     file = RunFile.read(source)
     for text in overrides + ([] if seed is None else [f"seed={seed}"]):
         file.override(*parse_override(text))
-    with file.blamed():
+    with file.errors_located():
         return build_job(file)
 
 

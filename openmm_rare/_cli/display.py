@@ -2,7 +2,6 @@
 
 import re
 import sys
-import textwrap
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,12 +10,13 @@ from typing import TYPE_CHECKING
 from rich import progress as bars
 from rich.console import Console
 
-from openmm_rare._report.words import duration, summary_rows
-from openmm_rare._run.results import Result, Run
+from openmm_rare._presentation.base import duration
+from openmm_rare._presentation.text import aligned, warning_lines
+from openmm_rare._results.report.words import summary_rows
+from openmm_rare._results.run import Result, Run
 
 if TYPE_CHECKING:
-    from openmm_rare._run.job import Job
-    from openmm_rare._run.loop import OnProgress, Progress
+    from openmm_rare._runner.loop import OnProgress, Progress
 
 _LOG_SECONDS = 10
 
@@ -51,7 +51,7 @@ class _NewObjections:
         texts = {re.sub(r"[\d.]+", "", text): text for text in update.result.get("objections", []) if running}
         new = [text for kind, text in texts.items() if kind not in self._seen]
         self._seen.update(texts)
-        return _warnings(new)
+        return warning_lines(new)
 
 
 class _Log:
@@ -79,36 +79,4 @@ def _headline(update: "Progress") -> str:
 
 def summary(run: Run) -> str:
     rows = [*summary_rows(result := run.result), ("directory", str(run.directory))]
-    return "\n".join([_table(rows), *_warnings(result.warnings)])
-
-
-def description(job: "Job") -> str:
-    physics, start = job.physics, job.start
-    reactant, products = physics.gauge.states[0], physics.gauge.states[1 : 1 + physics.gauge.products]
-    energy_unit = "" if job.physics.reduced else " kJ/mol"
-    rows = [
-        (
-            "system",
-            f"{physics.atoms} particle(s) in {physics.dimensions}D, {physics.system.getNumConstraints()} constraint(s)",
-        ),
-        ("dynamics", f"{physics.dynamics.kind}, a frame every {physics.dynamics.frame_time:g} {job.time_unit}"),
-        (
-            "method",
-            f"{job.sampling.section.method}, from {reactant} to {' or '.join(products) or 'wherever paths stay'}",
-        ),
-        *([("search over", ", ".join(one.name for one in job.candidates))] if job.candidates else []),
-        ("potential energy", f"{start.potential_energy:.6g}{energy_unit}"),
-        *((f"variable {name}", f"{value:.6g}") for name, value in start.variables.items()),
-        ("state", start.state or f"none: the run will first try to relax the structure into {reactant}"),
-    ]
-    valid = "The run file is valid. These values are for the starting structure at rest."
-    return "\n".join([_table(rows), valid, *_warnings(job.warnings + job.sampling.notes)])
-
-
-def _warnings(texts: list[str]) -> list[str]:
-    return [textwrap.fill(f"warning: {text}", 100, subsequent_indent="  ") for text in texts]
-
-
-def _table(rows: list[tuple[str, str]]) -> str:
-    width = max(len(name) for name, _ in rows)
-    return "\n".join(f"{name:{width}}  {value}" for name, value in rows)
+    return "\n".join([aligned(rows), *warning_lines(result.warnings)])

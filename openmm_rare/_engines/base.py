@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.windows import Chains, Ladder
+from openmm_rare._arrays import Array
+from openmm_rare._systems.windows import Chains, UmbrellaWindows
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +37,7 @@ class Until(NamedTuple):
     `states` is a mask with one bit for each state code. Bit 0 stands for "in no state".
     """
 
-    states: int
+    states: int = 0
     below: float = -math.inf
     above: float = math.inf
 
@@ -51,14 +51,14 @@ class Propagate(NamedTuple):
     start: Snapshot
     until: Until
     max_frames: int
-    noise: float  # drawn from [0, 1). It seeds the segment's own random stream, on engines that can give it one
+    seed: float  # drawn from [0, 1). It seeds the segment's own random stream, on engines that can give it one
     backward: bool = False
     keep_all: bool = True  # otherwise only the last frame comes back
     lean: bool = False  # frames in the reactant, but for the last, may come with NaN for their velocities
 
 
-class Volley(NamedTuple):
-    """Many segments with one stop rule, of which only the last frames are wanted. The answer is a `Landing`.
+class TrialBatch(NamedTuple):
+    """Many segments with one stop rule, of which only the last frames are wanted. The answer is a `BatchResult`.
 
     `starts` are frames (see `frames`). Their velocities, and the answer's, are those of half a step earlier.
     """
@@ -66,15 +66,15 @@ class Volley(NamedTuple):
     starts: Array
     until: Until
     max_frames: int
-    noises: Array
+    seeds: Array
 
 
-class Landing(NamedTuple):
+class BatchResult(NamedTuple):
     """With an entry for each start of the volley. A frame that is not finite has the state BROKEN."""
 
     frames: Array
     lengths: Array
-    peaks: Array
+    lambda_maxima: Array
 
 
 class Ending(Enum):
@@ -87,7 +87,7 @@ class Ending(Enum):
 class Segment:
     """Frames in the order in which they were made, without the start. See `frames` for their layout.
 
-    Many frames of a large system come as `Spooled`, which is indexed like an array but whose coordinates are read-only.
+    Many frames of a large system come as `DiskFrames`, which is indexed like an array but whose coordinates are read-only.
 
     The velocities point the way that the integrator ran. The order parameter and the state are read in true time, so
     for a backward request they are those of the reversed frames.
@@ -97,9 +97,19 @@ class Segment:
     dimensions: int
     lead: int
     length: int  # how many frames were made, kept or not
-    peak: float  # their highest order parameter outside the reactant
+    lambda_max: float  # their highest order parameter outside the reactant
     end: int  # the state code of the last
     ending: Ending
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the last frame meets the stop rule."""
+        return self.ending is Ending.STOPPED
+
+    @property
+    def broken(self) -> bool:
+        """Whether the last frame is not finite."""
+        return self.ending is Ending.BROKEN
 
 
 class Probe(Protocol):
@@ -126,7 +136,9 @@ class Sampler(Protocol):
     def reset(self, seed: int) -> None:
         """As for an engine."""
 
-    def wander(self, chains: Chains, ladder: Ladder, hops: int, random: np.random.Generator) -> tuple[Chains, Trace]:
+    def expanded_ensemble(
+        self, chains: Chains, ladder: UmbrellaWindows, hops: int, random: np.random.Generator
+    ) -> tuple[Chains, Trace]:
         """The chains after so many hops, and their trace. If one blows up, the trace is not finite."""
 
 
@@ -148,14 +160,14 @@ class Engine(Protocol):
         """Drop all requests. No two calls in one run may pass the same seed. With None, the noise just goes on."""
 
     @property
-    def takes_volleys(self) -> bool:
-        """Whether `submit` also takes a `Volley`. That pays where a segment costs less than a call in Python."""
+    def takes_batches(self) -> bool:
+        """Whether `submit` also takes a `TrialBatch`. That pays where a segment costs less than a call in Python."""
 
     @property
     def needs_forces(self) -> bool:
         """Whether it needs the forces at a start with on-step velocities, and finds them itself if they are missing."""
 
-    def submit(self, request: Any, ticket: object) -> None: ...
+    def submit(self, request: Any, key: object) -> None: ...
 
     def advance(self) -> list[tuple[object, Any]]:
         """Work for a short while, and return the segments that ended, if any, each with its ticket."""

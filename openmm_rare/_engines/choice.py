@@ -9,19 +9,19 @@ import numpy as np
 import openmm as mm
 from loky import cpu_count
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Engine, Propagate, Sampler, Snapshot, Until
 from openmm_rare._engines.compiled.terms import UnsupportedError, read_terms
 from openmm_rare._engines.openmm.context import GPU_PLATFORMS, Device
 from openmm_rare._engines.openmm.gpus import find_gpus, opencl_is_on_the_host
-from openmm_rare._engines.openmm.layouts import Grid, find_layout
+from openmm_rare._engines.openmm.layouts import GridLayout, find_layout
 from openmm_rare._engines.openmm.packed import PackedEngine
 from openmm_rare._engines.openmm.sampler import ContextSampler
 from openmm_rare._engines.openmm.single import SingleEngine
-from openmm_rare._engines.spool import Spool
 from openmm_rare._errors import InputError, suggest
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import LARGE, SMALL, Physics
-from openmm_rare._model.supplied import PotentialEnergy
+from openmm_rare._frames.disk import SpillDirectory
+from openmm_rare._systems.physics import LARGE, SMALL, Physics
+from openmm_rare._systems.supplied_variables import PotentialEnergy
 from openmm_rare._tags import stored
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ COMPILED = "compiled"
 PLATFORMS = ("auto", COMPILED, "Reference", "CPU", *GPU_PLATFORMS)
 
 _COMPILED_COPIES = 64
-_VOLLEY_COORDINATES = 2**14
+_BATCH_COORDINATES = 2**14
 _HOST_PACK_ATOMS = 1600  # enough to hide the cost of a call on a CPU
 _GPU_PACK_ATOMS = (1600, 8000, 50_000)
 _TIMING_SECONDS = 0.03
@@ -43,7 +43,7 @@ _NEARLY_AS_FAST = 0.85
 class Capacity:
     """How much parallel work a method should plan for."""
 
-    lanes: int  # on all workers together
+    concurrent_copies: int  # on all workers together
     workers: int
     compiled: bool = False
     asynchronous: bool = False
@@ -62,7 +62,7 @@ class Setup:
     threads: int = 1
     code: "Code | None" = None
     reason: str | None = None  # why `auto` did not take the compiled engine
-    seat: int | None = None
+    local_rank: int | None = None
     asynchronous: bool = False
 
     @property
@@ -71,11 +71,13 @@ class Setup:
 
     @property
     def device(self) -> Device:
-        return Device(self.platform, self.threads, self.seat)
+        return Device(self.platform, self.threads, self.local_rank)
 
-    def seated(self, physics: Physics, seat: int | None, threads: int | None) -> "Setup":
+    def for_local_rank(self, physics: Physics, local_rank: int | None, threads: int | None) -> "Setup":
         """For one worker."""
-        return replace(self, seat=seat, threads=threads if threads and physics.atoms >= LARGE else self.threads)
+        return replace(
+            self, local_rank=local_rank, threads=threads if threads and physics.atoms >= LARGE else self.threads
+        )
 
     @property
     def capacity(self) -> Capacity:
@@ -85,7 +87,7 @@ class Setup:
         return Capacity(self.copies * self.workers, self.workers, asynchronous=self.asynchronous)
 
     def adapted(self, physics: Physics, positions: Array) -> "Setup":
-        """Return the same setup for another gauge. Only compiled code depends on that."""
+        """Return the same setup for another classifier. Only compiled code depends on that."""
         if self.code is None:
             return self
         try:
@@ -93,22 +95,22 @@ class Setup:
         except UnsupportedError as error:
             return replace(self, platform="Reference", copies=1, code=None, reason=error.message)
 
-    def volley_size(self, physics: Physics) -> int:
+    def batch_size(self, physics: Physics) -> int:
         """How many trials a walker should fire at once. All of them finish before a sitting can end."""
         if self.platform == COMPILED:
-            return max(_COMPILED_COPIES, _VOLLEY_COORDINATES // (physics.atoms * physics.dimensions))
+            return max(_COMPILED_COPIES, _BATCH_COORDINATES // (physics.atoms * physics.dimensions))
         return max(self.copies, 1 if physics.atoms >= LARGE else 8)
 
-    def engine(self, physics: Physics, seed: int, spool: Spool | None = None) -> Engine:
+    def engine(self, physics: Physics, seed: int, spill_directory: SpillDirectory | None = None) -> Engine:
         if self.code is not None:
             from openmm_rare._engines.compiled.engine import CompiledEngine  # Numba is slow to import
 
             return CompiledEngine(physics, self.code, self.copies)
         if self.copies == 1:
-            for measure in physics.gauge.kernel.measured:
+            for measure in physics.classifier.kernel.measured:
                 if isinstance(measure, PotentialEnergy):
                     measure.use(self.device.context)
-            return SingleEngine(physics, self.device, seed, spool)
+            return SingleEngine(physics, self.device, seed, spill_directory)
         layout = find_layout(physics, self.platform)
         assert layout is not None
         return PackedEngine(physics, self.device, seed, layout, self.copies)
@@ -130,12 +132,12 @@ def check_options(platform: str, workers: int | None, copies: int | None) -> Non
         raise InputError(f"there is no platform '{platform}'. {suggest(platform, PLATFORMS)}", "platform")
 
 
-def preparing_device(physics: Physics, platform: str, seat: int | None, threads: int | None) -> Device:
+def preparing_device(physics: Physics, platform: str, local_rank: int | None, threads: int | None) -> Device:
     """With no timing, which a structure with clashes would spoil."""
     names = _platforms(physics, platform)
     gpus = [name for name in names if name in GPU_PLATFORMS and (len(names) == 1 or any(find_gpus(name)))]
     if gpus or physics.atoms >= SMALL:
-        return Device(next(iter(gpus), "CPU"), threads or cpu_count(), seat)
+        return Device(next(iter(gpus), "CPU"), threads or cpu_count(), local_rank)
     return Device("Reference")
 
 
@@ -165,7 +167,7 @@ def choose(
 def _compile(physics: Physics, positions: Array) -> "Code":
     if physics.dynamics.own:
         raise UnsupportedError("the integrator is your own")
-    if physics.gauge.kernel.measured or physics.gauge.kernel.measured_rates:
+    if physics.classifier.kernel.measured or physics.classifier.kernel.measured_rates:
         raise UnsupportedError("a variable is not written out term by term")
     read_terms(physics.system)  # most refusals need no Numba, which is slow to import
     from openmm_rare._engines.compiled.build import build_code
@@ -184,7 +186,7 @@ def _fastest(physics: Physics, positions: Array, candidates: list[Setup]) -> Set
         raise failures[0]
     # More lanes mean more chains to burn in, so take the fewest that are nearly as fast as the best.
     fast = [setup for setup, speed in speeds.items() if speed >= _NEARLY_AS_FAST * max(speeds.values())]
-    return min(fast, key=lambda setup: (setup.capacity.lanes, -speeds[setup]))
+    return min(fast, key=lambda setup: (setup.capacity.concurrent_copies, -speeds[setup]))
 
 
 def _platforms(physics: Physics, asked: str) -> list[str]:
@@ -207,7 +209,7 @@ def _setups(physics: Physics, platform: str, workers: int | None, copies: int | 
         single = replace(single, threads=max(1, cores // single.workers))
     layout = find_layout(physics, platform)
     if layout is None or (
-        isinstance(layout, Grid) and platform == "Reference" and not copies
+        isinstance(layout, GridLayout) and platform == "Reference" and not copies
     ):  # there it gains nothing
         if copies in (None, 1):
             yield single
@@ -221,7 +223,7 @@ def _setups(physics: Physics, platform: str, workers: int | None, copies: int | 
 
 def _frames_per_second(physics: Physics, start: Snapshot, setup: Setup) -> float:
     engine = setup.engine(physics, seed=0)
-    request = Propagate(start, Until(0), max(1, 24 // physics.dynamics.steps_per_frame), noise=0.5)
+    request = Propagate(start, Until(0), max(1, 24 // physics.dynamics.steps_per_frame), seed=0.5)
 
     def run_once() -> int:
         for _ in range(setup.copies):

@@ -1,1 +1,1 @@
-"""The sampling methods. To add one, write a `Method` and list it in `registry`."""
+"""The sampling methods, one folder each. None imports another. `registry` and `presentations` list them."""

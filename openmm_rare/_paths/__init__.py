@@ -1,1 +1,1 @@
-"""Paths, ensembles, momenta and moves. Nothing here knows of platforms, workers or files."""
+"""Paths, their ensembles, changes of momenta and Monte Carlo moves. They know nothing of platforms or workers."""

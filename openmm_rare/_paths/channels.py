@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_rare._model.kernel import Kernel
+from openmm_rare._cv.kernel import Kernel
 from openmm_rare._paths.path import Path
+
+OTHER = "other"  # the channel of a path that meets no channel's condition
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
-from openmm_rare._engines.base import Engine, Propagate, Volley
+from openmm_rare._engines.base import Engine, Propagate, TrialBatch
 
 _T = TypeVar("_T")
-Routine: TypeAlias = Generator["Propagate | Volley | list[Routine[None]]", Any, _T]
+Routine: TypeAlias = Generator["Propagate | TrialBatch | list[Routine[None]]", Any, _T]
 
 
 @dataclass(slots=True)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import NO_STATE, Gauge
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import NO_STATE, FrameClassifier
 from openmm_rare._paths.path import Path
 
 
 def effective_crossings(progress: Array, interface: float, crossed: bool = False) -> Array:
     """The frames that reach the interface for the first time since the reactant was visited.
 
-    `progress` is from `Gauge.progress`. `crossed` says that the excursion under way at the start has crossed already.
+    `progress` is from `FrameClassifier.progress`. `crossed` says that the excursion under way at the start has crossed already.
     """
     side = (progress >= interface).view(np.int8) - (progress == -np.inf).view(np.int8)
     changed = side != 0
@@ -20,13 +20,13 @@ def effective_crossings(progress: Array, interface: float, crossed: bool = False
     return events[beyond & ~np.concatenate(([crossed], beyond))[:-1]]
 
 
-def crossing_excursions(path: Path, gauge: Gauge, interface: float) -> Array:
+def crossing_excursions(path: Path, classifier: FrameClassifier, interface: float) -> Array:
     """The first and last frame of each complete excursion that crosses.
 
     The path starts in the reactant, and only its last frame may be in another state.
     """
     state = path.state()
     rests = np.flatnonzero(state != NO_STATE)
-    ends = np.searchsorted(rests, effective_crossings(gauge.progress(path.order(), state), interface))
+    ends = np.searchsorted(rests, effective_crossings(classifier.progress(path.order(), state), interface))
     ends = ends[ends < len(rests)]
     return np.stack((rests[ends - 1], rests[ends]), axis=1)

@@ -5,10 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import NO_STATE, REACTANT, FrameClassifier
 from openmm_rare._engines.base import Propagate, Segment, Until
-from openmm_rare._engines.frames import ORDER, STATE, peak_of
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import NO_STATE, REACTANT, Gauge
+from openmm_rare._frames.layout import ORDER, STATE, lambda_max_of
 from openmm_rare._paths.driver import Routine
 
 _T = TypeVar("_T")
@@ -16,12 +16,12 @@ _PRODUCT = REACTANT + 1
 
 
 @dataclass(frozen=True)
-class MirrorGauge(Gauge):
-    """Only for single frames. Engines keep the true gauge, and `mirrored` translates what they answer."""
+class MirroredClassifier(FrameClassifier):
+    """Only for single frames. Engines keep the true classifier, and `mirrored` translates what they answer."""
 
     @classmethod
-    def of(cls, gauge: Gauge) -> "MirrorGauge":
-        return cls(gauge.kernel, gauge.states[::-1], gauge.products, gauge.reversible)
+    def of(cls, classifier: FrameClassifier) -> "MirroredClassifier":
+        return cls(classifier.kernel, classifier.states[::-1], classifier.products, classifier.reversible)
 
     def read(self, positions: Array, velocities: Array) -> tuple[float, int]:
         order, state = super().read(positions, velocities)
@@ -41,7 +41,7 @@ def mirrored(routine: Routine[_T]) -> Routine[_T]:
         seen: Segment = yield request._replace(until=Until(states))
         frames, codes = seen.frames, seen.frames[:, STATE]
         frames[:, ORDER], frames[:, STATE] = -frames[:, ORDER], np.where(codes > 0, REACTANT + _PRODUCT - codes, codes)
-        segment = replace(seen, peak=peak_of(frames), end=_other(seen.end))
+        segment = replace(seen, lambda_max=lambda_max_of(frames), end=_other(seen.end))
 
 
 def _other(state: int) -> int:

@@ -5,11 +5,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Engine, Snapshot
-from openmm_rare._engines.frames import phase_space
 from openmm_rare._engines.openmm.probe import leapfrog_velocities
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
+from openmm_rare._frames.layout import phase_space
+from openmm_rare._systems.physics import Physics
 
 _Kind = TypeVar("_Kind", bound="Momenta")
 
@@ -21,8 +21,10 @@ class Momenta:
     that the dynamics conserves.
     """
 
+    largest_kick = 1.0
+
     def __init__(self, physics: Physics, engine: Engine) -> None:
-        self._physics, self._engine = physics, engine
+        self.physics, self._engine = physics, engine
         self._turn = _turn if physics.dynamics.energy is None else engine.accelerate(_turn)
         masses = np.repeat(physics.masses, physics.dimensions, axis=1)
         self._root_mass = np.sqrt(masses)
@@ -57,7 +59,7 @@ class Momenta:
 
     def kicks(self, snapshot: Snapshot, size: float, random: np.random.Generator, count: int) -> list[Snapshot | None]:
         """Independent kicks from one snapshot, for a single evaluation of the forces."""
-        if not self._physics.dynamics.inertial:
+        if not self.physics.dynamics.inertial:
             return [snapshot] * count
         positions, velocities, lead, _ = snapshot
         point, potential = self._engine.probe.inspect(Snapshot(positions, velocities))
@@ -65,7 +67,7 @@ class Momenta:
             return [None] * count
         assert point.forces is not None
         if lead:  # on-step but for the projection, which can wait: it is linear
-            point = point._replace(velocities=velocities - lead * self._physics.half_kick * point.forces)
+            point = point._replace(velocities=velocities - lead * self.physics.half_kick * point.forces)
         return [self._kicked(point, potential, size, random.standard_normal(velocities.shape)) for _ in range(count)]
 
     def as_kind(self, kind: type[_Kind]) -> _Kind:
@@ -85,7 +87,7 @@ class Momenta:
     def maxwell(self, positions: Array, random: np.random.Generator) -> Array:
         """Fresh velocities at the run's temperature, for each of a stack of structures."""
         velocities = random.standard_normal(positions.shape) * self._thermal_speeds
-        if self._physics.constrained:
+        if self.physics.constrained:
             for place, velocity in zip(positions, velocities, strict=True):
                 velocity[...] = self._engine.probe.constrain(place, velocity)
         return velocities
@@ -97,19 +99,23 @@ class Momenta:
 
     def log_boltzmann_factor(self, positions: Array) -> float:
         """Return -V / kT. NaN if the energy cannot be evaluated."""
-        assert self._physics.dynamics.kT is not None
-        return -self._engine.probe.inspect(Snapshot(positions, positions))[1] / self._physics.dynamics.kT
+        assert self.physics.dynamics.kT is not None
+        return -self._engine.probe.inspect(Snapshot(positions, positions))[1] / self.physics.dynamics.kT
 
     def on_step(self, snapshot: Snapshot) -> Snapshot:
         return self._engine.probe.inspect(snapshot)[0] if snapshot.lead else snapshot
 
+    def constrained(self, positions: Array, velocities: Array) -> Array:
+        """Return the velocities without their part along the constraints, and with massless particles at rest."""
+        return self._engine.probe.constrain(positions, np.array(velocities, dtype=float) * (self._root_mass > 0))
+
     def energy(self, snapshot: Snapshot) -> float:
         """Potential and kinetic."""
         point, potential = self._engine.probe.inspect(snapshot)
-        return potential + 0.5 * float(np.sum(self._physics.masses * point.velocities**2))
+        return potential + 0.5 * float(np.sum(self.physics.masses * point.velocities**2))
 
     def _kicked(self, point: Snapshot, potential: float, size: float, noise: Array) -> Snapshot | None:
-        dynamics, probe = self._physics.dynamics, self._engine.probe
+        dynamics, probe = self.physics.dynamics, self._engine.probe
         positions, velocities, _, forces = point
         if dynamics.kT is not None:
             noise *= self._thermal_speeds
@@ -125,21 +131,21 @@ class Momenta:
 
     def leapfrog(self, frames: Array, lead: int) -> Array:
         """The frames with the velocities of half a step earlier, which an OpenMM integrator goes on from."""
-        if lead == -1 or not self._physics.dynamics.inertial:
+        if lead == -1 or not self.physics.dynamics.inertial:
             return frames
         frames = frames.copy()
-        for positions, velocities in phase_space(frames, self._physics.dimensions):
+        for positions, velocities in phase_space(frames, self.physics.dimensions):
             velocities[...] = leapfrog_velocities(
-                self._physics, self._engine.probe, Snapshot(positions, velocities, lead)
+                self.physics, self._engine.probe, Snapshot(positions, velocities, lead)
             )
         return frames
 
     def _rigid_motions(self, positions: Array) -> Array:
         """Orthonormal rows that span the conserved motions. A line in space has only two rotations."""
-        if not self._physics.conserves_angular_momentum:
+        if not self.physics.conserves_angular_momentum:
             return self._translations
         arms = self._root_mass * (positions - (self._shares * positions).sum(axis=0))
-        if self._physics.dimensions == 2:
+        if self.physics.dimensions == 2:
             turns = [arms[:, ::-1] * [-1, 1]]
         else:
             turns = [np.cross(axis, arms) for axis in np.eye(3)]

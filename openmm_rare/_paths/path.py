@@ -6,15 +6,15 @@ They are not frozen only because that triples the cost of making one.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT, FrameClassifier
 from openmm_rare._engines.base import Segment, Snapshot
-from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, peak_of, phase_space
-from openmm_rare._engines.spool import in_chunks
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT, Gauge
+from openmm_rare._frames.disk import in_chunks
+from openmm_rare._frames.layout import COORDINATES, ORDER, STATE, lambda_max_of, phase_space
 from openmm_rare._tags import stored
 
 
@@ -37,7 +37,7 @@ class Piece:
 class Path:
     pieces: tuple[Piece, ...]
     length: int
-    peak: float  # the highest order parameter outside the reactant
+    lambda_max: float  # the highest order parameter outside the reactant
 
     @classmethod
     def at(cls, snapshot: Snapshot, order: float, state: int) -> "Path":
@@ -51,17 +51,17 @@ class Path:
     @classmethod
     def of(cls, segment: Segment, backward: bool = False) -> "Path":
         frames, sign = (segment.frames[::-1], -1) if backward else (segment.frames, 1)
-        return cls((Piece(frames, segment.dimensions, segment.lead, sign),), len(frames), segment.peak)
+        return cls((Piece(frames, segment.dimensions, segment.lead, sign),), len(frames), segment.lambda_max)
 
     @classmethod
     def _from_pieces(cls, pieces: list[Piece]) -> "Path":
         if len(pieces) == 1:
-            return cls(tuple(pieces), len(pieces[0].frames), peak_of(pieces[0].frames))
+            return cls(tuple(pieces), len(pieces[0].frames), lambda_max_of(pieces[0].frames))
         readings = np.concatenate([piece.frames[:, :COORDINATES] for piece in pieces])
-        return cls(tuple(pieces), len(readings), peak_of(readings))
+        return cls(tuple(pieces), len(readings), lambda_max_of(readings))
 
     def __add__(self, later: "Path") -> "Path":
-        return Path(self.pieces + later.pieces, self.length + later.length, max(self.peak, later.peak))
+        return Path(self.pieces + later.pieces, self.length + later.length, max(self.lambda_max, later.lambda_max))
 
     @property
     def end(self) -> int:
@@ -110,17 +110,17 @@ class Path:
 
     def reversed(self) -> "Path":
         """Run backward in time. The readings are only reordered: see `reread`."""
-        return Path(tuple([piece.reversed() for piece in self.pieces[::-1]]), self.length, self.peak)
+        return Path(tuple([piece.reversed() for piece in self.pieces[::-1]]), self.length, self.lambda_max)
 
-    def reread(self, gauge: Gauge) -> "Path":
-        """With fresh readings, for a gauge that reads velocities. Engines then store on-step ones."""
+    def reread(self, classifier: FrameClassifier) -> "Path":
+        """With fresh readings, for a classifier that reads velocities. Engines then store on-step ones."""
         pieces = []
         for piece in self.pieces:
             frames, start = piece.frames.copy(), 0
             for chunk in in_chunks(frames):
                 positions, velocities = phase_space(chunk, piece.dimensions).swapaxes(0, 1)
                 rows = slice(start, start := start + len(chunk))
-                frames[rows, ORDER], frames[rows, STATE] = gauge.read_many(positions, piece.sign * velocities)
+                frames[rows, ORDER], frames[rows, STATE] = classifier.read_many(positions, piece.sign * velocities)
             pieces.append(Piece(frames, piece.dimensions, 0, piece.sign))
         return Path._from_pieces(pieces)
 
@@ -129,6 +129,17 @@ class Path:
 
     def state(self) -> Array:
         return np.concatenate([piece.frames[:, STATE] for piece in self.pieces])
+
+    def positions(self) -> Array:
+        """Return the positions in nm, with shape (frames, atoms, dimensions)."""
+        return np.concatenate(list(self.stretches()))
+
+    def copy(self, in_memory: bool = False) -> "Path":
+        """Return a path that shares no writable frames with this one. Those on disk stay there, unless `in_memory`."""
+        pieces = (
+            replace(piece, frames=np.array(piece.frames) if in_memory else piece.frames.copy()) for piece in self.pieces
+        )
+        return Path(tuple(pieces), self.length, self.lambda_max)
 
     def stretches(self) -> Iterator[Array]:
         """The positions, a few frames at a time."""

@@ -1,5 +1,6 @@
 """Random numbers addressed by who draws them and when, so that no generator's state has to be stored."""
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -22,3 +23,18 @@ class Stream:
         self._counter[1:3] = cycle, step
         self._bits.state = self._state
         return self._generator
+
+
+class StreamId(IntEnum):
+    """Keeps the random streams of a run apart. The numbers decide a seed's results: only add to them."""
+
+    FLUX = 0
+    CHAIN = 1
+    INITIAL_MD = 2
+    BOOTSTRAP = 3
+    RESAMPLING = 4
+    SWAP = 5
+    OBSERVER = 6
+    REVERSE_FLUX = 7
+    ZERO = 8
+    SEEDED_SEARCH = 9

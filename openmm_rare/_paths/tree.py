@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from openmm_rare._engines.frames import peak_of, phase_space
-from openmm_rare._engines.spool import Tape
-from openmm_rare._model.arrays import Array
+from openmm_rare._arrays import Array
+from openmm_rare._frames.disk import FrameWriter, SpillDirectory
+from openmm_rare._frames.layout import lambda_max_of, phase_space
+from openmm_rare._frames.store import FrameStore
 from openmm_rare._paths.path import Path, Piece
-from openmm_rare._paths.rows import Rows, Shelf
 from openmm_rare._tags import stored
 
 # A row for each stored state. `parent` is a row of the same table, and `committor` is NaN where no trial tells it.
@@ -28,8 +28,8 @@ class Points:
     """States at one interface, in the order of their parents. All arrays have an entry for each."""
 
     parents: Array  # among the states at the interface before
-    rows: Array  # of its frame, in the tree's `Rows`
-    trails: Array  # how many rows, ending with its own, lead to it from its parent. 0 if it is the parent itself
+    rows: Array  # of its frame, in the tree's `FrameStore`
+    traces: Array  # how many rows, ending with its own, lead to it from its parent. 0 if it is the parent itself
     orders: Array
     states: Array
 
@@ -37,7 +37,7 @@ class Points:
         return len(self.rows)
 
     def take(self, which: Array) -> "Points":
-        return Points(self.parents[which], self.rows[which], self.trails[which], self.orders[which], self.states[which])
+        return Points(self.parents[which], self.rows[which], self.traces[which], self.orders[which], self.states[which])
 
     @classmethod
     def joined(cls, parts: Sequence["Points"]) -> "Points":
@@ -69,7 +69,7 @@ class Tree:
     replica: int
     dimensions: int
     box: Array | None
-    frames: Rows
+    frames: FrameStore
     levels: list[Level]
     finished: bool = False
 
@@ -104,26 +104,26 @@ class Tree:
             found.append(np.where(lower.trials, onward * lower.successes / np.maximum(lower.trials, 1), np.nan))
         return found[::-1]
 
-    def ancestry(self, index: int, shelf: Shelf) -> Array:
+    def ancestry(self, index: int, directory: SpillDirectory) -> Array:
         """Return the positions of one state of the last level and of its ancestors, the oldest first."""
         rows = []
         for level in reversed(self.levels):
             rows.append(level.points.rows[index])
             index = int(level.points.parents[index])
-        return phase_space(self.frames.take(np.array(rows[::-1]), shelf), self.dimensions)[:, 0]
+        return phase_space(self.frames.take(np.array(rows[::-1]), directory), self.dimensions)[:, 0]
 
-    def path(self, index: int, shelf: Shelf) -> Path:
+    def path(self, index: int, directory: SpillDirectory, in_memory: bool) -> Path:
         """From the reactant to one state of the last level. The tree must hold trails. Velocities are not all known."""
         spans = []
         for level in reversed(self.levels):
-            last, length = int(level.points.rows[index]), int(level.points.trails[index])
+            last, length = int(level.points.rows[index]), int(level.points.traces[index])
             spans.append(np.arange(last + 1 - length, last + 1))
             index = int(level.points.parents[index])
-        tape = Tape(shelf.spool)
-        for chunk in self._frames_of(np.concatenate(spans[::-1]), shelf):
-            tape.add(chunk)
-        frames = tape.frames()
-        return Path((Piece(frames, self.dimensions, -1),), len(frames), peak_of(frames))
+        writer = FrameWriter(None if in_memory else directory)
+        for chunk in self._frames_of(np.concatenate(spans[::-1]), directory):
+            writer.add(chunk)
+        frames = writer.frames()
+        return Path((Piece(frames, self.dimensions, -1),), len(frames), lambda_max_of(frames))
 
     def table(self) -> Array:
         sizes = [len(level.points) for level in self.levels]
@@ -142,12 +142,12 @@ class Tree:
         """Where each state of `table` has its frame."""
         return np.concatenate([level.points.rows for level in self.levels])
 
-    def chunks(self, shelf: Shelf) -> Iterator[Array]:
+    def chunks(self, directory: SpillDirectory) -> Iterator[Array]:
         """The frames of the states of `table`, a few at a time."""
-        return self._frames_of(self.rows(), shelf)
+        return self._frames_of(self.rows(), directory)
 
-    def _frames_of(self, rows: Array, shelf: Shelf) -> Iterator[Array]:
+    def _frames_of(self, rows: Array, directory: SpillDirectory) -> Iterator[Array]:
         start, size = 0, 1
         while start < len(rows):
-            yield (frames := self.frames.take(rows[start : start + size], shelf))
+            yield (frames := self.frames.take(rows[start : start + size], directory))
             start, size = start + size, max(1, _CHUNK_BYTES // frames[0].nbytes)

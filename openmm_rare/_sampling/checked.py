@@ -2,24 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._model.arrays import Array
-from openmm_rare._sampling.contract import Assessment, Goal, Method, Problem, Reader, Table, Tally
+from openmm_rare._sampling.contract import Accumulator, Goal, Method, MethodResult, MethodState, Plan, Reader
 from openmm_rare._sampling.evidence import Evidence, evidence_tables
 from openmm_rare._sampling.mechanism import mechanism_entries
 from openmm_rare._sampling.objections import Abilities, lasting_objections, passing_objections, trap_warnings
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import Table
 
 _LAST_ERROR = 0.04  # relative, beyond which a passing objection no longer keeps a run going
 
 
-@dataclass
-class CheckedTally:
-    own: Tally
-    evidence: Evidence
+class CheckedAccumulator(Accumulator):
+    """A method's own accumulator, and the evidence that is set against the search."""
 
-    def add(self, plan: Any, table: str, records: Array) -> None:
+    def __init__(self, own: Accumulator, evidence: Evidence) -> None:
+        super().__init__()
+        self.own, self.evidence = own, evidence
+
+    def add(self, plan: Plan, table: str, records: Array) -> None:
         if table in ("transfers", "routes"):
             self.evidence.add(table, records)
         else:
@@ -27,41 +30,40 @@ class CheckedTally:
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedMethod(Method[MethodState, CheckedAccumulator]):
     """Runs `method` as it is, and adds the routes and the objections to its assessments."""
 
-    method: Method
+    method: Method[MethodState, Accumulator]
     problem: Problem
     abilities: Abilities
-
-    @property
-    def state_type(self) -> type:
-        return self.method.state_type
 
     @property
     def tables(self) -> Mapping[str, Table]:
         return {**self.method.tables, **evidence_tables(self.problem)}
 
-    def begin(self, capacity: Capacity) -> Any:
+    def begin(self, capacity: Capacity) -> MethodState:
         return self.method.begin(capacity)
 
-    def tally(self) -> CheckedTally:
-        return CheckedTally(self.method.tally(), Evidence(self.problem))
+    def accumulator(self) -> CheckedAccumulator:
+        return CheckedAccumulator(self.method.accumulator(), Evidence(self.problem))
 
-    def next_epoch(self, state: Any, tally: CheckedTally, goal: Goal) -> Any:
-        return self.method.next_epoch(state, tally.own, goal)
+    def next_epoch(self, state: MethodState, accumulator: CheckedAccumulator, goal: Goal) -> MethodState:
+        return self.method.next_epoch(state, accumulator.own, goal)
 
-    def assess(self, state: Any, tally: CheckedTally, read: Reader | None = None) -> Assessment:
-        found = self.method.assess(state, tally.own, read)
-        found.entries |= mechanism_entries(self.problem, tally.evidence)
+    def assess(self, state: MethodState, accumulator: CheckedAccumulator, read: Reader | None = None) -> MethodResult:
+        found = self.method.assess(state, accumulator.own, read)
+        found.entries |= mechanism_entries(self.problem, accumulator.evidence)
         lasting, traps = list(lasting_objections(self.problem, self.abilities)), trap_warnings(self.problem)
         traps = [] if self.abilities.unguided else traps
         if found.entries.get("capped_trials") or not found.reliable:  # otherwise the traps have only cost time
             lasting, traps = lasting + traps, []
-        passing = [] if found.error is None else list(passing_objections(self.problem, self.abilities, tally.evidence))
+        passing = (
+            [] if found.error is None else list(passing_objections(self.problem, self.abilities, accumulator.evidence))
+        )
         if lasting and found.entries.pop("rate_upper_bound", None) is not None:
             found.warnings[0] = f"No rate yet ({found.stage}), and no upper bound that could be trusted."
         waits = bool(passing) and found.error is not None and found.error > _LAST_ERROR
-        found.objections, found.reliable = lasting + passing, found.reliable and not waits
+        found.objections += lasting + passing
+        found.reliable = found.reliable and not waits
         found.warnings += traps
         return found

@@ -1,12 +1,15 @@
 """Whether an error bar can be believed, and the warnings that methods share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from openmm_rare._analysis.errors import Factor
-from openmm_rare._paths.ensemble import EDGE
-from openmm_rare._sampling.contract import Assessment, Problem
+import numpy as np
+
+from openmm_rare._arrays import Array
+from openmm_rare._sampling.contract import MethodResult
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._statistics.errors import Factor, as_entry
 
 FEWEST_EVENTS = 20  # independent ones, behind any factor of a rate
 _FEWEST_BLOCKS = 8
@@ -18,7 +21,7 @@ _MOST_REACTED = 0.03
 RUN_LONGER = "Run the same command again with a tighter [stop] rule."
 
 
-def doubts(rate: Factor, factors: dict[str, Factor]) -> list[str]:
+def convergence_warnings(rate: Factor, factors: dict[str, Factor]) -> list[str]:
     """Reasons not to trust the error bar of `rate`, which is the product of the named factors."""
     whole, parts = rate.scatter, {name: factor.scatter for name, factor in factors.items()}
     # A count of n independent events has a relative variance of 1/n.
@@ -74,11 +77,17 @@ def missed_products(rates: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def waiting_to_leave(problem: Problem, seen: int, frames: int, interface: float = EDGE) -> Assessment:
-    """While plain dynamics has crossed the first interface too seldom to go on."""
-    reactant, time = problem.physics.gauge.states[0], frames * problem.physics.dynamics.frame_time
-    entries = {"rate_upper_bound": (seen + 3 * math.sqrt(seen + 1)) / time} if time else {}
-    warning = f"No rate yet: the dynamics has seldom left {reactant}. If that lasts, make the state smaller."
-    if interface != EDGE:
-        warning = "No rate yet: the dynamics has seldom reached the first interface. If that lasts, move it back."
-    return Assessment(f"waiting for paths to leave {reactant}", entries, [f"{warning} {RUN_LONGER}"])
+def still_in_burn_in(estimate: str = "rate") -> MethodResult:
+    """Return the result of a run that has no samples of production yet."""
+    return MethodResult("burn-in", {}, [f"No {estimate} yet: the run is still in burn-in. {RUN_LONGER}"])
+
+
+def rates_by_product(problem: Problem, arrivals: Array, rate_of: Callable[[Array], Factor]) -> dict[str, Any]:
+    """Return the entry `rate_by_product`, with None for a product that no path has reached.
+
+    The last axis of `arrivals` is the product, and `rate_of` makes a rate of one product's arrivals.
+    """
+    return {
+        name: as_entry(rate_of(own).estimate(problem.rate_unit)) if own.any() else None
+        for name, own in zip(problem.products, np.moveaxis(arrivals, -1, 0), strict=True)
+    }

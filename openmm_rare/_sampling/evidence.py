@@ -4,15 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from openmm_rare._analysis.blocks import BlockSums
-from openmm_rare._model.arrays import Array
+from openmm_rare._arrays import Array
 from openmm_rare._paths.moves.transfer import Transfer
 from openmm_rare._paths.path import Path
-from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import Phase, RecordKey, Table, in_production
+from openmm_rare._sampling.task import TaskContext
+from openmm_rare._statistics.blocks import BlockSums
 
 # A row for each transfer. `ensemble` is the path ensemble, or -2 in the reactant. `source` and `target` are sub-basins.
 TRANSFERS = Table([("ensemble", "i2"), ("source", "i2"), ("target", "i2")])
-IN_REACTANT = -2
 
 _MOST_FRAMES = 64  # of a path on disk, that are read to find its route
 
@@ -25,20 +26,20 @@ def evidence_tables(problem: Problem) -> Mapping[str, Table]:
     return {"transfers": TRANSFERS, "routes": Table([("route", "i2"), ("weight", "f8"), *values])}
 
 
-def record_transfer(
-    moved: Transfer, ensemble: int, problem: Problem, bench: Bench, place: tuple[Phase, int, int]
-) -> None:
-    """`place` is the phase, cycle and replica."""
-    steps = moved.frames * problem.physics.dynamics.steps_per_frame
-    bench.record("transfers", (*place, steps, ensemble, moved.source, moved.target))
+def record_transfer(moved: Transfer, ensemble: int, task: TaskContext, key: RecordKey) -> None:
+    """Add a row to the table `transfers`."""
+    steps = moved.frames * task.steps_per_frame
+    task.record("transfers", key, steps, ensemble=ensemble, source=moved.source, target=moved.target)
 
 
 def record_route(
-    transition: Path | Array, weight: float, problem: Problem, bench: Bench, cycle: int, replica: int
+    transition: Path | Array, weight: float, problem: Problem, task: TaskContext, cycle: int, replica: int
 ) -> None:
     """Record a transition of production, given as a path or as some of its structures in the order of time."""
     if (found := find_route(transition, problem)) is not None:
-        bench.record("routes", (Phase.PRODUCTION, cycle, replica, 0, found[0], weight, *found[1].tolist()))
+        route, values = found
+        columns = {f"variable_{number}": value for number, value in enumerate(values.tolist())}
+        task.record("routes", RecordKey(Phase.PRODUCTION, cycle, replica), route=route, weight=weight, **columns)
 
 
 def find_route(transition: Path | Array, problem: Problem) -> tuple[int, Array] | None:
@@ -49,7 +50,7 @@ def find_route(transition: Path | Array, problem: Problem) -> tuple[int, Array] 
     if not isinstance(transition, Path):
         positions = transition
     elif problem.small:
-        positions = np.concatenate(list(transition.stretches()))
+        positions = transition.positions()
     else:
         frames = np.unique(np.linspace(0, transition.length - 1, _MOST_FRAMES).astype(int)).tolist()
         positions = np.array([transition.snapshot(frame).positions for frame in frames])
@@ -78,7 +79,7 @@ class Evidence:
         self.replicas: set[int] = set()  # that have tried a transfer
 
     def add(self, table: str, records: Array) -> None:
-        records = records[records["phase"] == Phase.PRODUCTION]
+        records = in_production(records)
         if table == "transfers":
             self.replicas.update(np.unique(records["replica"]).tolist())
             for ensemble in np.unique(records["ensemble"]).tolist():

@@ -1,80 +1,87 @@
-"""The plain-dynamics walker that `direct` and the flux of other methods share, and its records."""
+"""A trajectory of plain dynamics in the overall state A, and its records."""
 
 from dataclasses import dataclass
 
 from openmm_rare._errors import RunError
+from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.flux_md import FluxChunk, FluxOptions, FluxState, chunk_frames, run_flux_md, settle
 from openmm_rare._paths.moves.transfer import transfer_frame
-from openmm_rare._paths.roam import Course, Leg, Roamer, leg_frames, roam, settle
 from openmm_rare._paths.streams import Stream
-from openmm_rare._paths.toolkit import Toolkit
-from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
-from openmm_rare._sampling.evidence import IN_REACTANT, record_transfer
+from openmm_rare._sampling.evidence import record_transfer
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import INSIDE, Phase, RecordKey, Table
+from openmm_rare._sampling.task import TaskContext
 from openmm_rare._tags import stored
 
-# A row for each leg. `frames` were spent in the overall state A.
+# A row for each chunk. `frames` were spent in the overall state A.
 FLUX = Table([("frames", "i4"), ("crossings", "i4"), ("not_finite", "i1")])
 
 _MOST_FAILURES = 20
-_STIRRED_LEG = 128  # frames
+_WARMING_CHUNK = 128  # frames between fresh velocities, before production
 
 
 @stored("flux.trajectory")
 @dataclass
-class Wanderer:
-    roamer: Roamer | None = None
-    frames: int = 0  # done in the present cycle
-    legs: int = 0  # done in all
-    failures: int = 0  # legs in a row that blew up
+class FluxTrajectory:
+    """A trajectory that advances a chunk at a time, and counts its crossings of one interface."""
 
-    def leg(
+    flux_state: FluxState | None = None
+    frames: int = 0  # done in the present cycle
+    chunks: int = 0  # done in all
+    failures: int = 0  # chunks in a row that ended in NaN
+
+    def chunk(
         self,
         problem: Problem,
-        bench: Bench,
+        task: TaskContext,
         stream: Stream,
-        place: tuple[Phase, int, int],
+        key: RecordKey,
         frames: int,
         interface: float,
         *,
         patience: int | None = None,
-        kit: Toolkit | None = None,
+        context: MoveContext | None = None,
         table: str = "flux",
         lean: bool = False,
         transfers: float = 0.0,
-    ) -> Routine[Leg]:
-        """Run and record the next leg of a cycle of `frames`. `place` is the phase, cycle and replica.
+    ) -> Routine[FluxChunk]:
+        """Run and record the next chunk of a cycle of `frames`. `patience` and `lean` are those of `FluxOptions`.
 
         If the reactant has sub-basins, `transfers` is the cost of moving between them, over that of the dynamics.
         """
-        physics, random, kit = problem.physics, stream.at(self.legs), kit or bench.kit
-        roamer, settling = self.roamer, 0
-        if roamer is None:
-            roamer, settling = yield from settle(problem.start(random), kit, random)
+        physics, random, context = problem.physics, stream.at(self.chunks), context or task.context
+        flux_state, settling = self.flux_state, 0
+        if flux_state is None:
+            flux_state, settling = yield from settle(problem.start(random), context, random)
         # A thermostat needs no help, except to forget the starting structure when the friction is weak.
-        warming = place[0] is not Phase.PRODUCTION and physics.dynamics.kind in ("langevin", "andersen")
-        length = min(frames - self.frames, _STIRRED_LEG if warming else leg_frames(physics))
+        warming = key.phase is not Phase.PRODUCTION and physics.dynamics.kind in ("langevin", "andersen")
+        length = min(frames - self.frames, _WARMING_CHUNK if warming else chunk_frames(physics))
         moved = None
         if transfers and (bias := problem.sub_basin_bias) is not None:
             length = min(length, spacing := bias.spacing(transfers))
-            if roamer.trail.length == 1 and random.random() < length / spacing:
-                moved = yield from transfer_frame(roamer.trail.snapshot(0), bias, kit, random)
-                roamer = roamer if moved.path is None else Roamer(moved.path)
-        stir = warming or physics.dynamics.kind == "nve"
-        home = problem.positions if physics.dynamics.drift else None
-        course = Course(
-            interface, max(problem.max_frames, (patience or 0) + 1), stir, home, patience, lean and not problem.small
+            if flux_state.since_reactant.length == 1 and random.random() < length / spacing:
+                moved = yield from transfer_frame(flux_state.since_reactant.snapshot(0), bias, context, random)
+                flux_state = flux_state if moved.path is None else FluxState(moved.path)
+        options = FluxOptions(
+            interface=interface,
+            keep=max(problem.max_frames, (patience or 0) + 1),
+            redraw_velocities=warming or physics.dynamics.kind == "nve",
+            home=problem.positions if physics.dynamics.drift else None,
+            patience=patience,
+            lean=lean and not problem.small,
         )
-        leg = yield from roam(roamer, length, course, kit, random)
-
+        chunk = yield from run_flux_md(flux_state, length, options, context, random)
         if moved is not None:
-            record_transfer(moved, IN_REACTANT, problem, bench, place)
-        steps = (leg.integrated + settling) * physics.dynamics.steps_per_frame
-        bench.record(table, (*place, steps, leg.frames, leg.crossings, leg.broken))
-        self.roamer, self.frames, self.legs = leg.roamer, self.frames + length, self.legs + 1
-        self.failures = self.failures + 1 if leg.broken else 0
+            record_transfer(moved, INSIDE, task, key)
+        steps = (chunk.integrated + settling) * task.steps_per_frame
+        task.record(table, key, steps, frames=chunk.frames, crossings=chunk.crossings, not_finite=chunk.broken)
+
+        self.flux_state, self.frames, self.chunks = chunk.flux_state, self.frames + length, self.chunks + 1
+        self.failures = self.failures + 1 if chunk.broken else 0
         if self.failures >= _MOST_FAILURES:
             raise RunError(
-                f"plain dynamics in state {kit.gauge.states[0]} ended in NaN {_MOST_FAILURES} times in a row. "
+                f"plain dynamics in state {context.classifier.states[0]} ended in NaN {_MOST_FAILURES} times in a row. "
                 "Lower dynamics.timestep, minimize the structure, and check that the variables are defined everywhere."
             )
-        return leg
+        return chunk

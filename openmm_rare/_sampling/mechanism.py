@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Estimate, Mean, as_entry
-from openmm_rare._model.arrays import Array
-from openmm_rare._sampling.contract import Problem
+from openmm_rare._arrays import Array
 from openmm_rare._sampling.evidence import Evidence
 from openmm_rare._sampling.objections import describe_fault
+from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.search.landscape import Landscape, Route, Well
+from openmm_rare._statistics.errors import Estimate, Mean, as_entry
 
 
 def mechanism_entries(problem: Problem, evidence: Evidence) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def mechanism_entries(problem: Problem, evidence: Evidence) -> dict[str, Any]:
         "predictors": dict(landscape.predictors),
         "order_fault": landscape.order_fault and describe_fault(landscape.order_fault, landscape),
     }
-    return {"routes": routes, "search": search, "order_built": problem.physics.gauge.table is not None}
+    return {"routes": routes, "search": search, "order_built": problem.physics.classifier.table is not None}
 
 
 def _search_share(route: Route) -> Estimate:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Mean, scatter
-from openmm_rare._sampling.contract import Problem
 from openmm_rare._sampling.diagnostics import FEWEST_EVENTS
 from openmm_rare._sampling.evidence import Evidence
+from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.search.landscape import Landscape, OrderFault, Route
+from openmm_rare._statistics.errors import Mean, scatter
 
 _MOST_MISSED = 1.0  # of the rate, that may flow into cells that were not searched
 _HOPELESS_PRESENCE = 1e-3

@@ -14,9 +14,9 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import netCDF4
 import numpy as np
 
-from openmm_rare._engines.spool import Shelved, Spooled
+from openmm_rare._arrays import Array
 from openmm_rare._errors import RunError
-from openmm_rare._model.arrays import Array
+from openmm_rare._frames.disk import DiskFrames, FileRef
 from openmm_rare._storage.manifest import FORMAT_VERSION
 from openmm_rare._storage.schema import TAG, upgrade
 from openmm_rare._tags import stored_classes, tag_of
@@ -24,7 +24,7 @@ from openmm_rare._tags import stored_classes, tag_of
 _BATCH = 2**19  # elements written at once, since each write has a fixed cost
 
 
-def write_checkpoint(path: Path, state: Any, shelved: list[Shelved]) -> None:
+def write_checkpoint(path: Path, state: Any, shelved: list[FileRef]) -> None:
     """Write `state`, and add the files that it needs to `shelved`. Raise TypeError if it holds an untagged class."""
     pools: dict[str, list[Array]] = {}
     sizes: dict[str, int] = {}
@@ -41,7 +41,7 @@ def write_checkpoint(path: Path, state: Any, shelved: list[Shelved]) -> None:
             return value
         if isinstance(value, list | tuple):
             return [encode(item) for item in value]
-        if isinstance(value, Shelved):
+        if isinstance(value, FileRef):
             shelved.append(value)
         built: type = type(value)
         return {TAG: tag_of(built)} | {field.name: encode(getattr(value, field.name)) for field in stored_fields(built)}
@@ -95,7 +95,7 @@ def read_checkpoint(path: Path, kind: type) -> Any:
         if missing := required_fields(built) - value.keys():
             raise _unreadable(path, f"a '{tag}' without its field '{min(missing)}'")
         own = {name: decode(item, hints[name]) for name, item in value.items()}
-        if built is Spooled:
+        if built is DiskFrames:
             own["directory"] = path.parent.absolute()
         return built(**own)
 

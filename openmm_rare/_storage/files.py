@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from openmm_rare._engines.spool import sync
 from openmm_rare._errors import RunError, damaged, unwritable
+from openmm_rare._frames.disk import sync
 
 PARTIAL = ".partial"
 

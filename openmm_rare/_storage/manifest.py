@@ -53,6 +53,7 @@ class Manifest(BaseModel):
     origin: str | None = None  # a digest of what that was made from
     uneven: bool = False  # whether replicas may have run ahead of each other
     history: list[tuple[int, float, float]] = []  # the steps, the main estimate and its error, at the ends of epochs
+    exceptions: dict[str, str] = {}  # by variable, the first that the user's code has raised
     md_steps: int = 0
     cpu_seconds: float = 0.0
     wall_seconds: float = 0.0

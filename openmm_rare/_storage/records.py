@@ -8,7 +8,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from openmm_rare._model.arrays import Array
+from openmm_rare._arrays import Array
 
 _CHUNK = 2**15  # records
 _CHUNK_BYTES = 2**22

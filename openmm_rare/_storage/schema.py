@@ -13,11 +13,50 @@ from typing import Any
 TAG = "@tag"  # the key of an object's tag, which no field can have as its name
 
 # Former tag -> present tag. A former tag is never used again.
-RENAMED_TAGS: dict[str, str] = {}
+RENAMED_TAGS: dict[str, str] = {
+    "direct.state": "method.state",
+    "ffs.initial_md_round": "bootstrap.initial_md_round",
+    **dict.fromkeys(
+        ("committor.state", "ffs.state", "pptis.state", "retis.state", "time_tis.state", "tis.state", "tps.state"),
+        "method.bootstrapped_state",
+    ),
+}
 
-# Present tag -> former field -> present field, or None if it is no longer stored. A former name is never used again.
-# A subclass has a tag of its own, and so needs a line of its own: {"tis.plan": {"ceilings": "stop_interfaces"}, ...}.
-RENAMED_FIELDS: dict[str, dict[str, str | None]] = {}
+# Former field -> present field, in every class. No field may have one of these former names.
+RETIRED_FIELDS = {
+    "ascent": "bootstrap",
+    "ascents": "bootstraps",
+    "ceilings": "stop_interfaces",
+    "fruitless": "stalled_rounds",
+    "rungs": "sampled_windows",
+    "seeds": "first_paths",
+    "walkers": "work_units",
+    "wanderer": "flux_trajectory",
+    "wanderers": "flux_trajectories",
+}
+
+# Present tag -> former field -> present field, or None if it is no longer stored. The class never uses a former name
+# again. A subclass has a tag of its own, and so needs a line of its own.
+RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
+    "bootstrap.initial_md_run": {"excursions": "crossings"},
+    "capacity": {"lanes": "concurrent_copies"},
+    "committor.plan": {"shots": "cycles", "shooters": None},
+    "committor.shooter": {"shots": "cycle"},
+    "ffs.points": {"trails": "traces"},
+    "ffs.replica": {"growth": "tree_plan"},
+    "flux.state": {"trail": "since_reactant"},
+    "flux.trajectory": {"legs": "chunks", "roamer": "flux_state"},
+    "frames.store": {"label": None, "shelved": "files"},
+    "method.bootstrapped_state": {"pilot": "bootstrap", "search": "bootstrap"},
+    "nested.plan": {"pools": None},
+    "nested.state": {"descent": "pool_plan", "search": "bootstrap"},
+    "path": {"peak": "lambda_max"},
+    "pptis.replica": {"returner": "reverse_trajectory"},
+    "retis.plan": {"wired": "n_wire_fencing"},
+    "retis.replica": {"stay": "minus_path"},
+    "tps_rate.plan": {"ladders": "window_sets"},
+    "tps_rate.state": {"search": "bootstrap"},
+}
 
 # Format 1 stored class names. These are the names as they were then, so this table never changes.
 # A name that two classes had is qualified by the class that holds it, and the qualified entry goes first.
@@ -140,5 +179,5 @@ def _renamed(node: Any) -> Any:
         return node
     former: str = node[TAG]
     tag = RENAMED_TAGS.get(former, former)
-    names = RENAMED_FIELDS.get(tag, {})
+    names = RETIRED_FIELDS | RENAMED_FIELDS.get(tag, {})
     return {name: _renamed(value) for old, value in node.items() if (name := names.get(old, old))} | {TAG: tag}

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._engines.spool import Shelved, sync
+from openmm_rare._arrays import Array
 from openmm_rare._errors import InputError, unwritable
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.models import Model
+from openmm_rare._frames.disk import FileRef, sync
 from openmm_rare._paths.path import Path
 from openmm_rare._storage.checkpoint import read_checkpoint, write_checkpoint
 from openmm_rare._storage.files import PARTIAL, checksum, write_json, written_whole
-from openmm_rare._storage.inventory import Inventory
 from openmm_rare._storage.manifest import (
     FORMAT_VERSION,
     LOCK,
@@ -27,8 +25,10 @@ from openmm_rare._storage.manifest import (
     Stored,
     read_manifest,
 )
+from openmm_rare._storage.metadata import TopologyMetadata
 from openmm_rare._storage.records import read_records, write_records
 from openmm_rare._storage.trajectories import write_paths, write_topology
+from openmm_rare._systems.models import Model
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
 _FULL_RECORDS, _FULL_BYTES = 2_000_000, 2**26  # of a file that is merged no more
@@ -56,7 +56,7 @@ class Store:
         self._still_ours = still_ours
         self._records: dict[str, list[Array]] = {}
         self._paths: list[tuple[Path, float, int]] = []
-        self._inventory: Inventory | None = None
+        self._inventory: TopologyMetadata | None = None
         self._atoms, self._stride = 0, 1  # of the paths
         self.path_bytes = sum(stored.verified(directory).stat().st_size for stored in manifest.paths)
         for stored in manifest.trees:
@@ -73,7 +73,7 @@ class Store:
         write_json(self.directory / MANIFEST, self.manifest.model_dump())
         self._remove_uncommitted(())
 
-    def describe(self, model: Model, inventory: Inventory, path_atoms: list[int] | None, stride: int) -> None:
+    def describe(self, model: Model, inventory: TopologyMetadata, path_atoms: list[int] | None, stride: int) -> None:
         """The topologies are written anew, which also mends them."""
         self._inventory = inventory if len(model.positions) > 1 else None
         self._atoms, self._stride, self.manifest.path_atoms = len(path_atoms or model.positions), stride, path_atoms
@@ -101,7 +101,7 @@ class Store:
         self._paths.append((path, weight, route))
         self.path_bytes += 12 * self._atoms * (path.length // self._stride + 1)
 
-    def add_trees(self, trees: Sequence[Shelved]) -> None:
+    def add_trees(self, trees: Sequence[FileRef]) -> None:
         """Files that workers have written. They are listed by cycle and replica, whichever came first."""
         for tree in trees:
             file = self.directory / (name := "-".join(tree.name.split("-")[:3]) + ".nc")
@@ -123,14 +123,14 @@ class Store:
         codes: Mapping[str, Mapping[str, type[IntEnum]]],
         frame_time: float,
         box: Array | None,
-        tickets: Collection[int],
+        task_ids: Collection[int],
         of_search: bool = False,
     ) -> None:
-        """Make `state` and everything added so far durable, all or nothing. `tickets` are of the tasks under way."""
+        """Make `state` and everything added so far durable, all or nothing. `task_ids` are of the tasks under way."""
         manifest = self.manifest
         self._begin_commit()
         manifest.box = None if box is None else box.tolist()
-        shelved: list[Shelved] = []
+        shelved: list[FileRef] = []
         written = self._write("search" if of_search else "checkpoint", 0, write_checkpoint, state, shelved)
         files = [Stored(**vars(frames)) for frames in dict.fromkeys(shelved)]
         if of_search:
@@ -146,7 +146,7 @@ class Store:
             manifest.paths.append(self._write("paths/paths", len(self._paths), write_paths, *content))
         write_json(self.directory / MANIFEST, manifest.model_dump())
         self._records, self._paths, self._inventory = {}, [], None
-        self._remove_uncommitted(tickets)
+        self._remove_uncommitted(task_ids)
 
     def write_result(self, result: dict[str, Any]) -> None:
         write_json(self.directory / RESULT, result)
@@ -181,10 +181,10 @@ class Store:
             write(temporary, *content)
         return Stored(name=name, crc32=checksum(self.directory / name), count=count)
 
-    def _remove_uncommitted(self, tickets: Collection[int]) -> None:
+    def _remove_uncommitted(self, task_ids: Collection[int]) -> None:
         """Old checkpoints, merged records, and whatever a killed commit left."""
         committed = {stored.name for stored in self.manifest.files()}
         for path in [*self.directory.glob("*.nc*"), *self.directory.glob("*/*-*")]:
             name = path.relative_to(self.directory).as_posix()
-            if (ours := _OURS.fullmatch(name)) and name not in committed and int(ours[1]) not in tickets:
+            if (ours := _OURS.fullmatch(name)) and name not in committed and int(ours[1]) not in task_ids:
                 path.unlink(missing_ok=True)

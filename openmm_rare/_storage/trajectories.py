@@ -10,10 +10,10 @@ import numpy as np
 from openmm import app, unit
 from openmm.app.internal.unitcell import computeLengthsAndAngles
 
+from openmm_rare._arrays import Array, in_three_dimensions
 from openmm_rare._errors import damaged
-from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.models import Model
 from openmm_rare._paths.path import Path
+from openmm_rare._systems.models import Model
 
 if TYPE_CHECKING:
     import mdtraj

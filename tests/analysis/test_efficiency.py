@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from openmm_rare._analysis.efficiency import SCHEMES, Landscape, acceptances, distances, forecast, linear_costs
-from openmm_rare._methods.ffs.tuning import Terrain, best_trials
+from openmm_rare._methods.ffs.efficiency import SCHEMES, StageModel, acceptances, distances, forecast, linear_costs
+from openmm_rare._methods.ffs.tuning import StageStatistics, best_trials
 
 P, U, COSTS = np.array([0.2, 0.4, 0.6]), np.array([0.02, 0.05, 0.03]), np.array([3.0, 10.0, 20.0])
-LANDSCAPE = Landscape(50.0, COSTS, P, U)
+LANDSCAPE = StageModel(50.0, COSTS, P, U)
 
 
 def chances(stage, size, random):
@@ -41,7 +41,7 @@ def test_the_rosenbluth_formulas_by_hand():
     sigma_squared = (1 - 0.8**5) * 0.8 / (5 * 0.2) - 0.8**5
     theta = acceptances(P, [5, 2, 2])
     assert theta[:2] == pytest.approx([1, math.erfc(math.sqrt(sigma_squared) / 2)])
-    found = forecast("rosenbluth", Landscape(50.0, COSTS[:2], P[:2], U[:2]), [5, 2])
+    found = forecast("rosenbluth", StageModel(50.0, COSTS[:2], P[:2], U[:2]), [5, 2])
     assert found.cost == pytest.approx(50 + 5 * 3 + 2 * 10 * (1 - 0.8**5))
     second = (0.6 / 0.8 + 0.05 / 0.16 / 2) * (2 - theta[1]) / theta[1] / (1 - 0.8**5)
     assert found.variance == pytest.approx(0.8 + 0.5 * 0.8 + second)
@@ -53,11 +53,13 @@ def test_the_cost_of_a_trial_is_linear_in_distance():
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_chosen_trials_beat_any_even_number(scheme):
-    terrain = Terrain(500.0, 1.0, (50.0, 200.0, 400.0, 800.0), (0.05, 0.2, 0.4, 0.7), (1e-3, 0.01, 0.01, 0.0))
+    statistics = StageStatistics(
+        500.0, 1.0, (50.0, 200.0, 400.0, 800.0), (0.05, 0.2, 0.4, 0.7), (1e-3, 0.01, 0.01, 0.0)
+    )
 
     def waste(trials, store_every):
-        found = terrain.forecast(scheme, trials, store_every)
-        return found.cost * (found.variance + terrain.bunching / store_every)
+        found = statistics.forecast(scheme, trials, store_every)
+        return found.cost * (found.variance + statistics.bunching / store_every)
 
-    assert waste(*best_trials(scheme, terrain)) < min(waste([k] * 4, 1) for k in range(1, 40))
-    assert best_trials(scheme, terrain, [3.0] * 4, 7) == ((3.0,) * 4, 7)
+    assert waste(*best_trials(scheme, statistics)) < min(waste([k] * 4, 1) for k in range(1, 40))
+    assert best_trials(scheme, statistics, [3.0] * 4, 7) == ((3.0,) * 4, 7)

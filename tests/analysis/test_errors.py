@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from openmm_rare._analysis.blocks import BlockSums
-from openmm_rare._analysis.crossing import CrossingCurve, final_drop
-from openmm_rare._analysis.errors import Factor
-from openmm_rare._sampling.diagnostics import doubts
+from openmm_rare._sampling.diagnostics import convergence_warnings
+from openmm_rare._statistics.blocks import BlockSums
+from openmm_rare._statistics.crossing import CrossingCurve, final_drop
+from openmm_rare._statistics.errors import Factor
 
 
 def correlated(random, memory, replicas=12, blocks=50):
@@ -43,9 +43,9 @@ def test_doubts_name_their_reason():
         "two halves": good + np.linspace(-100, 100, 50),
         "independent events": random.poisson(0.01, (12, 50)),
     }
-    assert doubts(ratio(good), {"it": ratio(good)}) == []
+    assert convergence_warnings(ratio(good), {"it": ratio(good)}) == []
     for reason, counts in cases.items():
-        (warning,) = doubts(ratio(counts), {"it": ratio(counts)})
+        (warning,) = convergence_warnings(ratio(counts), {"it": ratio(counts)})
         assert reason in warning
 
 

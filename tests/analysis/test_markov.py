@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from openmm_rare._analysis.basins import find_basins
-from openmm_rare._analysis.markov import MarkovModel, with_detailed_balance
+from openmm_rare._statistics.basins import find_basins
+from openmm_rare._statistics.markov import MarkovModel, with_detailed_balance
 
 
 def walk(energies):

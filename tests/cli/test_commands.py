@@ -9,7 +9,7 @@ import tomlkit
 from support import WELL, changed, cli, command
 
 from openmm_rare import Run
-from openmm_rare._run.runfile import shipped_protocols
+from openmm_rare._config.runfile import shipped_protocols
 
 
 @pytest.fixture

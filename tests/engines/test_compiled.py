@@ -18,12 +18,12 @@ from openmm_rare._engines.base import Propagate, Snapshot, Until
 from openmm_rare._engines.compiled import build, noise
 from openmm_rare._engines.compiled.engine import Code, CompiledProbe
 from openmm_rare._engines.compiled.generate import generate
-from openmm_rare._model.physics import Physics
+from openmm_rare._systems.physics import Physics
 
 
 def compare_with_openmm(system, configurations):
     well = Study.from_settings(**WELL)._job.physics
-    physics = Physics(system, 3, well.dynamics, well.gauge)
+    physics = Physics(system, 3, well.dynamics, well.classifier)
     probe = CompiledProbe(physics, Code(*generate(physics)))
     for positions in configurations:
         point, energy = probe.inspect(Snapshot(positions, 0 * positions))

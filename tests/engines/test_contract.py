@@ -10,7 +10,7 @@ from support import LANGEVIN, WELL, Rig, changed, positions_of
 
 from openmm_rare import InputError, Study
 from openmm_rare._engines.base import Ending, Propagate, Snapshot, Until
-from openmm_rare._engines.frames import ORDER, STATE, peak_of, phase_space
+from openmm_rare._frames.layout import ORDER, STATE, lambda_max_of, phase_space
 from openmm_rare._paths.path import Path
 
 GPUS = ["OpenCL", "CUDA", "HIP"]
@@ -71,7 +71,7 @@ def test_nve_trajectories_are_those_of_velocity_verlet(name, platform, copies):
         last, _ = rig.engine.probe.inspect(Path.of(segment).snapshot(-1))
         assert last.velocities == pytest.approx(expected[-1, 1], abs=30 * tolerance(platform))
         assert segment.frames[:, ORDER] == pytest.approx(
-            rig.physics.gauge.read_many(*expected.swapaxes(0, 1))[0], abs=1e-3
+            rig.physics.classifier.read_many(*expected.swapaxes(0, 1))[0], abs=1e-3
         )
 
 
@@ -142,7 +142,7 @@ def test_segments_end_at_the_first_frame_that_meets_their_rule(platform, copies)
         holds = [rule.holds(order, int(state)) for order, state in segment.frames[:, [ORDER, STATE]]]
         assert holds == [False] * (segment.length - 1) + [True]
         assert (segment.ending, segment.end) == (Ending.STOPPED, segment.frames[-1, STATE])
-        assert segment.peak == peak_of(segment.frames)
+        assert segment.lambda_max == lambda_max_of(segment.frames)
     assert len({segment.frames[0, ORDER] for segment in segments}) == len(segments), "trials share their noise"
 
 
@@ -153,7 +153,7 @@ def test_keeping_the_last_frame_only(platform, copies):
     whole, last = rig.segments(*(Propagate(start, NEVER, length, 0.5, keep_all=keep) for keep in (True, False)))
     assert (len(whole.frames), len(last.frames), last.length) == (length, 1, length)
     assert last.frames[0] == pytest.approx(whole.frames[-1], abs=30 * tolerance(platform))
-    assert last.peak == pytest.approx(whole.peak, abs=1e-4)
+    assert last.lambda_max == pytest.approx(whole.lambda_max, abs=1e-4)
 
 
 @every_engine
@@ -209,7 +209,7 @@ def test_one_exploding_copy_leaves_the_others_alone(platform, copies):
 @pytest.mark.parametrize(("platform", "copies"), ENGINES[:3])
 def test_overlapping_states_are_reported(platform, copies, monkeypatch):
     with monkeypatch.context() as unseen:
-        unseen.setattr("openmm_rare._run.sampling.examine_states", lambda *_: [])
+        unseen.setattr("openmm_rare._config.sampling.examine_states", lambda *_: [])
         rig = Rig(Study.from_settings(**changed(WELL, states__B="-0.95 < x")), platform, copies)
     with pytest.raises(InputError, match="two of the states"):
         rig.segments(Propagate(rig.thermal(), NEVER, 10**4, 0.5))

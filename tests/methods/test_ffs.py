@@ -7,8 +7,8 @@ import pytest
 from support import LANGEVIN, WELL, WELL_RATE, assert_agrees, brownian_rate, changed, deviation, double_well, need, run
 
 from openmm_rare import InputError, Result, RunError, Study
-from openmm_rare._analysis.efficiency import SCHEMES
 from openmm_rare._methods.ffs import rosenbluth
+from openmm_rare._methods.ffs.efficiency import SCHEMES
 
 FFS = changed(WELL, sampling__method="ffs", stop__relative_error=0.03, output__paths=0)
 # Frames so far apart that one often jumps several interfaces, and with a memory of velocity
@@ -100,9 +100,9 @@ def test_jumps_over_several_interfaces(tmp_path, jumpy_rate, scheme):
 
 def test_rosenbluth_without_its_weights_is_caught(tmp_path, jumpy_rate, monkeypatch):
     def accept_all(chain, level, random):
-        return rosenbluth.Vote(float(np.sum(level.successes / level.trials)), len(level.trials))
+        return rosenbluth.RosenbluthSums(float(np.sum(level.successes / level.trials)), len(level.trials))
 
-    monkeypatch.setattr(rosenbluth.Chain, "run", accept_all)
+    monkeypatch.setattr(rosenbluth.RosenbluthChain, "run", accept_all)
     rate = run(changed(JUMPY, sampling__method="rosenbluth"), tmp_path).result.rate
     assert deviation(rate, jumpy_rate.value, jumpy_rate.stderr) < -3.5
 

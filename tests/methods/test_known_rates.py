@@ -27,7 +27,7 @@ def test_tis_gives_the_brownian_rate(tmp_path, small_climb, platform, error):
 
 
 def test_shooting_without_the_length_factor_is_caught(tmp_path, monkeypatch):
-    monkeypatch.setattr(shoot, "most_choices", lambda choices, luck: 10**5)
+    monkeypatch.setattr(shoot, "drawn_limit", lambda choices, u_accept: 10**5)
     assert abs(deviation(run(WELL, tmp_path).result.rate, WELL_RATE)) > 3.5
 
 

@@ -7,8 +7,8 @@ import pytest
 from support import WELL, assert_agrees, changed, frictionless_rate, run
 
 from openmm_rare import InputError, Result, Study, lj_cluster
-from openmm_rare._analysis.nested import Levels, merging_bias
-from openmm_rare._run import loop
+from openmm_rare._runner import loop
+from openmm_rare._statistics.nested import Levels, merging_bias
 
 pytestmark = pytest.mark.usefixtures("small_climb")
 
@@ -109,7 +109,7 @@ def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, met
         own = {"length": 60, "window_lengths": [25], "replicas": 4}
         tables = changed(TPS_RATE, dynamics__temperature=0.6, **{"sampling__tps-rate": own}, stop__relative_error=0.3)
     whole = run(tables, tmp_path / "whole").result
-    for name, value in (("_SITTING_SECONDS", 0.05), ("_COMMIT_SHARE", 0.1), ("_COMMIT_SECONDS", 0)):
+    for name, value in (("_TIME_SLICE_SECONDS", 0.05), ("_COMMIT_SHARE", 0.1), ("_COMMIT_SECONDS", 0)):
         monkeypatch.setattr(loop, name, value)
 
     def interrupt(result):
@@ -137,7 +137,7 @@ def test_the_states_of_the_cluster_hold_whatever_the_order_or_rotation():
         ]
         turn = np.linalg.qr(random.standard_normal((2, 2)))[0]
         positions = random.permutation(1.118 * np.array(sites) @ turn)
-        found.add(job.physics.gauge.read(positions, 0 * positions)[1])
+        found.add(job.physics.classifier.read(positions, 0 * positions)[1])
     assert found == {1, 2, 3, 4}
     assert lj_cluster(13, 3).positions.shape == (13, 3)
 

@@ -6,8 +6,8 @@ import pytest
 from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, cli, double_well, run
 
 from openmm_rare import InputError, Study
-from openmm_rare._analysis.errors import Mean
-from openmm_rare._analysis.hopping import long_distance
+from openmm_rare._statistics.errors import Mean
+from openmm_rare._statistics.hopping import long_distance
 
 pytestmark = pytest.mark.usefixtures("small_climb")
 

@@ -7,12 +7,12 @@ from scipy import stats
 from support import WELL, assert_agrees, changed, double_well, need, run
 
 from openmm_rare import InputError, Result, RunError, Study, tagged_particle
-from openmm_rare._analysis.mbar import window_free_energies
 from openmm_rare._engines.choice import choose
-from openmm_rare._methods.reactive_flux import held
-from openmm_rare._model.windows import LOG_WEIGHT, Chains, Ladder
+from openmm_rare._methods.reactive_flux import constrained as held
 from openmm_rare._paths.momenta import Momenta
-from openmm_rare._run import loop
+from openmm_rare._runner import loop
+from openmm_rare._statistics.mbar import window_free_energies
+from openmm_rare._systems.windows import LOG_WEIGHT, Chains, UmbrellaWindows
 
 OWN = "sampling__reactive-flux"
 FLUX = changed(
@@ -118,13 +118,13 @@ def test_a_gpu_refuses_a_position_that_it_would_wrap():
     job = Study.from_file("tagged-particle-reactive-flux")._job
     sampler = choose(job.physics, job.start.positions, "OpenCL", 1, 1).sampler(job.physics)
     inside = Chains(job.start.positions[None], 0 * job.start.positions[None], np.zeros(1, dtype=np.int64))
-    free, random = Ladder(np.zeros((1, 4)), 1.0, 2), np.random.default_rng(1)
-    assert np.isfinite(sampler.wander(inside, free, 1, random)[1].order).all()
+    free, random = UmbrellaWindows(np.zeros((1, 4)), 1.0, 2), np.random.default_rng(1)
+    assert np.isfinite(sampler.expanded_ensemble(inside, free, 1, random)[1].order).all()
     inside.positions[0, 0, 1] += job.physics.system.getDefaultPeriodicBoxVectors()[1].y
-    assert np.isfinite(sampler.wander(inside, free, 1, random)[1].order).all()
+    assert np.isfinite(sampler.expanded_ensemble(inside, free, 1, random)[1].order).all()
     inside.positions[0, 0, 0] -= 10
     with pytest.raises(InputError, match="outside the box"):
-        sampler.wander(inside, free, 1, random)
+        sampler.expanded_ensemble(inside, free, 1, random)
 
 
 def write_dimer(folder, dimensions):
@@ -170,7 +170,7 @@ def test_the_mean_force_is_weighted_by_the_metric():
     physics = Study.from_settings(**changed(tables, sampling__order="x*exp(y)"))._job.physics
     momenta = Momenta(physics, choose(physics, np.ones((1, 2)), "compiled", 1, None).engine(physics, 1))
     nodes, random = np.repeat([0.5, 1.5], 30), np.random.default_rng(1)
-    fixed, sums = held.Held(np.column_stack((nodes, 0 * nodes))[:, None], np.zeros((60, 1, 2))), 0
+    fixed, sums = held.ConstrainedState(np.column_stack((nodes, 0 * nodes))[:, None], np.zeros((60, 1, 2))), 0
     for cycle in range(45):
         routine = held.hold(fixed, nodes, 1.0, physics, momenta, random)
         try:
@@ -194,13 +194,15 @@ def test_wandering_chains_sample_what_mbar_and_quadrature_expect(platform):
     physics = Study.from_settings(**changed(FLUX, dynamics__temperature=0.5))._job.physics
     windows = np.array([[centre, 10.0, -np.inf, 0.0] for centre in np.linspace(-1, 1, 5)])
     windows[0, 2] = 0
-    ladder, x = Ladder(windows, 1.0, 20), np.linspace(-3, 3, 3001)
+    ladder, x = UmbrellaWindows(windows, 1.0, 20), np.linspace(-3, 3, 3001)
     exact = -np.log(np.exp(-2 * double_well(x)[:, None] - ladder.biases(x)).sum(axis=0))
     windows[:, LOG_WEIGHT] = exact - exact[0]
     sampler = choose(physics, np.ones((1, 1)), platform, 1, 1).sampler(physics)
     sampler.reset(1)
     chains = Chains(np.linspace(-1, 1, 10)[:, None, None], np.zeros((10, 1, 1)), np.arange(10) // 2)
-    trace = sampler.wander(chains, ladder, 100 if platform == "OpenCL" else 1500, np.random.default_rng(1))[1]
+    trace = sampler.expanded_ensemble(chains, ladder, 100 if platform == "OpenCL" else 1500, np.random.default_rng(1))[
+        1
+    ]
     assert trace.order == pytest.approx(trace.positions[..., 0, 0])
     weights, squares = ladder.weights(trace.order), trace.order**2
     mean = np.average(x**2, weights=np.exp(-2 * double_well(x)))
@@ -230,7 +232,7 @@ def test_the_gradient_of_a_molecules_order_parameter_is_that_of_openmm():
 
 
 def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, on_top):
-    for name, value in (("_SITTING_SECONDS", 0.02), ("_COMMIT_SHARE", 0.2), ("_COMMIT_SECONDS", 0)):
+    for name, value in (("_TIME_SLICE_SECONDS", 0.02), ("_COMMIT_SHARE", 0.2), ("_COMMIT_SECONDS", 0)):
         monkeypatch.setattr(loop, name, value)
     for share in (0.003, 0.05, 0.7):
 
@@ -275,6 +277,6 @@ def test_bad_input_is_refused(changes, words):
 
 
 def test_an_order_parameter_that_falls_ends_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr("openmm_rare._run.sampling.examine_states", lambda *_: [])  # as with many variables
+    monkeypatch.setattr("openmm_rare._config.sampling.examine_states", lambda *_: [])  # as with many variables
     with pytest.raises(RunError, match="must rise from A to B"):
         run(changed(FLUX, sampling__order="-x"), tmp_path)

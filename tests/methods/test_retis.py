@@ -20,7 +20,7 @@ from support import (
 )
 
 from openmm_rare import InputError, Result, Study
-from openmm_rare._run import loop
+from openmm_rare._runner import loop
 
 pytestmark = pytest.mark.usefixtures("small_climb")
 
@@ -94,7 +94,7 @@ def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, met
     tables = changed(tables, stop={"relative_error": 0.5}, **{f"sampling__{method}": {"replicas": 4}})
     tables["sampling"][method] |= {"durations": [40, 80]} if method == "time-tis" else {}
     whole = run(tables, tmp_path / "whole").result
-    monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.05)
+    monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 0.05)
     monkeypatch.setattr(loop, "_COMMIT_SHARE", 0.1)
     monkeypatch.setattr(loop, "_COMMIT_SECONDS", 0)
 

@@ -5,10 +5,10 @@ import pytest
 from support import LANGEVIN, WELL, changed, run
 
 from openmm_rare import InputError, RunError
-from openmm_rare._methods.levels import next_level
-from openmm_rare._methods.tis.records import Counts, Move
-from openmm_rare._methods.tis.tuning import best_effort
-from openmm_rare._sampling.contract import Phase
+from openmm_rare._sampling.bootstrap.levels import next_level
+from openmm_rare._sampling.interfaces.effort import best_effort
+from openmm_rare._sampling.interfaces.sums import TisCounts
+from openmm_rare._sampling.records import MoveCode, Phase
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def test_interfaces_and_kicks_are_tuned_and_then_fixed(cold):
 def test_the_estimate_is_that_of_the_records_after_burn_in(cold):
     result, moves = cold.result, cold.records("moves")
     kept = (moves["phase"] == Phase.PRODUCTION) & (moves["cycle"] >= result["first_kept_cycle"])
-    shots = moves[kept & (moves["move"] == Move.SHOOT)]
+    shots = moves[kept & (moves["move"] == MoveCode.SHOOT)]
     success = (shots["end"] == 2) | (shots["peak"] >= np.array([*result["interfaces"][1:], np.inf])[shots["ensemble"]])
     stages = np.bincount(shots["ensemble"], success) / np.bincount(shots["ensemble"])
     assert result["first_kept_cycle"] > 0
@@ -73,7 +73,7 @@ def test_effort_follows_variance_over_cost():
     successes = random.binomial(shots, [0.5, 0.5, 0.1])
     frames = np.full((16, 60), 10**5)
     steps = shots * [1000, 16_000, 1000]
-    counts = Counts(
+    counts = TisCounts(
         frames, random.poisson(frames / 100), shots, successes, shots, steps, steps, successes[..., 2:], shots
     )
     cheap, dear, noisy = best_effort(counts, 1, True).shots
@@ -122,7 +122,7 @@ def test_no_success_gives_an_upper_bound_and_never_zero(tmp_path, sampling):
 @pytest.mark.long
 def test_an_unreachable_product_ends_the_run(tmp_path, monkeypatch):
     reported = []
-    monkeypatch.setattr("openmm_rare._run.launch.write_report", lambda directories, _: reported.append(directories))
+    monkeypatch.setattr("openmm_rare._runner.launch.write_report", lambda directories, _: reported.append(directories))
     tables = changed(WELL, dynamics={"kind": "nve", "timestep": 0.05, "energy": -0.5})
     with pytest.raises(RunError, match="energy allows the transition"):
         run(tables, tmp_path)

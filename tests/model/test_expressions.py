@@ -7,9 +7,9 @@ from expressions import EXPRESSIONS, POINTS, by_openmm, system_of
 from hypothesis import given, settings
 
 from openmm_rare import InputError, Study, particle_in_potential
-from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
-from openmm_rare._model.regions import build_gauge, interface_index
-from openmm_rare._model.variables import Variables
+from openmm_rare._cv.classifier import BROKEN, NO_STATE, REACTANT
+from openmm_rare._cv.regions import build_classifier, interface_index
+from openmm_rare._cv.variables import Variables
 
 
 def value(text, positions=((0.0, 0.0, 0.0),), velocities=None, box=None, condition=False, **named):
@@ -140,24 +140,24 @@ def test_low_barrier_states_depend_on_the_speed_of_the_bond(r, speed, state):
     along, across = np.array([0.6, 0.8]), np.array([0.8, -0.6])
     positions[1] = positions[0] + r * along
     velocities[0], velocities[1] = 5.0, 5.0 + speed * along + 3 * across  # neither drift nor spin counts
-    order, code = job.physics.gauge.read(positions, velocities)
+    order, code = job.physics.classifier.read(positions, velocities)
     assert order == pytest.approx(r)
     assert (None, "A", "B")[code] == state
 
 
-def gauge_of(states, order="x"):
+def classifier_of(states, order="x"):
     variables = Variables({}, 1, 1)
-    return build_gauge(variables, states, 1, variables.number(order))
+    return build_classifier(variables, states, 1, variables.number(order))
 
 
 def test_a_value_that_is_not_finite_marks_the_frame():
-    gauge = gauge_of({"A": "sqrt(x) < 1", "B": "x > 3"})
-    assert [gauge.read(np.array([[x]]), np.zeros((1, 1)))[1] for x in (0.5, 2, -1)] == [REACTANT, NO_STATE, BROKEN]
+    classifier = classifier_of({"A": "sqrt(x) < 1", "B": "x > 3"})
+    assert [classifier.read(np.array([[x]]), np.zeros((1, 1)))[1] for x in (0.5, 2, -1)] == [REACTANT, NO_STATE, BROKEN]
 
 
 def test_overlapping_states_are_refused_where_they_overlap():
     with pytest.raises(InputError, match="two of the states"):
-        gauge_of({"A": "x < 1", "B": "x > 0"}).read(np.array([[0.5]]), np.zeros((1, 1)))
+        classifier_of({"A": "x < 1", "B": "x > 0"}).read(np.array([[0.5]]), np.zeros((1, 1)))
 
 
 @pytest.mark.parametrize(
@@ -170,8 +170,8 @@ def test_overlapping_states_are_refused_where_they_overlap():
         ("(ddt(x) + 1)^2 < 1", False),
     ],
 )
-def test_a_gauge_knows_whether_reversal_can_change_it(reactant, reversible):
-    assert gauge_of({"A": reactant, "B": "x > 9"}).reversible == reversible
+def test_a_classifier_knows_whether_reversal_can_change_it(reactant, reversible):
+    assert classifier_of({"A": reactant, "B": "x > 9"}).reversible == reversible
 
 
 def test_mixed_interfaces_become_one_nested_order():

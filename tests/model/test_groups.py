@@ -17,16 +17,16 @@ from openmm import app
 from support import LANGEVIN, WELL, Rig, changed, run
 
 from openmm_rare import InputError, Study
+from openmm_rare._config.runfile import RunFile
+from openmm_rare._config.variables import describe
+from openmm_rare._cv import groups
+from openmm_rare._cv.coordinate import build_coordinate
+from openmm_rare._cv.molecules import lattice_part
+from openmm_rare._cv.variables import Variables
 from openmm_rare._engines.base import Propagate, Until
-from openmm_rare._engines.frames import ORDER
-from openmm_rare._model import groups
-from openmm_rare._model.coordinate import build_coordinate
-from openmm_rare._model.models import Model
-from openmm_rare._model.molecules import lattice_part
-from openmm_rare._model.variables import Variables
+from openmm_rare._frames.layout import ORDER
 from openmm_rare._paths.path import Path
-from openmm_rare._run.runfile import RunFile
-from openmm_rare._run.scene import describe
+from openmm_rare._systems.models import Model
 
 NEAR = "resid 3 4 5 6"  # waters, which the fixture gathers around the peptide
 

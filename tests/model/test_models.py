@@ -8,7 +8,7 @@ from openmm import app
 
 import openmm_rare
 from openmm_rare import InputError
-from openmm_rare._model import units
+from openmm_rare._systems import units
 
 
 def dimer_by_formula(positions, side, barrier, width):

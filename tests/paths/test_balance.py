@@ -9,9 +9,10 @@ import pytest
 from harness import LIMIT, drawn, evolved, world, worst_shift
 
 from openmm_rare._methods.tps_rate.windows import fixed_move
-from openmm_rare._paths.ensemble import EDGE, Ensemble, Stays
-from openmm_rare._paths.fixed import Fixed
-from openmm_rare._paths.lasting import Lasting
+from openmm_rare._paths.ensembles.duration import DurationEnsemble
+from openmm_rare._paths.ensembles.fixed_length import FixedLengthEnsemble
+from openmm_rare._paths.ensembles.pptis import PptisEnsemble
+from openmm_rare._paths.ensembles.tis import LAMBDA_A, MinusEnsemble, TisEnsemble
 from openmm_rare._paths.moves import cbmc, infinite_swap, jets, transfer
 from openmm_rare._paths.moves import shoot as shooting
 from openmm_rare._paths.moves.hop import hop
@@ -20,14 +21,12 @@ from openmm_rare._paths.moves.one_way import shoot_one_way
 from openmm_rare._paths.moves.partial_swap import swap_partial
 from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shift import shift as shift_path
-from openmm_rare._paths.moves.shoot_fixed import shoot_fixed
-from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
+from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.swap import swap
-from openmm_rare._paths.moves.wire_fence import Fences, wire_fence
+from openmm_rare._paths.moves.wire_fence import WireFencingWeights, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
-from openmm_rare._paths.partial import Partial
 
-LEVELS, CAP, LONGEST = (EDGE, -0.6, -0.2), 0.3, 10**5
+LEVELS, CAP, LONGEST = (LAMBDA_A, -0.6, -0.2), 0.3, 10**5
 PARTIAL_LEVELS = (-0.8, -0.5, -0.2, 0.1)
 BIAS = cbmc.Bias(trials=3, frames=3, steepness=3.0)
 
@@ -76,19 +75,19 @@ def alone(routine):
     return move
 
 
-def shooter(name, ensemble, kit):
+def shooter(name, ensemble, context):
     return {
-        "shoot": lambda path, random: shooting.shoot(path, ensemble, 0.7, kit, random),
-        "one-way": lambda path, random: shoot_one_way(path, ensemble, random),
-        "cbmc": lambda path, random: cbmc.shoot_cbmc(path, ensemble, 0.7, BIAS, kit, random),
-        "jets": lambda path, random: jets.shoot_jets(path, ensemble, 0.7, BIAS, kit, random),
+        "shoot": lambda path, random: shooting.shoot(path, ensemble, context, random, 0.7),
+        "one-way": lambda path, random: shoot_one_way(path, ensemble, context, random),
+        "cbmc": lambda path, random: cbmc.shoot_cbmc(path, ensemble, 0.7, BIAS, context, random),
+        "jets": lambda path, random: jets.shoot_jets(path, ensemble, 0.7, BIAS, context, random),
         "hop": lambda path, random: hop(path, ensemble, 200, 2, random),
     }[name]
 
 
 def tis_shift(kind, name, **options):
-    ensemble = Ensemble(world(kind).gauge, LEVELS[1], LONGEST)
-    return shift(kind, [excursions(kind, LEVELS[1])], alone(shooter(name, ensemble, world(kind).kit)), **options)
+    ensemble = TisEnsemble(world(kind).classifier, LEVELS[1], LONGEST)
+    return shift(kind, [excursions(kind, LEVELS[1])], alone(shooter(name, ensemble, world(kind).context)), **options)
 
 
 @pytest.mark.parametrize(
@@ -107,7 +106,7 @@ def test_a_move_in_a_tis_ensemble(kind, name):
 @pytest.mark.parametrize("name", ["cbmc", "jets"])
 @pytest.mark.long_except("cbmc")
 def test_a_bias_that_is_not_cancelled_is_caught(name, monkeypatch):
-    monkeypatch.setattr(cbmc if name == "cbmc" else jets, "accepts", lambda new, old, luck: True)
+    monkeypatch.setattr(cbmc if name == "cbmc" else jets, "accepts", lambda new, old, u_accept: True)
     assert tis_shift("langevin", name) > LIMIT
 
 
@@ -122,7 +121,7 @@ def test_jets_that_multiply_sums_and_not_means_are_caught(monkeypatch):
 
 
 def test_shooting_without_the_length_factor_is_caught(monkeypatch):
-    monkeypatch.setattr(shooting, "most_choices", lambda choices, luck: 10**4)
+    monkeypatch.setattr(shooting, "drawn_limit", lambda choices, u_accept: 10**4)
     assert tis_shift("langevin", "shoot") > LIMIT
 
 
@@ -137,16 +136,16 @@ def test_shooting_without_the_length_factor_is_caught(monkeypatch):
     ids=["langevin", "brownian", "without weights", "without the factor of 2"],
 )
 def test_wire_fencing(kind, weigh, right):
-    ensemble, kit = Ensemble(world(kind).gauge, LEVELS[2], LONGEST), world(kind).kit
-    move = alone(lambda path, random: wire_fence(path, ensemble, CAP, 2, kit, random))
+    ensemble, context = TisEnsemble(world(kind).classifier, LEVELS[2], LONGEST), world(kind).context
+    move = alone(lambda path, random: wire_fence(path, ensemble, CAP, 2, context, random))
     found = shift(kind, [excursions(kind, LEVELS[2])], move, 1500, 2, [functools.partial(weigh, level=LEVELS[2])])
     assert (found < LIMIT) == right
 
 
 def test_the_fence_weights_are_those_of_the_rule():
-    fences = Fences(world("brownian").gauge, LEVELS, CAP, wired=2)
+    fencing = WireFencingWeights(world("brownian").classifier, LEVELS, CAP, n_wire_fencing=2)
     for path in drawn(excursions("brownian", LEVELS[2]), 300, np.random.default_rng(0)):
-        assert fences.weights(path, 3) == [
+        assert fencing.weights(path, 3) == [
             1,
             *(fence_weight(path.order(), path.state(), level) for level in LEVELS[1:]),
         ]
@@ -158,21 +157,21 @@ def test_the_fence_weights_are_those_of_the_rule():
 @pytest.mark.long_except("infinitely-True")
 def test_all_of_retis_together(seat, weighted):
     kind = "langevin"
-    gauge, kit = world(kind).gauge, world(kind).kit
-    inside, row = Stays(gauge, LONGEST), [Ensemble(gauge, level, LONGEST) for level in LEVELS]
-    fences = Fences(gauge, LEVELS, CAP, wired=2 if weighted else 0)
+    classifier, context = world(kind).classifier, world(kind).context
+    inside, row = MinusEnsemble(classifier, LONGEST), [TisEnsemble(classifier, level, LONGEST) for level in LEVELS]
+    fencing = WireFencingWeights(classifier, LEVELS, CAP, n_wire_fencing=2 if weighted else 0)
 
     def cycle(paths, random):
-        paths[0] = (yield from shooting.shoot(paths[0], inside, 1.0, kit, random)).path or paths[0]
+        paths[0] = (yield from shooting.shoot(paths[0], inside, context, random, 1.0)).path or paths[0]
         for number, ensemble in ((0, inside), (1, row[0])):
             paths[number] = (reverse(paths[number], ensemble).path if random.random() < 0.5 else None) or paths[number]
         trial, paths[1] = yield from zero_swap(paths[0], inside, paths[1], row[0], random.random(2))
         paths[0] = trial.path or paths[0]
         for number in (2, 3):
-            paths[number] = (yield from wire_fence(paths[number], row[number - 1], CAP, 1, kit, random)).path or paths[
-                number
-            ]
-        weights = [fences.weights(path, sum(one.admits(path) for one in row)) for path in paths[1:]]
+            paths[number] = (
+                yield from wire_fence(paths[number], row[number - 1], CAP, 1, context, random)
+            ).path or paths[number]
+        weights = [fencing.weights(path, sum(one.admits(path) for one in row)) for path in paths[1:]]
         paths[1:] = [paths[1 + seated] for seated in seat(weights, random).paths]
 
     pools = [stays(kind), *(excursions(kind, level) for level in LEVELS)]
@@ -181,11 +180,11 @@ def test_all_of_retis_together(seat, weighted):
 
 
 def test_swaps_of_paths_that_stop_at_the_next_interface():
-    gauge, kit = world("langevin").gauge, world("langevin").kit
-    row = [Ensemble(gauge, -0.8, LONGEST, -0.5), Ensemble(gauge, -0.5, LONGEST, 0.0)]
+    classifier, context = world("langevin").classifier, world("langevin").context
+    row = [TisEnsemble(classifier, -0.8, LONGEST, -0.5), TisEnsemble(classifier, -0.5, LONGEST, 0.0)]
     pools = [
         world("langevin").cut(
-            lambda x, state, one=one: (state > 0) | (x >= one.ceiling),
+            lambda x, state, one=one: (state > 0) | (x >= one.stop_interface),
             lambda x, state, one=one: state[0] == 1 and x.max() >= one.interface,
         )
         for one in row
@@ -194,7 +193,9 @@ def test_swaps_of_paths_that_stop_at_the_next_interface():
     def cycle(paths, random):
         trial, paths[1] = yield from swap(paths[0], row[0], paths[1], row[1], random.random(2))
         paths[0] = (
-            (yield from shooting.shoot(trial.path or paths[0], row[0], 1.0, kit, random)).path or trial.path or paths[0]
+            (yield from shooting.shoot(trial.path or paths[0], row[0], 1.0, context, random)).path
+            or trial.path
+            or paths[0]
         )
 
     assert shift("langevin", pools, cycle) < LIMIT
@@ -203,13 +204,13 @@ def test_swaps_of_paths_that_stop_at_the_next_interface():
 @pytest.mark.parametrize(("name", "fair"), [("shoot", True), ("one-way", True), (None, True), (None, False)])
 def test_partial_paths(name, fair):
     """An unfair swap turns each path to the direction in time that lets it swap."""
-    row = Partial.row(world("langevin").gauge, PARTIAL_LEVELS, LONGEST)[1:3]
+    row = PptisEnsemble.row(world("langevin").classifier, PARTIAL_LEVELS, LONGEST)[1:3]
 
     def cycle(paths, random):
         for number, ensemble in enumerate(row):
             if name:
                 paths[number] = (
-                    yield from shooter(name, ensemble, world("langevin").kit)(paths[number], random)
+                    yield from shooter(name, ensemble, world("langevin").context)(paths[number], random)
                 ).path or paths[number]
             if random.random() < 0.5 if fair else ensemble.sides(paths[number]) == (True, False):
                 paths[number] = reverse(paths[number], ensemble).path
@@ -220,19 +221,17 @@ def test_partial_paths(name, fair):
 
 
 def test_shooting_in_time():
-    ensemble, kit = Lasting(8, 20), world("langevin").kit
+    ensemble, context = DurationEnsemble(8, 20), world("langevin").context
     whole = world("langevin").cut(lambda x, state: state == 1, lambda x, state: len(x) - 2 >= ensemble.shortest)
     pool = [(path, first, min(last, first + ensemble.longest + 1)) for path, first, last in whole]
-    assert (
-        shift("langevin", [pool], alone(lambda path, random: shoot_in_time(path, ensemble, 0.7, kit, random))) < LIMIT
-    )
+    assert shift("langevin", [pool], alone(lambda path, random: shoot(path, ensemble, context, random, 0.7))) < LIMIT
 
 
 @pytest.mark.parametrize("moves", [("shoot",), ("shift",), ("shoot", "shift")], ids=str)
 def test_paths_of_fixed_length(moves):
     """The length tells nothing here, so the time of the transition stands in for it."""
     place = world("langevin")
-    ensemble, pool = Fixed(place.gauge, 30), []
+    ensemble, pool = FixedLengthEnsemble(place.classifier, 30), []
     for path in place.frames:
         state = path.state()
         pool += [(path, first, first + 30) for first in np.flatnonzero((state[:-29] == 1) & (state[29:] == 2)).tolist()]
@@ -240,7 +239,7 @@ def test_paths_of_fixed_length(moves):
     def cycle(paths, random):
         for name in moves:
             move = (
-                shoot_fixed(paths[0], ensemble, 0.5, place.kit, random)
+                shoot(paths[0], ensemble, place.context, random, 0.5)
                 if name == "shoot"
                 else shift_path(paths[0], ensemble, 6, random)
             )
@@ -254,19 +253,19 @@ def test_paths_of_fixed_length(moves):
 @pytest.mark.parametrize("kind", [{"level": -0.3}, {"visits": True}], ids=str)
 def test_the_windows_and_long_paths_of_the_tps_rate(kind, long_shifts):
     place, pool = world("langevin"), []
-    ensemble = Fixed(place.gauge, 30, **kind)
+    ensemble = FixedLengthEnsemble(place.classifier, 30, **kind)
     for path in place.frames[:4]:
         state, windows = path.state(), np.lib.stride_tricks.sliding_window_view(path.order(), 30)
         good = windows[:, -1] >= -0.3 if "level" in kind else windows.max(axis=1) > 0.9
         pool += [(path, first, first + 30) for first in np.flatnonzero((state[:-29] == 1) & good).tolist()]
     before = [(path,) for path in drawn(pool, 1000, np.random.default_rng(0))]
-    move = alone(lambda path, random: fixed_move(path, ensemble, 0.5, long_shifts, place.kit, random)[1])
+    move = alone(lambda path, random: fixed_move(path, ensemble, 0.5, long_shifts, place.context, random)[1])
     assert worst_shift(before, evolved(place, before, move, 8), lambda path: np.argmax(path.order() > -0.3)) < LIMIT
 
 
 def test_shooting_among_transitions():
-    ensemble = Ensemble(world("langevin").gauge, math.inf, LONGEST)
-    move = alone(shooter("shoot", ensemble, world("langevin").kit))
+    ensemble = TisEnsemble(world("langevin").classifier, math.inf, LONGEST)
+    move = alone(shooter("shoot", ensemble, world("langevin").context))
     assert shift("langevin", [excursions("langevin", 0.9)], move, rounds=6) < LIMIT
 
 
@@ -287,9 +286,9 @@ def test_infinite_swapping_gives_the_permanents(most_sets, monkeypatch):
         first = np.array(swap_infinitely(weights, random).paths)
         with monkeypatch.context() as patch:
             patch.setattr(infinite_swap, "_MOST_SETS", most_sets)
-            seating = swap_infinitely([weights[path] for path in first], random)
-        seen[first[seating.paths], range(size)] += 1 / draws
-        for path, ensemble, share in seating.shares:
+            assignment = swap_infinitely([weights[path] for path in first], random)
+        seen[first[assignment.paths], range(size)] += 1 / draws
+        for path, ensemble, share in assignment.shares:
             shares[first[path], ensemble] += share / draws
     assert np.all(np.abs(seen - exact) <= 4 * np.sqrt(np.abs(exact * (1 - exact)) / draws) + 1e-9)
     assert shares == pytest.approx(exact if most_sets > 1 else seen)
@@ -306,10 +305,10 @@ def sub_basin_bias(darts):
 
 
 def stay_shift(kind, darts):
-    ensemble, kit, bias = Stays(world(kind).gauge, LONGEST), world(kind).kit, sub_basin_bias(darts)
+    ensemble, context, bias = MinusEnsemble(world(kind).classifier, LONGEST), world(kind).context, sub_basin_bias(darts)
 
     def move(paths, random):
-        moved = yield from transfer.transfer_stay(paths[0], ensemble, 8, bias, kit, random)
+        moved = yield from transfer.transfer_minus_path(paths[0], ensemble, 8, bias, context, random)
         paths[0] = (moved and moved.path) or paths[0]
 
     return shift(kind, [stays(kind)], move, rounds=6)
@@ -328,6 +327,8 @@ def test_a_transfer_that_is_always_accepted_is_caught(darts, monkeypatch):
 
 
 def test_a_transfer_of_an_excursion():
-    ensemble, kit = Ensemble(world("langevin").gauge, EDGE, LONGEST), world("langevin").kit
-    move = alone(lambda path, random: transfer.transfer_excursion(path, ensemble, 8, sub_basin_bias(True), kit, random))
-    assert shift("langevin", [excursions("langevin", EDGE)], move, rounds=6) < LIMIT
+    ensemble, context = TisEnsemble(world("langevin").classifier, LAMBDA_A, LONGEST), world("langevin").context
+    move = alone(
+        lambda path, random: transfer.transfer_excursion(path, ensemble, 8, sub_basin_bias(True), context, random)
+    )
+    assert shift("langevin", [excursions("langevin", LAMBDA_A)], move, rounds=6) < LIMIT

@@ -5,33 +5,33 @@ import math
 import numpy as np
 import pytest
 
+from openmm_rare._cv.regions import build_classifier
+from openmm_rare._cv.variables import Variables
 from openmm_rare._engines.base import Ending, Segment
-from openmm_rare._engines.frames import as_frames, peak_of
-from openmm_rare._model.regions import build_gauge
-from openmm_rare._model.variables import Variables
-from openmm_rare._paths.ensemble import Ensemble
+from openmm_rare._frames.layout import as_frames, lambda_max_of
+from openmm_rare._paths.context import MoveContext, Outcome
+from openmm_rare._paths.ensembles.tis import TisEnsemble
+from openmm_rare._paths.flux_md import FluxOptions, FluxState, run_flux_md
 from openmm_rare._paths.moves.hop import hop
 from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.swap import swap
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.roam import Course, Roamer, roam
-from openmm_rare._paths.toolkit import Outcome, Toolkit
 
 
-def gauge_with(reactant):
+def classifier_with(reactant):
     variables = Variables({}, 1, 1)
-    return build_gauge(variables, {"A": reactant, "B": "x > 10"}, 1, variables.number("x"))
+    return build_classifier(variables, {"A": reactant, "B": "x > 10"}, 1, variables.number("x"))
 
 
-GAUGE = gauge_with("x < 0")
+CLASSIFIER = classifier_with("x < 0")
 
 
-def segment_of(values, ending=Ending.STOPPED, gauge=GAUGE):
+def segment_of(values, ending=Ending.STOPPED, classifier=CLASSIFIER):
     """Every frame moves at speed 1 in the direction of integration."""
     positions = np.array(values, dtype=float).reshape(-1, 1, 1)
-    frames = as_frames(*gauge.read_many(positions, np.ones_like(positions)), positions, np.ones_like(positions))
-    return Segment(frames, 1, 0, len(values), peak_of(frames), int(frames[-1, 1]), ending)
+    frames = as_frames(*classifier.read_many(positions, np.ones_like(positions)), positions, np.ones_like(positions))
+    return Segment(frames, 1, 0, len(values), lambda_max_of(frames), int(frames[-1, 1]), ending)
 
 
 def path_of(*values):
@@ -50,7 +50,7 @@ def play(routine, *scripts):
         requests.append(request)
         values = scripts.pop(0)
         for count, x in enumerate(values, start=1):
-            stopped = not math.isnan(x) and request.until.holds(*GAUGE.read(np.array([[x]]), np.zeros((1, 1))))
+            stopped = not math.isnan(x) and request.until.holds(*CLASSIFIER.read(np.array([[x]]), np.zeros((1, 1))))
             if stopped or math.isnan(x) or count == request.max_frames:
                 break
         else:
@@ -75,19 +75,19 @@ class Doubler:
         return snapshot._replace(velocities=2 * snapshot.velocities)
 
 
-KIT = Toolkit(GAUGE, Doubler())
+KIT = MoveContext(CLASSIFIER, Doubler())
 OLD = path_of(-1, 1, 3, 2, -1)  # three frames to shoot from
-ENSEMBLE = Ensemble(GAUGE, interface=2.5, max_frames=100)
+ENSEMBLE = TisEnsemble(CLASSIFIER, interface=2.5, max_frames=100)
 
 
-def shot(*scripts, place=0.0, luck=0.5, path=OLD, ensemble=ENSEMBLE):
+def shot(*scripts, place=0.0, u_accept=0.5, path=OLD, ensemble=ENSEMBLE):
     """With the default luck the new path may have twice as many frames outside A."""
-    return play(shoot(path, ensemble, 0.5, KIT, Dice(place, luck)), *scripts)
+    return play(shoot(path, ensemble, 0.5, KIT, Dice(place, u_accept)), *scripts)
 
 
 def test_a_shot_joins_the_past_the_kicked_frame_and_the_future():
     trial, (past, future) = shot([0.5, -2], [4, 11])
-    assert (trial.outcome, trial.frames, trial.path.peak) == (Outcome.ACCEPTED, 4, 11)
+    assert (trial.outcome, trial.frames, trial.path.lambda_max) == (Outcome.ACCEPTED, 4, 11)
     assert trial.path.order().tolist() == [-2, 0.5, 1, 4, 11]
     assert [trial.path.snapshot(n).velocities.item() for n in range(5)] == [-1, -1, 2, 1, 1]
     assert (past.backward, future.backward) == (True, False)
@@ -127,16 +127,19 @@ def test_outcomes_of_a_shot(scripts, outcome):
 
 
 def test_the_length_limit_is_drawn_before_any_dynamics():
-    trial, (request,) = shot([3] * 99, luck=0.75)
+    trial, (request,) = shot([3] * 99, u_accept=0.75)
     assert request.max_frames == trial.frames == 12
 
 
 def test_the_cap_is_told_apart_from_the_drawn_limit():
-    assert shot([-1], [3] * 99, luck=0.9, ensemble=Ensemble(GAUGE, 2.5, max_frames=8))[0].outcome == Outcome.CAPPED
+    assert (
+        shot([-1], [3] * 99, u_accept=0.9, ensemble=TisEnsemble(CLASSIFIER, 2.5, max_frames=8))[0].outcome
+        == Outcome.CAPPED
+    )
 
 
 def test_paths_may_stop_at_the_next_interface():
-    capped = Ensemble(GAUGE, 2.5, 100, ceiling=5)
+    capped = TisEnsemble(CLASSIFIER, 2.5, 100, stop_interface=5)
     assert shot([-1], [3, 6, 11], ensemble=capped)[0].path.order().tolist() == [-1, 1, 3, 6]
     assert shot([3, 6, -1], ensemble=capped)[0].outcome == Outcome.WRONG_START
     assert shot([3, -1], path=path_of(-1, 6), ensemble=capped)[0].path.order().tolist() == [-1, 3, 6]
@@ -150,24 +153,24 @@ def test_reversal():
 
 
 def test_reversal_respects_a_state_that_depends_on_the_direction():
-    one_way = gauge_with("x < 0 and ddt(x) > 0")
-    path = Path.of(segment_of([-1, 3, -1], gauge=one_way))
-    assert reverse(path, Ensemble(one_way, 2.5, 100)).outcome == Outcome.NOT_IN_ENSEMBLE
+    one_way = classifier_with("x < 0 and ddt(x) > 0")
+    path = Path.of(segment_of([-1, 3, -1], classifier=one_way))
+    assert reverse(path, TisEnsemble(one_way, 2.5, 100)).outcome == Outcome.NOT_IN_ENSEMBLE
 
 
 def test_a_swap_needs_the_lower_path_to_cross_the_upper_interface():
     high = path_of(-1, 7, -1)
-    (trial, upper), _ = play(swap(OLD, ENSEMBLE, high, Ensemble(GAUGE, 3, 100), (0.1, 0.2)))
+    (trial, upper), _ = play(swap(OLD, ENSEMBLE, high, TisEnsemble(CLASSIFIER, 3, 100), (0.1, 0.2)))
     assert (trial.path, upper) == (high, OLD)
-    (trial, upper), _ = play(swap(OLD, ENSEMBLE, high, Ensemble(GAUGE, 3.1, 100), (0.1, 0.2)))
+    (trial, upper), _ = play(swap(OLD, ENSEMBLE, high, TisEnsemble(CLASSIFIER, 3.1, 100), (0.1, 0.2)))
     assert (trial.outcome, trial.path, upper) == (Outcome.NO_CROSSING, None, high)
 
 
 def test_a_swap_cuts_and_extends_paths_that_stop_at_the_next_interface():
-    low, high = Ensemble(GAUGE, 1, 100, ceiling=3), Ensemble(GAUGE, 3, 100, ceiling=6)
+    low, high = TisEnsemble(CLASSIFIER, 1, 100, stop_interface=3), TisEnsemble(CLASSIFIER, 3, 100, stop_interface=6)
     paths = path_of(-1, 2, 4), path_of(-2, 1, 3.5, 5, 7)
     (trial, upper), _ = play(swap(paths[0], low, paths[1], high, (0.1, 0.2)), [5, 2, -1])
-    assert (trial.path.order().tolist(), trial.path.peak, trial.frames) == ([-2, 1, 3.5], 3.5, 3)
+    assert (trial.path.order().tolist(), trial.path.lambda_max, trial.frames) == ([-2, 1, 3.5], 3.5, 3)
     assert upper.order().tolist() == [-1, 2, 4, 5, 2, -1]
     (trial, upper), _ = play(swap(paths[0], low, paths[1], high, (0.1, 0.2)), [math.nan])
     assert (trial.outcome, trial.path, upper) == (Outcome.NOT_FINITE, None, paths[1])
@@ -201,26 +204,26 @@ def test_a_hop_reaches_a_reactive_path_forward_and_leaves_it_backward():
     assert hopped([-1, 3, -1], path=reactive, backward=True, window=3)[0].path.order().tolist() == [-1, 3, -1]
 
 
-def roamed(frames, *scripts, roamer=None, keep=100):
-    course = Course(interface=2.5, keep=keep, stir=False)
-    return play(roam(roamer or Roamer(path_of(-1)), frames, course, KIT, Dice()), *scripts)
+def roamed(frames, *scripts, flux_state=None, keep=100):
+    course = FluxOptions(interface=2.5, keep=keep, redraw_velocities=False)
+    return play(run_flux_md(flux_state or FluxState(path_of(-1)), frames, course, KIT, Dice()), *scripts)
 
 
 def test_only_the_first_crossing_since_the_reactant_counts_even_across_legs():
-    leg, _ = roamed(7, [3, 1, 3, -1, 1, -1, 3])
-    assert (leg.crossings, leg.frames, leg.roamer.trail.order().tolist()) == (2, 7, [-1, 3])
-    assert roamed(4, [1, 3, -1, 3], roamer=leg.roamer)[0].crossings == 1
+    chunk, _ = roamed(7, [3, 1, 3, -1, 1, -1, 3])
+    assert (chunk.crossings, chunk.frames, chunk.flux_state.since_reactant.order().tolist()) == (2, 7, [-1, 3])
+    assert roamed(4, [1, 3, -1, 3], flux_state=chunk.flux_state)[0].crossings == 1
 
 
 def test_a_long_trail_is_dropped_but_its_crossing_is_remembered():
-    leg, _ = roamed(5, [1, 3, 1, 1, 1], keep=3)
-    assert (leg.roamer.trail.length, leg.roamer.whole) == (2, False)
-    leg, _ = roamed(2, [3, 11], roamer=leg.roamer, keep=3)
-    assert (leg.crossings, leg.transitions) == (0, [(2, None)])
+    chunk, _ = roamed(5, [1, 3, 1, 1, 1], keep=3)
+    assert (chunk.flux_state.since_reactant.length, chunk.flux_state.whole) == (2, False)
+    chunk, _ = roamed(2, [3, 11], flux_state=chunk.flux_state, keep=3)
+    assert (chunk.crossings, chunk.transitions) == (0, [(2, None)])
 
 
 def test_after_a_transition_the_trajectory_returns_by_its_own_reverse():
-    leg, (_, again) = roamed(5, [-2, 3, 11], [-3, -1])
-    ((end, path),) = leg.transitions
-    assert (end, path.order().tolist(), leg.frames, leg.crossings) == (2, [-2, 3, 11], 5, 1)
+    chunk, (_, again) = roamed(5, [-2, 3, 11], [-3, -1])
+    ((end, path),) = chunk.transitions
+    assert (end, path.order().tolist(), chunk.frames, chunk.crossings) == (2, [-2, 3, 11], 5, 1)
     assert (again.start.positions.item(), again.start.velocities.item(), again.max_frames) == (-2, -1, 2)

@@ -18,9 +18,10 @@ from distributed import Client, LocalCluster
 from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, cli, command, double_well, need, run
 
 from openmm_rare import InputError, Run, RunError
-from openmm_rare._run import crew, launch, ledger, loop
-from openmm_rare._run.desk import LostError
-from openmm_rare._run.pool import InlinePool, ProcessPool
+from openmm_rare._executors import dispatcher
+from openmm_rare._executors.calls import LostError
+from openmm_rare._executors.local import InlinePool, ProcessPool
+from openmm_rare._runner import launch, loop, run_state
 
 WARM = changed(WELL, dynamics__temperature=0.35, stop__relative_error=0.15)
 RATE = brownian_rate(double_well, 0.35, (-3, -0.9), (-0.9, 0.9))[0]
@@ -36,16 +37,16 @@ class Unfair(InlinePool):
         super().__init__(halted)
         self.now, self.waiting, self.random = 0, {}, np.random.default_rng(0)
 
-    def members(self):
+    def worker_ids(self):
         return ["a", "b", "c"]
 
-    def submit(self, member, errand, worker):
-        done = super().submit(member, copy.deepcopy(errand), worker).result()
+    def submit(self, worker_id, call, worker):
+        done = super().submit(worker_id, copy.deepcopy(call), worker).result()
         steps = sum(int(records["steps"].sum()) for _, records in done.value.records)
-        self.waiting[future := crew.Future()] = self.now + 1 + steps**2, done
+        self.waiting[future := dispatcher.Future()] = self.now + 1 + steps**2, done
         return future
 
-    def renew(self, member):
+    def renew(self, worker_id):
         pass
 
     def deliver(self):
@@ -58,23 +59,23 @@ class Unfair(InlinePool):
 def unfair(monkeypatch):
     pools = []
     monkeypatch.setattr(launch, "ProcessPool", lambda _: pools.append(Unfair(lambda: False)) or pools[-1])
-    monkeypatch.setattr(crew, "wait", lambda *_: pools[-1].deliver())
+    monkeypatch.setattr(dispatcher, "wait", lambda *_: pools[-1].deliver())
 
 
 @pytest.mark.parametrize("tables", [RETIS, FFS], ids=["retis", "ffs"])
 @pytest.mark.long_except("ffs")
 def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, small_climb, monkeypatch, tables):
-    counted, count = [], ledger.Ledger._count
+    counted, count = [], run_state.RunState._count
 
     def spy(self, table, records):
         count(self, table, records)
         if self.open_ended:
-            cycles = [walker.cycle for walker in self.state.walkers]
+            cycles = [work_unit.cycle for work_unit in self.state.work_units]
             counted.append((max(cycles) - min(cycles), self.assess().entries.get("trees", 0) <= 4 * min(cycles)))
 
     monkeypatch.setattr(loop, "_LONGEST_WAIT", 1000)
     if tables is FFS:
-        monkeypatch.setattr(ledger.Ledger, "_count", spy)
+        monkeypatch.setattr(run_state.RunState, "_count", spy)
     done = run(changed(tables, cluster={"asynchronous": True}, stop__relative_error=0.07), tmp_path)
     assert (done.result.converged, done.result["scheduling"]["redone"] > 0) == (True, True)
     assert_agrees(done.result.rate, RATE)
@@ -91,7 +92,7 @@ def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, smal
 @pytest.mark.long
 def test_cycles_that_only_fast_replicas_finished_wait_for_the_rest(tmp_path, unfair, small_climb, monkeypatch):
     def reason(self, found):
-        cycles = [getattr(walker, "cycle", 0) for walker in self._ledger.state.walkers]
+        cycles = [getattr(work_unit, "cycle", 0) for work_unit in self._run_state.state.work_units]
         return "wall_time" if max(cycles) - 1 > min(cycles) > 30 else None
 
     monkeypatch.setattr(loop.Loop, "_stop_reason", reason)
@@ -125,30 +126,30 @@ def test_a_killed_local_worker_is_replaced_and_the_result_is_the_same(tmp_path):
 def test_a_task_that_kills_every_worker_ends_the_run_with_a_message():
     pool = ProcessPool(1)
     with pytest.raises(RunError, match="again and again: they died"):
-        crew.Crew(pool, lambda: False).call(lambda desk: os._exit(1), lambda: None)
+        dispatcher.Dispatcher(pool, lambda: False).call(lambda worker_context: os._exit(1), lambda: None)
     pool.close()
 
 
 def test_a_task_that_hangs_is_redone(tmp_path):
-    def errand(desk):
+    def call(worker_context):
         if not (tmp_path / "tried").exists():
             (tmp_path / "tried").touch()
-            desk.alive -= 3600
+            worker_context.alive -= 3600
             time.sleep(200)
         return "done"
 
-    workers = crew.Crew(pool := ProcessPool(1), lambda: False)
-    assert (workers.call(errand, lambda: None), workers.redone) == ("done", 1)
+    workers = dispatcher.Dispatcher(pool := ProcessPool(1), lambda: False)
+    assert (workers.call(call, lambda: None), workers.redone) == ("done", 1)
     pool.close()
 
 
 def test_much_work_that_is_cut_off_brings_a_warning(tmp_path, monkeypatch):
-    accept = ledger.Ledger.accept
+    accept = run_state.RunState.accept
 
     def slow(self, reports):
         accept(self, [dataclasses.replace(report, dropped_seconds=100) for report in reports])
 
-    monkeypatch.setattr(ledger.Ledger, "accept", slow)
+    monkeypatch.setattr(run_state.RunState, "accept", slow)
     warnings = run(changed(WARM, stop={"md_steps": 1}), tmp_path, "Reference").result.warnings
     assert warnings[-1].startswith("Moves were cut off")
 
@@ -209,7 +210,7 @@ def test_asynchronous_forward_flux_on_dask_gives_the_rate_though_a_worker_is_kil
 
 
 def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
-    from openmm_rare._run import cluster
+    from openmm_rare._executors import dask as cluster
 
     monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.3)
     with pytest.raises(InputError, match=r"cluster\.scheduler: no Dask scheduler answers at .*none\.json"):

@@ -17,12 +17,12 @@ from openmm_rare import InputError, Run, Study
 from openmm_rare._engines.base import Propagate, Snapshot, Until
 from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.preparation import Preparation, prepare
+from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import drive
-from openmm_rare._paths.ensemble import EDGE, Ensemble
+from openmm_rare._paths.ensembles.tis import LAMBDA_A, TisEnsemble
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Toolkit
-from openmm_rare._run import launch
+from openmm_rare._runner import launch
 
 # A bond angle's own vibration takes the molecule out of A and back within a few frames.
 TABLES = {
@@ -114,15 +114,18 @@ def test_a_source_has_the_energy_of_a_plain_script_and_shoots(tmp_path, source):
     assert job.physics.masses.ravel().tolist() == masses
 
     rig = Rig(study, "CPU", 1)
-    kit, ensemble = Toolkit(rig.physics.gauge, rig.momenta), Ensemble(rig.physics.gauge, EDGE, 40)
-    whole, trials = kit.frame(rig.thermal()), []
+    move_context, ensemble = (
+        MoveContext(rig.physics.classifier, rig.momenta),
+        TisEnsemble(rig.physics.classifier, LAMBDA_A, 40),
+    )
+    whole, trials = move_context.frame(rig.thermal()), []
     for until in (Until(0b10), Until(0b01), Until(0b10)):  # into A, out of it, and back
         whole += Path.of(rig.segments(Propagate(whole.snapshot(-1), until, 100, 0.5))[0])
     first = whole.cut(int(np.flatnonzero(whole.state())[-2]), whole.length)
 
     def shots():
         while len(trials) < 12 and not any(trial.path for trial in trials):
-            trials.append((yield from shoot(first, ensemble, 0.3, kit, rig.random)))
+            trials.append((yield from shoot(first, ensemble, move_context, rig.random, 0.3)))
 
     drive(rig.engine, [shots()])
     assert ensemble.holds(trials[-1].path)

@@ -2,7 +2,7 @@ import pytest
 from support import WELL, changed
 
 from openmm_rare import InputError, Study
-from openmm_rare._run.runfile import RunFile, parse_override
+from openmm_rare._config.runfile import RunFile, parse_override
 
 NVE = {"kind": "nve", "timestep": 0.01}
 

@@ -3,9 +3,10 @@
 import pytest
 
 from openmm_rare import Study
-from openmm_rare._methods.tis.ascent import Ascent
-from openmm_rare._methods.tis.climbers import Scout, Survey
-from openmm_rare._run.runfile import as_single_file, shipped_protocols
+from openmm_rare._config.runfile import as_single_file, shipped_protocols
+from openmm_rare._sampling.bootstrap.chains import ExcursionSampler
+from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound
+from openmm_rare._sampling.bootstrap.method import Bootstrap
 
 SOLVATED = {"system.minimize": False, "system.equilibrate": "4 fs", "stop.md_steps": 20}
 
@@ -14,7 +15,9 @@ SOLVATED = {"system.minimize": False, "system.equilibrate": "4 fs", "stop.md_ste
 def test_a_shortened_protocol_runs_and_reports(tmp_path, monkeypatch, name):
     solvated = name.startswith(("alanine-water", "ion-pair"))
     if solvated:
-        monkeypatch.setattr(Ascent, "first_round", lambda *_: (Survey(0, 2), [Scout(0), Scout(1)]))
+        monkeypatch.setattr(
+            Bootstrap, "first_round", lambda *_: (InitialMdRound(0, 2), [ExcursionSampler(0), ExcursionSampler(1)])
+        )
     shorter = {"seed": 1} | (SOLVATED if solvated else {"stop.md_steps": 2000})
     (tmp_path / "own.toml").write_text(as_single_file(name), encoding="utf-8")
     study = Study.from_file(tmp_path / "own.toml", shorter)

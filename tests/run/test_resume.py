@@ -13,7 +13,7 @@ import tomlkit
 from support import WELL, WELL_RATE, assert_agrees, changed, cli, command, run
 
 from openmm_rare import InputError, Run, RunError, Study
-from openmm_rare._run import loop
+from openmm_rare._runner import loop
 from openmm_rare._storage import lock
 from openmm_rare._storage.lock import locked
 
@@ -49,7 +49,7 @@ def test_a_seed_gives_the_same_run_on_any_lanes_and_workers(straight, tmp_path, 
 def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(QUICK, sampling__method=method)
     whole = run(tables, tmp_path / "whole")
-    monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.01)
+    monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 0.01)
     assert findings(run(tables, tmp_path / "cut")) == findings(whole)
 
 

@@ -4,7 +4,7 @@ import pytest
 from support import WELL, changed
 
 from openmm_rare import InputError, Study
-from openmm_rare._cli.display import description
+from openmm_rare._config.description import description
 
 PLANE = changed(WELL, system={"potential": "x^4 - 2*x^2 + y^2", "start": [-1.0, 0.0]})
 CHAIN = changed(

@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from openmm_rare import InputError, Study
-from openmm_rare._model import units
-from openmm_rare._model.variables import Variables
-from openmm_rare._run.runfile import RunFile
+from openmm_rare._config.runfile import RunFile
+from openmm_rare._cv.variables import Variables
+from openmm_rare._systems import units
 
 CLEAN = """# Für Ångström
 [system]

@@ -8,9 +8,9 @@ from planar import HARD
 from support import WELL, Rig, changed, run
 
 from openmm_rare import InputError, RunError, Study
+from openmm_rare._cv.cells import Axis, CellTable, Correction
 from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._engines.choice import choose
-from openmm_rare._model.cells import Axis, CellTable, Correction
 from openmm_rare._paths.path import Path
 from openmm_rare._sampling.search.scales import PlainRun, Scales
 from openmm_rare._sampling.search.tables import _within_a_turn
@@ -54,7 +54,7 @@ def test_a_built_order_parameter_reads_a_corrected_axis_as_the_search_does():
     phi, omega = variables.read(positions)[:2]
     wanted = phi + 0.9 * np.sin(omega + 1.5) + 2 * np.pi
     assert variables.along([axis], variables.read(positions)) == pytest.approx([wanted])
-    assert job.physics_with(table).gauge.read(positions, positions)[0] == pytest.approx(wanted)
+    assert job.physics_with(table).classifier.read(positions, positions)[0] == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(
@@ -128,4 +128,4 @@ def test_an_engine_reads_a_built_order_parameter_as_its_table_does(platform):
     x, y = np.clip(positions, [-1.25, -0.3], [0.25, 0.3]).T
     assert 0.1 < np.mean(y == positions[:, 1]) < 0.9
     assert path.order() == pytest.approx(x * y + x, abs=1e-9)
-    assert physics.gauge.read(positions[-1:], positions[-1:])[0] == pytest.approx(path.order()[-1])
+    assert physics.classifier.read(positions[-1:], positions[-1:])[0] == pytest.approx(path.order()[-1])

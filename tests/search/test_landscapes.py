@@ -10,7 +10,7 @@ from planar import HARD, evaluate
 from support import WELL, WELL_RATE, assert_agrees, brownian_rate, changed, cli, run
 
 from openmm_rare import InputError
-from openmm_rare._run.export import export
+from openmm_rare._results.export import export
 
 # Two routes that carry three quarters and a quarter of the rate, with no ridge between them inside the reactant.
 FORK = replace(

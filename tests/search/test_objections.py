@@ -7,10 +7,10 @@ import pytest
 from planar import HARD
 
 from openmm_rare import Study
-from openmm_rare._model.cells import Axis
-from openmm_rare._sampling.contract import Phase
+from openmm_rare._cv.cells import Axis
 from openmm_rare._sampling.evidence import Evidence, evidence_tables
 from openmm_rare._sampling.objections import Abilities, passing_objections
+from openmm_rare._sampling.records import Phase
 from openmm_rare._sampling.search.landscape import Landscape, Route
 
 

@@ -9,7 +9,7 @@ import xarray
 from support import WELL, WELL_RATE, assert_agrees, changed, run
 
 from openmm_rare import Run, RunError, Study
-from openmm_rare._run import loop
+from openmm_rare._runner import loop
 from openmm_rare._storage import store
 
 QUICK = changed(WELL, stop__relative_error=0.2)
@@ -58,7 +58,7 @@ def test_files_open_in_xarray_and_mdtraj(dimer):
 
 @pytest.mark.long
 def test_files_stay_few_however_many_commits(tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "_SITTING_SECONDS", 0.002)
+    monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 0.002)
     monkeypatch.setattr(loop, "_LONGEST_WAIT", 0)
     monkeypatch.setattr(loop, "_COMMIT_SECONDS", 0)
     done = run(changed(QUICK, output={"paths": 0}, stop={"md_steps": 4e5}), tmp_path)

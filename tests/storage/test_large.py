@@ -11,14 +11,16 @@ import pytest
 from support import LANGEVIN, WELL, Rig, assert_agrees, changed, cli, positions_of, run
 
 from openmm_rare import InputError, Run, RunError, Study
-from openmm_rare._engines import spool
 from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._engines.choice import choose
-from openmm_rare._engines.frames import COORDINATES, STATE
 from openmm_rare._engines.openmm import single
+from openmm_rare._frames import disk
+from openmm_rare._frames.layout import COORDINATES, STATE
 from openmm_rare._paths.path import Path
-from openmm_rare._run import loop, worker
-from openmm_rare._sampling import contract
+from openmm_rare._runner import loop, worker
+from openmm_rare._sampling import problem
+from openmm_rare._sampling.contract import MethodState
+from openmm_rare._sampling.records import Phase
 
 HOT = changed(
     WELL, dynamics=LANGEVIN | {"temperature": 0.5, "timestep": 0.05, "steps_per_frame": 4}, output={"paths": 5}
@@ -37,8 +39,8 @@ METHODS = {
 
 @pytest.fixture
 def large(monkeypatch):
-    monkeypatch.setattr(contract, "SMALL", 0)
-    monkeypatch.setattr(spool, "HELD_BYTES", 200)
+    monkeypatch.setattr(problem, "SMALL", 0)
+    monkeypatch.setattr(disk, "HELD_BYTES", 200)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -46,8 +48,8 @@ def large(monkeypatch):
 def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, monkeypatch, method):
     own, dynamics = METHODS[method]
     tables = changed(HOT, sampling={"method": method, "order": "x"} | own, dynamics=dynamics or HOT["dynamics"])
-    monkeypatch.setattr(spool, "sync", lambda path: None)
-    monkeypatch.setattr(loop, "_SITTING_SECONDS", 1000)
+    monkeypatch.setattr(disk, "sync", lambda path: None)
+    monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 1000)
 
     def findings(name):
         out = tmp_path / name
@@ -62,14 +64,20 @@ def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, m
     assert {f"states/{file.name}" for file in tmp_path.glob("disk.moved/states/spool-*")} == listed
     assert listed or method == "committor"
     assert on_disk[0]["rate"] or on_disk[0].get("transition_time") or on_disk[0].get("committors")
-    monkeypatch.setattr(loop, "StateFolder", lambda directory, _: worker.StateFolder(directory))
+    initialize = worker.Worker.__init__
+
+    def in_memory(self, *arguments):
+        initialize(self, *arguments)
+        self._spill_directory = None
+
+    monkeypatch.setattr(worker.Worker, "__init__", in_memory)
     assert findings("memory") == on_disk
 
 
 @pytest.mark.long
 def test_a_lean_flux_gives_the_rate_of_a_full_one(tmp_path, large, monkeypatch):
     """Here every tenth exit is a transition, so a wrong restart would show."""
-    monkeypatch.setattr(spool, "HELD_BYTES", 2**16)
+    monkeypatch.setattr(disk, "HELD_BYTES", 2**16)
     tables = changed(HOT, dynamics__temperature=1, dynamics__friction=0.3, sampling__method="direct")
     full = run(changed(tables, stop__relative_error=0.01), tmp_path / "full").result.rate
     lean = run(changed(tables, stop__relative_error=0.025), tmp_path / "lean", "Reference", copies=1).result.rate
@@ -93,17 +101,19 @@ def test_velocities_are_fetched_only_where_they_are_needed(monkeypatch):
 
 
 def test_a_path_longer_than_memory_streams_and_a_damaged_one_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "HELD_BYTES", 2**18)
+    monkeypatch.setattr(disk, "HELD_BYTES", 2**18)
     job = Study.from_file("dimer-high-tis", {"system.particles": 400})._job
     rig = Rig(Study(job), "CPU", 1)
-    rig.engine = choose(job.physics, job.start.positions, "CPU", 1, 1).engine(job.physics, 1, spool.Spool(tmp_path))
+    rig.engine = choose(job.physics, job.start.positions, "CPU", 1, 1).engine(
+        job.physics, 1, disk.SpillDirectory(tmp_path)
+    )
     start = rig.thermal()
     tracemalloc.start()
     (segment,) = rig.segments(Propagate(start, Until(0), 1500, 0.5))
-    peak = tracemalloc.get_traced_memory()[1]
+    lambda_max = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     (file,) = tmp_path.glob("states/*")
-    assert peak < file.stat().st_size / 10
+    assert lambda_max < file.stat().st_size / 10
     path = Path.of(segment)
     assert positions_of(path.reversed().cut(3, 9)) == pytest.approx(positions_of(path)[-4:-10:-1])
     file.write_bytes(file.read_bytes()[:-8])
@@ -132,14 +142,14 @@ def in_water(tmp_path_factory):
     }
     tables["system"] |= {"nonbondedMethod": "CutoffPeriodic", "nonbondedCutoff": "0.6 nm", "constraints": "HBonds"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("openmm_rare._methods.direct.Direct.begin", short_burn_in)
+        patch.setattr("openmm_rare._methods.direct.method.Direct.begin", short_burn_in)
         return run(changed(tables, stop={"md_steps": 500}), folder / "out", "CPU")
 
 
 def short_burn_in(method, capacity):
-    from openmm_rare._methods.direct import DirectState, Plan, Runner
+    from openmm_rare._methods.direct.method import DirectPlan, DirectReplica
 
-    return DirectState(Plan(contract.Phase.BURN_IN, 1, 64), [Runner(0), Runner(1)])
+    return MethodState(DirectPlan(phase=Phase.BURN_IN, cycles=1, frames=64), [DirectReplica(0), DirectReplica(1)])
 
 
 @pytest.mark.parametrize("form", ["nc", "dcd", "xtc"])

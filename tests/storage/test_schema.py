@@ -4,6 +4,7 @@ Run this file as a script to bring `schema.txt` up to date.
 """
 
 import importlib
+import inspect
 import json
 import pkgutil
 import shutil
@@ -21,6 +22,9 @@ import pytest
 
 import openmm_rare
 from openmm_rare import Run, RunError, Study, _tags
+from openmm_rare._methods.retis.replica import RetisPart
+from openmm_rare._sampling.contract import CyclePlan, MethodState, Plan, WorkUnit
+from openmm_rare._sampling.phases import Bootstrapper
 from openmm_rare._storage import schema
 from openmm_rare._storage.checkpoint import read_checkpoint, required_fields, stored_fields, write_checkpoint
 from openmm_rare._storage.manifest import FORMAT_VERSION
@@ -115,6 +119,7 @@ def test_renames_lead_from_retired_names_to_present_ones():
     assert {schema.RENAMED_TAGS.get(tag, tag) for tag in RELEASED_NAMES.values()} <= present.keys()
     assert {*schema.RENAMED_TAGS.values(), *schema.RENAMED_FIELDS} <= present.keys()
     assert not schema.RENAMED_TAGS.keys() & present.keys()
+    assert not schema.RETIRED_FIELDS.keys() & {name for names in present.values() for name in names}
     for tag, names in schema.RENAMED_FIELDS.items():
         assert set(names.values()) - {None} <= present[tag].keys(), tag
         assert not names.keys() & present[tag].keys(), tag
@@ -129,9 +134,12 @@ def dataclasses_in(hint):
 
 def test_all_that_a_state_can_hold_is_tagged():
     classes = package_classes()
-    states = {kind.state_type for kind in classes if isinstance(getattr(kind, "state_type", None), type)}
+    # The state's hints name only these bases, so their concrete subclasses are what it can hold.
+    bases = (MethodState, Plan, WorkUnit, Bootstrapper)
+    unstored = {Plan, CyclePlan, RetisPart}  # two bases, and what only travels to a worker
+    concrete = {kind for kind in classes if issubclass(kind, bases) and not inspect.isabstract(kind)} - unstored
     tagged = set(stored_classes().values())
-    assert {"tis.state", "ffs.state", "direct.state"} <= {tag_of(state) for state in states}
+    assert {"method.state", "tis.plan", "ffs.replica", "ffs.pilot"} <= {tag_of(kind) for kind in concrete}
     held = {
         found
         for kind in tagged
@@ -139,7 +147,7 @@ def test_all_that_a_state_can_hold_is_tagged():
         for found in dataclasses_in(get_type_hints(kind)[one.name])
     }
     subclasses = {kind for kind in classes if issubclass(kind, tuple(held))}
-    assert not (held | subclasses) - tagged, 'Give each a tag with @stored("...").'
+    assert not (held | subclasses | concrete) - tagged, 'Give each a tag with @stored("...").'
 
 
 # Released directories. Never write their archives again.
@@ -304,8 +312,8 @@ def test_what_cannot_be_read_is_named(walker_file, tag, fields, complaint):
 
 def test_the_state_of_another_method_is_refused(released_files):
     inventory = next(file for file in released_files if file.name.startswith("inventory"))
-    with pytest.raises(RunError, match=r"a 'topology\.metadata' where a 'tis\.state' belongs"):
-        read_checkpoint(inventory, stored_classes()["tis.state"])
+    with pytest.raises(RunError, match=r"a 'topology\.metadata' where a 'method\.state' belongs"):
+        read_checkpoint(inventory, MethodState)
 
 
 def test_values_come_back_with_their_types(tmp_path, forget_tags):
@@ -325,7 +333,7 @@ def test_values_come_back_with_their_types(tmp_path, forget_tags):
     @stored("state")
     @dataclass
     class State:
-        walkers: list[Base]
+        work_units: list[Base]
         pair: tuple[Stage, list[int]]
         levels: tuple[float, ...] | Literal["auto"]
         stage: Stage | None

@@ -13,9 +13,9 @@ from support import LANGEVIN, WELL, changed, cli, run
 
 from openmm_rare import InputError, Run, RunError, Study, wca_dimer
 from openmm_rare._engines import choice
-from openmm_rare._methods.ffs.method import FfsState
-from openmm_rare._paths import rows
-from openmm_rare._run import loop
+from openmm_rare._frames import store
+from openmm_rare._runner import loop
+from openmm_rare._sampling.contract import MethodState
 from openmm_rare._storage.checkpoint import read_checkpoint
 
 OWN = {"replicas": 4, "points": 150, "trials": 3, "store_every": 2}
@@ -35,7 +35,7 @@ def findings(done):
 
 
 def growers(directory):
-    return read_checkpoint(next(directory.glob("checkpoint-*.nc")), FfsState).walkers
+    return read_checkpoint(next(directory.glob("checkpoint-*.nc")), MethodState).work_units
 
 
 class KilledError(Exception):
@@ -53,7 +53,7 @@ def killed_when(condition, tables, out, monkeypatch, platform="compiled"):
 
     def late_hurry(result):
         if len(result["interfaces"]) == 3:
-            patch.setattr(loop, "_SITTING_SECONDS", 0)
+            patch.setattr(loop, "_TIME_SLICE_SECONDS", 0)
             watch(result)
 
     with monkeypatch.context() as patch, pytest.raises(KilledError):
@@ -64,13 +64,13 @@ def killed_when(condition, tables, out, monkeypatch, platform="compiled"):
 
 @pytest.mark.parametrize("method", ["ffs", "rosenbluth"])
 def test_a_run_killed_in_mid_stage_with_its_states_on_disk_is_the_same_run(tmp_path, monkeypatch, method):
-    monkeypatch.setattr(choice, "_VOLLEY_COORDINATES", 200)
+    monkeypatch.setattr(choice, "_BATCH_COORDINATES", 200)
     tables, out = changed(SMALL, sampling__method=method), tmp_path / "cut"
     whole = run(tables, tmp_path / "whole")
-    monkeypatch.setattr(rows, "LOOSE_BYTES", 8000)
-    killed_when(lambda one: one.fired and one.tree.frames.shelved, tables, out, monkeypatch)
+    monkeypatch.setattr(store, "LOOSE_BYTES", 8000)
+    killed_when(lambda one: one.fired and one.tree.frames.files, tables, out, monkeypatch)
     shelved = json.loads((out / "manifest.json").read_text())["shelved"]
-    assert max(one.tree.frames.loose_bytes for one in growers(out) if one.tree) <= rows.LOOSE_BYTES
+    assert max(one.tree.frames.loose_bytes for one in growers(out) if one.tree) <= store.LOOSE_BYTES
 
     live = Run(out)
     last = len(live.stored_states()) - 1
@@ -95,7 +95,7 @@ def test_a_seed_gives_the_same_run_on_two_workers(tmp_path):
 
 @pytest.mark.parametrize("platform", ["compiled", "Reference"])
 def test_trials_from_one_state_never_repeat_across_resumes_and_workers(tmp_path, monkeypatch, platform):
-    monkeypatch.setattr(choice, "_VOLLEY_COORDINATES", 64)
+    monkeypatch.setattr(choice, "_BATCH_COORDINATES", 64)
     own = {"replicas": 2, "points": 4, "trials": 60, "store_every": 1}
     tables = changed(SMALL, sampling__ffs=own, output={"paths": 0}, stop={"md_steps": 3e5})
     killed_when(lambda one: one.fired, tables, tmp_path, monkeypatch, platform)

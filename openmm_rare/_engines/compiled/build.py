@@ -5,14 +5,14 @@ import numpy as np
 import openmm as mm
 from numba.core.errors import NumbaError
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Probe, Snapshot
 from openmm_rare._engines.compiled.engine import Code, CompiledProbe
 from openmm_rare._engines.compiled.generate import generate
 from openmm_rare._engines.compiled.terms import UnsupportedError
 from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.probe import ContextProbe
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
+from openmm_rare._systems.physics import Physics
 
 _DISPLACEMENTS = (0.0, 0.01, 0.05, 0.2, 1.0)  # a starting structure is often a minimum, where every force vanishes
 _TOLERANCE = 1e-7

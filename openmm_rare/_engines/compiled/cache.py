@@ -17,7 +17,14 @@ import numba
 
 _HERE = Path(__file__).parent
 # What the machine code holds beside the generated source. Numba would not notice a change in these.
-_INLINED = ("lanes.py", "noise.py", "slots.py", "../frames.py", "../../_model/gauge.py", "../../_model/windows.py")
+_INLINED = (
+    "lanes.py",
+    "noise.py",
+    "slots.py",
+    "../../_frames/layout.py",
+    "../../_cv/classifier.py",
+    "../../_systems/windows.py",
+)
 _FLOATS, _INTEGERS = numba.float64, numba.int64
 _SIGNATURES = {
     "evaluate": (_FLOATS[::1], _FLOATS[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1]),
@@ -26,7 +33,7 @@ _SIGNATURES = {
         *(_INTEGERS[:, ::1], _INTEGERS[::1], numba.uint64[::1], _FLOATS[:, :, ::1]),
         *(_FLOATS[:, ::1], _FLOATS[:, ::1], _FLOATS[::1]),
     ),
-    "wander": (
+    "expanded_ensemble": (
         *(_FLOATS[:, ::1], _FLOATS[:, ::1], _INTEGERS[::1], _FLOATS[:, ::1], _INTEGERS[:, ::1], _FLOATS[:, :, ::1]),
         *(numba.uint64[::1], _FLOATS[:, :, ::1], _FLOATS[:, ::1], _FLOATS[:, ::1], _FLOATS[::1], _FLOATS),
     ),

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot, Volley
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import OVERLAP
+from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot, TrialBatch
 from openmm_rare._engines.compiled import slots
+from openmm_rare._engines.compiled.batch import BatchRun
 from openmm_rare._engines.compiled.cache import compile_function, load_module
 from openmm_rare._engines.compiled.lanes import WIDTH
-from openmm_rare._engines.compiled.volley import VolleyRun
-from openmm_rare._engines.frames import COORDINATES, STATE
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.dynamics import Dynamics
-from openmm_rare._model.gauge import OVERLAP
-from openmm_rare._model.physics import Physics
+from openmm_rare._frames.layout import COORDINATES, STATE
+from openmm_rare._systems.dynamics import Dynamics
+from openmm_rare._systems.physics import Physics
 
 _BUFFER_BYTES = 2**20  # for each slot
 _BUFFER_STEPS = 2**14
@@ -56,7 +56,7 @@ class CompiledProbe:
 class CompiledEngine:
     """Holds `copies` requests, and runs `WIDTH` of them at a time. The rest keep the lanes filled between calls."""
 
-    takes_volleys, needs_forces = True, False
+    takes_batches, needs_forces = True, False
 
     def __init__(self, physics: Physics, code: Code, copies: int) -> None:
         self._physics, self._dimensions = physics, physics.dimensions
@@ -76,7 +76,7 @@ class CompiledEngine:
         self._shared = (*lanes, work_arrays(physics), code.terms, *coefficients(physics, physics.dynamics))
         streams = np.zeros(copies, dtype=np.uint64)
         self._arrays = (self._orders, points, streams, self._buffers, self._filled, self._reports, *self._shared)
-        self._volleys: deque[tuple[VolleyRun, object]] = deque()
+        self._volleys: deque[tuple[BatchRun, object]] = deque()
         self._free: list[int] = []
         self._busy: dict[int, tuple[Propagate, object]] = {}  # by slot, the oldest first
         self._chunks: dict[int, list[Array]] = {}  # of segments that have outgrown their buffers
@@ -95,9 +95,9 @@ class CompiledEngine:
         self._filled[:] = 0
         self._volleys.clear()
 
-    def submit(self, request: Propagate | Volley, ticket: object) -> None:
-        if isinstance(request, Volley):
-            self._volleys.append((VolleyRun(request, self._physics), ticket))
+    def submit(self, request: Propagate | TrialBatch, key: object) -> None:
+        if isinstance(request, TrialBatch):
+            self._volleys.append((BatchRun(request, self._physics), key))
             return
         start, until, max_frames, noise, backward, keep_all, _ = request
         if start.lead:
@@ -107,35 +107,35 @@ class CompiledEngine:
         positions[...], velocities[...] = start.positions, start.velocities
         row = (*until, -1.0 if backward else 1.0, keep_all, noise, 0.0, 1.0, max_frames, -math.inf)
         _ORDER.pack_into(self._order_bytes, slot * _ORDER.size, *row)  # several times faster than NumPy
-        self._busy[slot] = request, ticket
+        self._busy[slot] = request, key
 
     def advance(self) -> list[tuple[object, Any]]:
         if not self._volleys:
             return self._advance_slots()
-        run, ticket = self._volleys[0]
-        if (landing := run.advance(self._advance, self._shared)) is None:
+        run, key = self._volleys[0]
+        if (ends_of_batch := run.advance(self._advance, self._shared)) is None:
             return []
         self._volleys.popleft()
-        return [(ticket, landing)]
+        return [(key, ends_of_batch)]
 
     def _advance_slots(self) -> list[tuple[object, Segment]]:
         count = self._advance(np.array(list(self._busy)), *self._arrays)
         ended: list[tuple[object, Segment]] = []
         orders, buffers = self._orders, self._buffers
         for slot, rows, verdict in self._reports[:count].tolist():
-            request, ticket = self._busy.pop(slot)
+            request, key = self._busy.pop(slot)
             frames = buffers[slot, : rows if request.keep_all else 1].copy()
             if verdict == slots.BUFFER_FULL:
-                self._busy[slot] = request, ticket
+                self._busy[slot] = request, key
                 self._chunks.setdefault(slot, []).append(frames)
                 continue
             if slot in self._chunks:
                 frames = np.concatenate((*self._chunks.pop(slot), frames))
             if (end := int(frames.item(-1, STATE))) == OVERLAP:
-                raise self._physics.gauge.overlap_error()
+                raise self._physics.classifier.overlap_error()
             length = request.max_frames - int(orders.item(slot, slots.REMAINING))
-            peak = orders.item(slot, slots.PEAK)
-            ended.append((ticket, Segment(frames, self._dimensions, 0, length, peak, end, _ENDINGS[verdict])))
+            lambda_max = orders.item(slot, slots.PEAK)
+            ended.append((key, Segment(frames, self._dimensions, 0, length, lambda_max, end, _ENDINGS[verdict])))
             self._free.append(slot)
         return ended
 

@@ -1,20 +1,20 @@
-"""From a system's terms and gauge to the source of its module. SymPy differentiates; `template` holds the loop."""
+"""From a system's terms and classifier to the source of its module. SymPy differentiates; `template` holds the loop."""
 
 from pathlib import Path
 
 import numpy as np
 import sympy as sp
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.functions import Expr, Larger, Select, less
+from openmm_rare._cv.geometry import Geometry
+from openmm_rare._cv.kernel import Kernel
+from openmm_rare._cv.program import Program
+from openmm_rare._cv.variables import Variables
 from openmm_rare._engines.compiled.table import table_function
 from openmm_rare._engines.compiled.terms import Term, UnsupportedError, read_terms
 from openmm_rare._errors import InputError
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.functions import Expr, Larger, Select, less
-from openmm_rare._model.geometry import Geometry
-from openmm_rare._model.kernel import Kernel
-from openmm_rare._model.physics import Physics, periodic_box
-from openmm_rare._model.program import Program
-from openmm_rare._model.variables import Variables
+from openmm_rare._systems.physics import Physics, periodic_box
 
 _PARTICLE_COLUMNS = 2  # of the table of terms: each particle's first degree of freedom. The parameters follow
 
@@ -44,15 +44,15 @@ def generate(physics: Physics) -> tuple[str, Array]:
         functions.append(_renamed(drift.kernel, "drift"))
         loops.append(f"pushes = drift({_arguments(drift.kernel, dimensions)})")
         loops += [f"store(f, {axis}, pushes[{axis}])" for axis in range(dimensions)]
-    gauge = physics.gauge.kernel
-    functions.append(_renamed(gauge, "readings"))
+    classifier = physics.classifier.kernel
+    functions.append(_renamed(classifier, "readings"))
     order = "out[0]"
-    if (tabulated := physics.gauge.table) is not None:
+    if (tabulated := physics.classifier.table) is not None:
         function, numbers = table_function(tabulated, len(table))
         functions.append(function)
         table = np.concatenate((table, np.repeat(numbers[:, None], columns, axis=1)))
         order = f"tabulated(terms, {', '.join(f'out[{axis}]' for axis in range(len(tabulated.axes)))})"
-    lines = ["def gauge(x, v, sign, terms):", f"out = readings({_arguments(gauge, dimensions)})"]
+    lines = ["def classifier(x, v, sign, terms):", f"out = readings({_arguments(classifier, dimensions)})"]
     functions.append("\n    ".join([*lines, f"return {order}, out[-1]"]))
     templates = ["template.py"]
     if physics.coordinate:

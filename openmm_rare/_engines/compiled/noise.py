@@ -8,8 +8,8 @@ import math
 import numpy as np
 from numba import njit
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.compiled.lanes import WIDTH
-from openmm_rare._model.arrays import Array
 
 _LAYERS = 256
 _TAIL = 3.6541528853610088  # where the base layer ends, for 256 layers of equal area

@@ -4,25 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Trace
 from openmm_rare._engines.compiled.cache import load_module
 from openmm_rare._engines.compiled.engine import Code, coefficients, work_arrays
 from openmm_rare._engines.compiled.lanes import WIDTH
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
-from openmm_rare._model.windows import Chains, Ladder
+from openmm_rare._systems.physics import Physics
+from openmm_rare._systems.windows import Chains, UmbrellaWindows
 
 
 class CompiledSampler:
     def __init__(self, physics: Physics, code: Code) -> None:
         self._physics, self._terms = physics, code.terms
-        self._wander = load_module(code.source).wander
+        self._expanded_ensemble = load_module(code.source).expanded_ensemble
         self._work = work_arrays(physics)
 
     def reset(self, seed: int) -> None:
         """The seed is not needed: each call brings its own noise."""
 
-    def wander(self, chains: Chains, ladder: Ladder, hops: int, random: np.random.Generator) -> tuple[Chains, Trace]:
+    def expanded_ensemble(
+        self, chains: Chains, ladder: UmbrellaWindows, hops: int, random: np.random.Generator
+    ) -> tuple[Chains, Trace]:
         physics, work = self._physics, self._work
         dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction, steps_per_frame=ladder.steps)
         constants = (*coefficients(physics, dynamics), dynamics.kT)
@@ -39,9 +41,9 @@ class CompiledSampler:
             current = chains.windows[lanes].astype(np.int64)
             made = (np.empty((hops, WIDTH)), np.empty((hops, WIDTH), np.int64), np.empty((hops, WIDTH, freedom)))
             lots, streams = random.random((hops, WIDTH)), random.integers(2**64, size=WIDTH, dtype=np.uint64)
-            self._wander(ladder.windows, lots, current, *made, streams, work, self._terms, *constants)
+            self._expanded_ensemble(ladder.windows, lots, current, *made, streams, work, self._terms, *constants)
             ends.append([*(part[:freedom, :used].T.reshape(used, *shape).copy() for part in work[:2]), current[:used]])
             traces.append([part[:, :used] for part in made])
-        orders, visited, trail = (np.concatenate(parts, axis=1) for parts in zip(*traces, strict=True))
+        orders, visited, since_reactant = (np.concatenate(parts, axis=1) for parts in zip(*traces, strict=True))
         after = Chains(*map(np.concatenate, zip(*ends, strict=True)))
-        return after, Trace(orders, visited, trail.reshape(hops, count, *shape))
+        return after, Trace(orders, visited, since_reactant.reshape(hops, count, *shape))

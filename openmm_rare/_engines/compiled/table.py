@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import CellTable
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import CellTable
 
 
 def table_function(table: CellTable, first_row: int) -> tuple[str, Array]:

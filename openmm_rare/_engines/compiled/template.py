@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numba import njit
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import BROKEN, REACTANT
 from openmm_rare._engines.compiled import slots
 from openmm_rare._engines.compiled.lanes import WIDTH, load, store
 from openmm_rare._engines.compiled.noise import inlined, mix, normals
-from openmm_rare._engines.frames import COORDINATES, ORDER, STATE
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import BROKEN, REACTANT
+from openmm_rare._frames.layout import COORDINATES, ORDER, STATE
 
 if TYPE_CHECKING:  # generated for each system
     FREEDOM, DIMENSIONS, INERTIAL, NOISY, COLLIDING = 0, 1, True, True, True
@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # generated for each system
     def forces(x: Array, f: Array, terms: Array) -> Any:
         """Fill `f`, and return the potential energy."""
 
-    def gauge(x: Array, v: Array, sign: Any, terms: Array) -> tuple[Any, Any]: ...
+    def classifier(x: Array, v: Array, sign: Any, terms: Array) -> tuple[Any, Any]: ...
 
 
 exported = njit(cache=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
@@ -80,7 +80,7 @@ def advance(
             frames_left -= 1
             for _ in range(int(constants[slots.STEPS_PER_FRAME])):
                 _step(x, v, f, scratch, lane_streams, terms, scales, constants)
-            order, state = gauge(x, v, load(scratch, _SIGN_ROW), terms)
+            order, state = classifier(x, v, load(scratch, _SIGN_ROW), terms)
             store(scratch, _ORDER_ROW, order)
             store(scratch, _STATE_ROW, state)
             for lane in range(WIDTH):

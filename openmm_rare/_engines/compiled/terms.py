@@ -8,8 +8,8 @@ import numpy as np
 import openmm as mm
 from openmm import unit
 
+from openmm_rare._arrays import Array
 from openmm_rare._errors import InputError
-from openmm_rare._model.arrays import Array
 
 MOST_ATOMS = 1000  # every pair is computed, so beyond this a neighbour list wins
 

@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.compiled import slots
 from openmm_rare._engines.compiled.lanes import WIDTH, load, store
 from openmm_rare._engines.compiled.noise import inlined, normals
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.windows import CENTRE, FLOOR, STIFFNESS, draw_window
+from openmm_rare._systems.windows import CENTRE, FLOOR, STIFFNESS, draw_window
 
 if TYPE_CHECKING:
     from openmm_rare._engines.compiled.template import FREEDOM, exported, forces
@@ -20,13 +20,13 @@ _DEVIATE_ROW, _VALUE_ROW = 3, 4  # of the scratch array, after each lane's CENTR
 
 
 @exported
-def wander(
+def expanded_ensemble(
     windows: Array,
     lots: Array,
     current: Array,
     orders: Array,
     visited: Array,
-    trail: Array,
+    since_reactant: Array,
     streams: Array,
     work: Array,
     terms: Array,
@@ -61,4 +61,4 @@ def wander(
             orders[hop, lane] = scratch[_VALUE_ROW, lane]
             current[lane] = _draw_window(windows, orders[hop, lane], lots[hop, lane])
             for k in range(FREEDOM):
-                trail[hop, lane, k] = x[k, lane]
+                since_reactant[hop, lane, k] = x[k, lane]

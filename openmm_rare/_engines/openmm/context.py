@@ -6,9 +6,9 @@ import numpy as np
 import openmm as mm
 from openmm import _openmm, unit
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.openmm.gpus import find_gpus
 from openmm_rare._errors import InputError
-from openmm_rare._model.arrays import Array
 
 GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
 POSITIONS, VELOCITIES, FORCES, ENERGY = mm.State.Positions, mm.State.Velocities, mm.State.Forces, mm.State.Energy
@@ -22,7 +22,7 @@ class DeviceError(InputError):
 class Device:
     platform: str
     threads: int = 1  # of the CPU platform
-    seat: int | None = None  # which of the GPUs, counted round and round. None leaves it to OpenMM
+    local_rank: int | None = None  # which of the GPUs, counted round and round. None leaves it to OpenMM
 
     @property
     def is_gpu(self) -> bool:
@@ -34,9 +34,9 @@ class Device:
         return self._selection().get("DeviceIndex")
 
     def _selection(self) -> dict[str, str]:
-        if not self.is_gpu or self.seat is None:
+        if not self.is_gpu or self.local_rank is None:
             return {}
-        return (gpus := find_gpus(self.platform))[self.seat % len(gpus)]
+        return (gpus := find_gpus(self.platform))[self.local_rank % len(gpus)]
 
     def context(self, system: mm.System, integrator: mm.Integrator) -> mm.Context:
         properties = {"Threads": str(self.threads)} if self.platform == "CPU" else dict(self._selection())

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import openmm as mm
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.molecules import bonds, longest_bond, molecule_numbers
 from openmm_rare._engines.openmm import packing
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.molecules import bonds, longest_bond, molecule_numbers
-from openmm_rare._model.physics import LARGE, Physics, periodic_box, sees_coordinates
+from openmm_rare._systems.physics import LARGE, Physics, periodic_box, sees_coordinates
 
 _MOST_OVERLAID = 64  # atoms. The pairs grow with the square, and beyond this one copy with a neighbour list is faster
 _FEWEST_STACKED = 13  # atoms. Below this the pairs are faster than a neighbour list
@@ -42,7 +42,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Grid(Layout):
+class GridLayout(Layout):
     """Forces with no cutoff get one that is longer than the molecule can stretch, and so stay the same."""
 
     anchor: int  # the atom in the middle of the molecule
@@ -87,12 +87,12 @@ def find_layout(physics: Physics, platform: str) -> Layout | None:
     return Layout(float(np.ceil(2.1 * max(packing.cutoff(force) for force in nonbonded))))
 
 
-def _grid(physics: Physics) -> Grid | None:
+def _grid(physics: Physics) -> GridLayout | None:
     """For one molecule in open space. Two could part by more than any cutoff."""
     system, dynamics, forces = physics.system, physics.dynamics, physics.system.getForces()
     if physics.atoms >= LARGE or physics.dimensions < 3 or system.usesPeriodicBoundaryConditions():
         return None
-    if (physics.constrained and physics.gauge.uses_velocities) or not physics.masses.all():
+    if (physics.constrained and physics.classifier.uses_velocities) or not physics.masses.all():
         return None
     if any(sees_coordinates(force) or not packing.is_repeatable(force) for force in forces):
         return None
@@ -112,4 +112,4 @@ def _grid(physics: Physics) -> Grid | None:
     time = dynamics.frame_time if dynamics.inertial else math.sqrt(2 * dynamics.frame_time / dynamics.friction)
     flight = 6 * speed * time + min(radius, 3.0 * dynamics.frame_time)  # and the anchor moves within it
     reach = max(cutoffs, default=2 * radius)
-    return Grid(reach + 2 * (radius + _STRAY + flight), int(farthest.argmin()), reach)
+    return GridLayout(reach + 2 * (radius + _STRAY + flight), int(farthest.argmin()), reach)

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import openmm as mm
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.openmm.context import FORCES, POSITIONS, VELOCITIES, Device, get_state, is_blow_up, read
-from openmm_rare._engines.openmm.layouts import Grid, Layout
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
+from openmm_rare._engines.openmm.layouts import GridLayout, Layout
+from openmm_rare._systems.physics import Physics
 
 
 class Block(NamedTuple):
     """Arrays of shape (frames, copies, atoms, dimensions). After a blow-up the remaining frames are NaN."""
 
     positions: Array
-    velocities: Array  # on-step if the gauge reads velocities
+    velocities: Array  # on-step if the classifier reads velocities
     leapfrog: Array  # the integrator's own velocities, to go on from
 
     def finite_frames(self) -> int:
@@ -41,11 +41,11 @@ class Pack:
         self._context.setPositions((self._start[0] + shifts).reshape(-1, 3))
         self._context.setVelocities(self._start[1].reshape(-1, 3))
 
-        on_step = physics.gauge.uses_velocities
+        on_step = physics.classifier.uses_velocities
         # Asking for forces costs a second evaluation. Verlet's velocities of successive steps give the same answer.
         by_average = on_step and dynamics.kind == "nve" and dynamics.steps_per_frame == 1
         recorded = self._record(frames + by_average, with_forces=on_step and not by_average)[..., axes]
-        if isinstance(self._layout, Grid):
+        if isinstance(self._layout, GridLayout):
             recorded[0] -= shifts
             frames = self._layout.frames_in_place(self._start[0], recorded[0, :frames])
         moved, leapfrog = recorded[0, :frames], recorded[1, :frames]

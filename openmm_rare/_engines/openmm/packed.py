@@ -11,15 +11,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import openmm as mm
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import BROKEN, OVERLAP, REACTANT
 from openmm_rare._engines.base import Ending, Function, Propagate, Segment
-from openmm_rare._engines.frames import ORDER, STATE, as_frames
 from openmm_rare._engines.openmm.context import Device, next_seed
-from openmm_rare._engines.openmm.layouts import Grid, Layout, find_layout
+from openmm_rare._engines.openmm.layouts import GridLayout, Layout, find_layout
 from openmm_rare._engines.openmm.pack import Block, Pack
 from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import BROKEN, OVERLAP, REACTANT
-from openmm_rare._model.physics import SMALL, Physics
+from openmm_rare._frames.layout import ORDER, STATE, as_frames
+from openmm_rare._systems.physics import SMALL, Physics
 
 _REFILL_STEPS = 5  # what a refill costs, in MD steps of the whole pack
 _LONGEST_BLOCK = 96  # frames
@@ -28,16 +28,16 @@ _LONGEST_BLOCK = 96  # frames
 @dataclass(slots=True)
 class _Lane:
     request: Propagate
-    ticket: object
+    key: object
     positions: Array
     velocities: Array
     length: int = 0
-    peak: float = -math.inf
+    lambda_max: float = -math.inf
     chunks: list[Array] = field(default_factory=list)
 
 
 class PackedEngine:
-    takes_volleys, needs_forces = False, True
+    takes_batches, needs_forces = False, True
 
     def __init__(self, physics: Physics, device: Device, seed: int, layout: Layout, copies: int) -> None:
         self._physics = physics
@@ -68,10 +68,10 @@ class PackedEngine:
             self._random = np.random.default_rng(seed)
             self._packs.clear()
 
-    def submit(self, request: Propagate, ticket: object) -> None:
+    def submit(self, request: Propagate, key: object) -> None:
         start = request.start.reversed() if request.backward else request.start
         velocities = leapfrog_velocities(self._physics, self.probe, start)
-        self._lanes.append(_Lane(request, ticket, start.positions, velocities))
+        self._lanes.append(_Lane(request, key, start.positions, velocities))
 
     def advance(self) -> list[tuple[object, Segment]]:
         size = next((size for size in self._sizes if size <= len(self._lanes)), self._copies)
@@ -109,18 +109,20 @@ class PackedEngine:
         frames, stops = self._read(lanes, block)
         length = frames.shape[1]
         first_stops = np.where(stops.any(axis=1), stops.argmax(axis=1) + 1, length + 1).tolist()
-        peaks = np.maximum.accumulate(np.where(frames[..., STATE] == REACTANT, -np.inf, frames[..., ORDER]), axis=1)
+        lambda_maxima = np.maximum.accumulate(
+            np.where(frames[..., STATE] == REACTANT, -np.inf, frames[..., ORDER]), axis=1
+        )
         ended = []
         for index, (lane, stop) in enumerate(zip(lanes, first_stops, strict=True)):
             count = min(stop, lane.request.max_frames - lane.length, length)
             lane.length += count
-            lane.peak = max(lane.peak, peaks.item(index, count - 1))
+            lane.lambda_max = max(lane.lambda_max, lambda_maxima.item(index, count - 1))
             if lane.request.keep_all:
                 lane.chunks.append(frames[index, :count].copy())
             else:
                 lane.chunks = [frames[index, count - 1 : count].copy()]
             if count == stop or lane.length == lane.request.max_frames:
-                ended.append((lane.ticket, self._segment(lane, stopped=count == stop)))
+                ended.append((lane.key, self._segment(lane, stopped=count == stop)))
             else:
                 lane.positions, lane.velocities = block.positions[-1, index], block.leapfrog[-1, index]
                 self._lanes.append(lane)
@@ -128,13 +130,13 @@ class PackedEngine:
 
     def _read(self, lanes: list[_Lane], block: Block) -> tuple[Array, Array]:
         """The frames and whether the segment stops there, with the lane as the first axis."""
-        gauge = self._physics.gauge
+        classifier = self._physics.classifier
         positions, velocities = (array[:, : len(lanes)].swapaxes(0, 1) for array in block[:2])
         true_velocities = velocities
-        if not gauge.reversible:
+        if not classifier.reversible:
             signs = np.array([-1.0 if lane.request.backward else 1.0 for lane in lanes])
             true_velocities = velocities * signs[:, None, None, None]
-        order, state = gauge.read_many(positions, true_velocities)
+        order, state = classifier.read_many(positions, true_velocities)
         if not block.finite_frames():
             state[:] = BROKEN
         rules = zip(*(lane.request.until for lane in lanes), strict=True)
@@ -147,10 +149,10 @@ class PackedEngine:
         frames = lane.chunks[0] if len(lane.chunks) == 1 else np.concatenate(lane.chunks)
         end = int(frames[-1, STATE])
         if end == OVERLAP:
-            raise physics.gauge.overlap_error()
+            raise physics.classifier.overlap_error()
         self._typical_frames += 0.02 * (lane.length - self._typical_frames)
         ending = Ending.BROKEN if end == BROKEN else Ending.STOPPED if stopped else Ending.LIMIT
-        return Segment(frames, physics.dimensions, stored_lead(physics), lane.length, lane.peak, end, ending)
+        return Segment(frames, physics.dimensions, stored_lead(physics), lane.length, lane.lambda_max, end, ending)
 
 
 def _host_probe(physics: Physics) -> ContextProbe:
@@ -159,6 +161,6 @@ def _host_probe(physics: Physics) -> ContextProbe:
     if layout is not None and not layout.spacing:
         context = Device("Reference").context(layout.pack(physics.system, 1), mm.VerletIntegrator(1.0))
     else:
-        platform = "Reference" if isinstance(layout, Grid) and physics.atoms <= SMALL else "CPU"
+        platform = "Reference" if isinstance(layout, GridLayout) and physics.atoms <= SMALL else "CPU"
         context = Device(platform).context(physics.system, mm.VerletIntegrator(1.0))
     return ContextProbe(physics, context)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import openmm as mm
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
+from openmm_rare._cv.molecules import bonds, gathered, molecule_numbers
 from openmm_rare._engines.openmm.context import Device, is_blow_up, next_seed
 from openmm_rare._engines.openmm.gpus import opencl_is_on_the_host
 from openmm_rare._errors import InputError
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._model.molecules import bonds, gathered, molecule_numbers
-from openmm_rare._model.physics import Physics
-from openmm_rare._model.structures import in_nanometres
-from openmm_rare._model.units import BOLTZMANN
+from openmm_rare._systems.physics import Physics
+from openmm_rare._systems.structures import in_nanometres
+from openmm_rare._systems.units import BOLTZMANN
 from openmm_rare._tags import stored
 
 _LOOK_STEPS = 50
@@ -112,7 +112,7 @@ def _equilibrate(
         positions, velocities, box = _read(context, progress)
         # Variables know the first box only. With the molecules gathered in the present one, they need no image.
         seen = positions if recipe.pressure is None else gathered(positions, molecules, box)
-        state = physics.gauge.read(seen, velocities)[1]
+        state = physics.classifier.read(seen, velocities)[1]
         if progress.steps - steps < wanted / 2 <= progress.steps:
             progress.at_home = False  # what was in the reactant so early is not equilibrated
         if state == REACTANT or (state < REACTANT and not progress.at_home):

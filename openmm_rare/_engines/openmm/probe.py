@@ -5,6 +5,7 @@ import math
 import numpy as np
 import openmm as mm
 
+from openmm_rare._arrays import Array, in_three_dimensions
 from openmm_rare._engines.base import Probe, Snapshot
 from openmm_rare._engines.openmm.context import (
     ENERGY,
@@ -15,8 +16,7 @@ from openmm_rare._engines.openmm.context import (
     potential_energy,
     read,
 )
-from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.physics import Physics
+from openmm_rare._systems.physics import Physics
 
 
 class ContextProbe:
@@ -58,8 +58,8 @@ class ContextProbe:
 
 
 def stored_lead(physics: Physics) -> int:
-    """Segments hold the integrator's own velocities, unless the gauge needed the on-step ones anyway."""
-    return -int(physics.dynamics.inertial and not physics.dynamics.own and not physics.gauge.uses_velocities)
+    """Segments hold the integrator's own velocities, unless the classifier needed the on-step ones anyway."""
+    return -int(physics.dynamics.inertial and not physics.dynamics.own and not physics.classifier.uses_velocities)
 
 
 def leapfrog_velocities(physics: Physics, probe: Probe, start: Snapshot) -> Array:

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import openmm as mm
 
+from openmm_rare._arrays import Array, in_three_dimensions
+from openmm_rare._cv.molecules import bonds, lattice_part, molecule_numbers
 from openmm_rare._engines.base import Trace
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
 from openmm_rare._errors import InputError
-from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.molecules import bonds, lattice_part, molecule_numbers
-from openmm_rare._model.physics import Physics, periodic_box
-from openmm_rare._model.windows import CENTRE, FLOOR, STIFFNESS, Chains, Ladder, draw_window
+from openmm_rare._systems.physics import Physics, periodic_box
+from openmm_rare._systems.windows import CENTRE, FLOOR, STIFFNESS, Chains, UmbrellaWindows, draw_window
 
 _PARAMETERS = ("umbrella_centre", "umbrella_stiffness", "umbrella_floor")
 _NO_FLOOR = -1e30  # finite in single precision too
@@ -40,7 +40,9 @@ class ContextSampler:
         if not self._device.is_gpu:  # a seed needs a new Context. That is dear on a GPU, whose noise just goes on
             self._friction = None
 
-    def wander(self, chains: Chains, ladder: Ladder, hops: int, random: np.random.Generator) -> tuple[Chains, Trace]:
+    def expanded_ensemble(
+        self, chains: Chains, ladder: UmbrellaWindows, hops: int, random: np.random.Generator
+    ) -> tuple[Chains, Trace]:
         physics = self._physics
         if self._friction != ladder.friction:
             dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction, own=None)
@@ -81,7 +83,9 @@ class ContextSampler:
         numbers = molecule_numbers(self._physics.atoms, bonds(self._physics.system))
         return [np.flatnonzero(numbers == number) for number in np.unique(numbers[self._coordinate.atoms])]
 
-    def _run(self, chains: Chains, chain: int, ladder: Ladder, trace: Trace, random: np.random.Generator) -> None:
+    def _run(
+        self, chains: Chains, chain: int, ladder: UmbrellaWindows, trace: Trace, random: np.random.Generator
+    ) -> None:
         """The integrator's velocities lag half a step, so they hold half a kick of whichever window is on."""
         context, axes, kernel = self._context, slice(self._physics.dimensions), self._coordinate.kernel
         positions, velocities = (

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 import openmm as mm
 
+from openmm_rare._arrays import Array, in_three_dimensions
+from openmm_rare._cv.classifier import BROKEN, REACTANT
 from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot
-from openmm_rare._engines.frames import COORDINATES, ORDER, STATE, as_frames, phase_space
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
 from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
-from openmm_rare._engines.spool import Spool, Tape
-from openmm_rare._model.arrays import Array, in_three_dimensions
-from openmm_rare._model.gauge import BROKEN, REACTANT
-from openmm_rare._model.physics import Physics
+from openmm_rare._frames.disk import FrameWriter, SpillDirectory
+from openmm_rare._frames.layout import COORDINATES, ORDER, STATE, as_frames, phase_space
+from openmm_rare._systems.physics import Physics
 
 _TURN_SECONDS = 0.2  # how long `advance` may keep a stop request waiting
 _BUFFER_BYTES = 2**18
@@ -23,24 +23,30 @@ _BUFFER_BYTES = 2**18
 @dataclass(slots=True)
 class _Job:
     request: Propagate
-    ticket: object
-    tape: Tape
+    key: object
+    writer: FrameWriter
     rows: int = 0  # of the buffer, that are not yet on the tape
     length: int = 0
-    peak: float = -math.inf
+    lambda_max: float = -math.inf
 
 
 class SingleEngine:
-    takes_volleys, needs_forces = False, True
+    takes_batches, needs_forces = False, True
 
-    def __init__(self, physics: Physics, device: Device, seed: int, spool: Spool | None = None) -> None:
-        self._physics, self._spool = physics, spool
+    def __init__(
+        self, physics: Physics, device: Device, seed: int, spill_directory: SpillDirectory | None = None
+    ) -> None:
+        self._physics, self._spool = physics, spill_directory
         self._device = device
         self._lead = stored_lead(physics)
         # OpenMM writes straight into frames of three dimensions. For a small molecule even making a view counts.
         width = COORDINATES + 6 * physics.atoms
         # With a spool, a segment is copied out once if it is short, and otherwise goes from here to the disk.
-        rows = max(1, _BUFFER_BYTES // (8 * width)) if spool is None else spool.held_bytes // (8 * width) + 1
+        rows = (
+            max(1, _BUFFER_BYTES // (8 * width))
+            if spill_directory is None
+            else spill_directory.held_bytes // (8 * width) + 1
+        )
         self._buffer = np.zeros((rows, width))
         self._rows = [(row, *phase_space(row, 3)) for row in self._buffer]
         self._job: _Job | None = None
@@ -66,7 +72,7 @@ class SingleEngine:
             self._random = np.random.default_rng(seed)
             self._open()
 
-    def submit(self, request: Propagate, ticket: object) -> None:
+    def submit(self, request: Propagate, key: object) -> None:
         assert self._job is None
         start = request.start.reversed() if request.backward else request.start
         if self._physics.dynamics.own:
@@ -75,7 +81,7 @@ class SingleEngine:
             velocities = leapfrog_velocities(self._physics, self.probe, start)
         self._context.setPositions(in_three_dimensions(start.positions))
         self._context.setVelocities(in_three_dimensions(velocities))
-        self._job = _Job(request, ticket, Tape(self._spool))
+        self._job = _Job(request, key, FrameWriter(self._spool))
 
     def advance(self) -> list[tuple[object, Segment]]:
         job, dimensions = self._job, self._physics.dimensions
@@ -90,18 +96,20 @@ class SingleEngine:
             if dimensions < 3:
                 phase = phase_space(frames, 3)[..., :dimensions]
                 frames = as_frames(frames[:, ORDER], frames[:, STATE], phase[:, 0], phase[:, 1])
-            job.tape.add(frames, borrowed=True)
+            job.writer.add(frames, borrowed=True)
         if ending is None:
             return []
         self._job = None
-        segment = Segment(job.tape.frames(), dimensions, self._lead, job.length, job.peak, int(last[STATE]), ending)
-        return [(job.ticket, segment)]
+        segment = Segment(
+            job.writer.frames(), dimensions, self._lead, job.length, job.lambda_max, int(last[STATE]), ending
+        )
+        return [(job.key, segment)]
 
     def _fill(self, job: _Job) -> Ending | None:
         """Run until the segment ends, the buffer is full or the turn is over."""
-        request, gauge, dynamics = job.request, self._physics.gauge, self._physics.dynamics
+        request, classifier, dynamics = job.request, self._physics.classifier, self._physics.dynamics
         step, steps, context = self._integrator.step, dynamics.steps_per_frame, self._context
-        on_step, deadline = gauge.uses_velocities, time.monotonic() + _TURN_SECONDS
+        on_step, deadline = classifier.uses_velocities, time.monotonic() + _TURN_SECONDS
         lazy = dynamics.inertial and not on_step and (request.lean or not request.keep_all)
         wanted = POSITIONS | VELOCITIES * (dynamics.inertial and not lazy)
         while True:
@@ -118,9 +126,9 @@ class SingleEngine:
             if wanted & VELOCITIES:
                 read(snapshot, VELOCITIES, velocities)
             true_velocities = self._on_step(positions, velocities, request.backward) if on_step else velocities
-            row[ORDER], row[STATE] = order, state = gauge.read(positions, true_velocities)
-            if order > job.peak and state != REACTANT:
-                job.peak = order
+            row[ORDER], row[STATE] = order, state = classifier.read(positions, true_velocities)
+            if order > job.lambda_max and state != REACTANT:
+                job.lambda_max = order
             if state == BROKEN:
                 return Ending.BROKEN
             ending = Ending.LIMIT if job.length >= request.max_frames else None

@@ -6,37 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._sampling.contract import Assessment, Problem
-from openmm_rare._sampling.diagnostics import capped_warnings, not_finite_warnings
+from openmm_rare._arrays import Array
+from openmm_rare._sampling.contract import Accumulator, MethodResult
+from openmm_rare._sampling.problem import Problem
 
 _COUNTED = ("trials", "successes", "capped", "not_finite")
 _HISTOGRAM_BINS = 10
 _NEAR_HALF = 0.1
 
 
-class CommittorTally:
+class CommittorAccumulator(Accumulator):
     def __init__(self) -> None:
+        super().__init__()
         self.structures: dict[int, dict[str, Any]] = {}
         self.counts: dict[int, Array] = defaultdict(lambda: np.zeros(len(_COUNTED), dtype=np.int64))
-        self.steps = 0
 
-    def add(self, plan: Any, table: str, records: Array) -> None:
+    def _add(self, plan: Any, table: str, records: Array) -> None:
         if table == "structures":
             for number, *facts in records[["interface", "trajectory", "frame", "order"]].tolist():
                 self.structures[number] = dict(zip(("trajectory", "frame", "order"), facts, strict=True))
         elif table == "trials":
-            self.steps += int(records["steps"].sum())
             for number, *counts in records[["interface", *_COUNTED]].tolist():
                 self.counts[number] += counts
 
 
-def assess_shots(problem: Problem, tally: CommittorTally) -> Assessment:
+def assess_shots(problem: Problem, accumulator: CommittorAccumulator) -> MethodResult:
     """A stop rule sees the largest standard error, which is absolute. Unfinished shots are left out."""
     from scipy.special import betaincinv  # slow to import
 
-    numbers = range(len(tally.structures))
-    trials, successes, capped, broken = np.array([tally.counts[number] for number in numbers]).T
+    numbers = range(len(accumulator.structures))
+    trials, successes, capped, broken = np.array([accumulator.counts[number] for number in numbers]).T
     shots = trials - capped - broken
     values = successes / np.maximum(shots, 1)
     # With two of each added, a few shots that all agree do not pass for certainty (Agresti and Coull, 1998).
@@ -46,18 +45,16 @@ def assess_shots(problem: Problem, tally: CommittorTally) -> Assessment:
     high = np.where(successes < shots, betaincinv(successes + 1, shots - successes, 0.975), 1.0)
     committors = [
         {"value": float(values[n]), "stderr": float(errors[n]), "ci95": [float(low[n]), float(high[n])], "unit": ""}
-        | {"shots": int(shots[n]), **tally.structures[n]}
+        | {"shots": int(shots[n]), **accumulator.structures[n]}
         | ({} if problem.has_order else {"order": None})
         for n in numbers
     ]
     near = (np.abs(values - 0.5) <= _NEAR_HALF + 1e-9) & (low <= 0.5) & (high >= 0.5) & (shots > 0)
     entries: dict[str, Any] = {"committors": committors, "transition_states": np.flatnonzero(near).tolist()}
     entries["committor_histogram"] = _histogram(values[shots > 0], shots[shots > 0])
-    entries |= {"capped_trials": int(capped.sum()), "not_finite_trials": int(broken.sum())}
-    warnings = capped_warnings(int(capped.sum()), problem) + not_finite_warnings(int(broken.sum()))
     stage = f"{len(committors)} committor(s) +- {errors.max():.2g}"
-    return Assessment(
-        stage, entries, warnings, float(errors.max()), reliable=True, hopeless=bool((trials > 100 * (shots + 1)).any())
+    return MethodResult(
+        stage, entries, [], float(errors.max()), reliable=True, stalled=bool((trials > 100 * (shots + 1)).any())
     )
 
 

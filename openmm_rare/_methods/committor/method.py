@@ -5,35 +5,38 @@ Bolhuis, Chandler, Dellago and Geissler, Annu. Rev. Phys. Chem. 53, 291 (2002).
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Snapshot
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
-from openmm_rare._methods.committor.estimates import CommittorTally, assess_shots
+from openmm_rare._methods.committor.estimates import CommittorAccumulator, assess_shots
 from openmm_rare._methods.committor.structures import chosen, positions_at
-from openmm_rare._methods.ffs.trials import TRIALS, try_from
-from openmm_rare._methods.tis.records import MOVES
-from openmm_rare._methods.tis.replica import Owner
-from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.streams import Stream
-from openmm_rare._sampling.contract import Assessment, Bench, Goal, Phase, Problem, Reader, Table
+from openmm_rare._paths.streams import Stream, StreamId
+from openmm_rare._sampling.bootstrap.transitions import TransitionSearch
+from openmm_rare._sampling.contract import CyclePlan, Goal, MethodResult, Reader, Replica
 from openmm_rare._sampling.diagnostics import RUN_LONGER
 from openmm_rare._sampling.flux import FLUX
+from openmm_rare._sampling.phases import BootstrappedMethod, BootstrappedState, Round
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import MOVES, Phase, Table
+from openmm_rare._sampling.spec import MethodSpec
+from openmm_rare._sampling.task import TaskContext
+from openmm_rare._sampling.trials import TRIALS, try_from
+from openmm_rare._systems.physics import Physics
 from openmm_rare._tags import stored
 
 FIND_TRANSITIONS = "transitions"  # in place of a file: transitions that are found from the starting structure
 _FIRST_SHOTS = 10
 _PARTS = 16  # at least, in which the work is handed out
-_CLIMBERS = 4  # for each structure that is wanted, since only some of them end as transitions
+_CHAINS = 4  # for each structure that is wanted, since only some of them end as transitions
 
 
 class CommittorSettings(BaseModel):
@@ -62,111 +65,127 @@ def structures_table(physics: Physics) -> Table:
 
 
 @stored("committor.plan")
-@dataclass(frozen=True)
-class Salvo:
-    shots: int  # of each shooter, at which the epoch ends
+@dataclass(frozen=True, kw_only=True)
+class CommittorPlan(CyclePlan):
+    """A cycle is one shot by every replica."""
+
     structures: int
-    shooters: int  # for each structure
 
 
 @stored("committor.shooter")
 @dataclass
-class Shooter:
-    index: int
+class CommittorReplica(Replica[CommittorPlan]):
+    """Shoots from one structure. Where there are few structures, each has several replicas."""
+
     structure: int
     trajectory: int
     frame: int
     positions: Array
-    shots: int = 0
 
-    def finished(self, plan: Salvo) -> bool:
-        return self.shots >= plan.shots
-
-    def advance(self, problem: Problem, plan: Salvo, bench: Bench) -> Routine[None]:
-        stream, kit = Stream(problem.seed, Owner.CHAIN, self.index), bench.kit
+    def advance(self, problem: Problem, plan: CommittorPlan, task: TaskContext) -> Routine[None]:
+        stream, context = Stream(problem.seed, StreamId.CHAIN, self.index), task.context
         at_rest = Snapshot(self.positions, np.zeros_like(self.positions))
-        while not (self.finished(plan) or bench.pause()):
-            random, count = stream.at(self.shots), min(kit.volley_size, plan.shots - self.shots)
-            kicks = kit.momenta.kicks(at_rest, 1.0, random, count)
+        while not (self.finished(plan) or task.pause()):
+            random, count = stream.at(self.cycle), min(context.batch_size, plan.cycles - self.cycle)
+            kicks = context.momenta.kicks(at_rest, 1.0, random, count)
             if any(kick is None for kick in kicks):
                 message = f"frame {self.frame} has a potential energy that is not finite, or is above dynamics.energy."
                 raise InputError(f"{message} Leave it out.", "sampling.committor.structures")
-            frames: list[Path] = [kit.frame(kick) for kick in kicks if kick is not None]
-            starts = kit.momenta.leapfrog(np.concatenate([frame.pieces[0].frames for frame in frames]), 0)
-            place = (Phase.PRODUCTION, self.shots, self.index, self.structure)
-            yield from try_from(starts, math.inf, problem, bench, place, random)
-            if not self.shots and self.index == self.structure:
-                order = kit.gauge.read(*at_rest[:2])[0]
-                bench.record(
-                    "structures", (*place[:3], 0, self.structure, self.trajectory, self.frame, order, self.positions)
+            frames: list[Path] = [context.frame(kick) for kick in kicks if kick is not None]
+            starts = context.momenta.leapfrog(np.concatenate([frame.pieces[0].frames for frame in frames]), 0)
+            yield from try_from(starts, math.inf, problem, task, self.key(plan), self.structure, random)
+            if not self.cycle and self.index == self.structure:
+                order = context.classifier.read(at_rest.positions, at_rest.velocities)[0]
+                task.record(
+                    "structures",
+                    self.key(plan),
+                    interface=self.structure,
+                    trajectory=self.trajectory,
+                    frame=self.frame,
+                    order=order,
+                    positions=self.positions,
                 )
-            self.shots += count
+            self.cycle += count
 
 
-@stored("committor.state")
-@dataclass
-class CommittorState:
-    plan: SearchPlan | Salvo
-    walkers: list[Searcher | Shooter]
-    search: Search | None = None
+CommittorState = BootstrappedState[TransitionSearch]
 
 
 @dataclass(frozen=True)
-class Committor:
-    state_type: ClassVar[type] = CommittorState
+class Committor(BootstrappedMethod[CommittorState, CommittorPlan, CommittorAccumulator]):
+    """The committor p_B of each structure: the share of its shots that reach a product first."""
 
-    problem: Problem
+    empty_entries: ClassVar[Mapping[str, Any]] = {"rate": None, "committors": []}
+
     settings: CommittorSettings
 
     @property
     def tables(self) -> Mapping[str, Table]:
         return {"flux": FLUX, "moves": MOVES, "trials": TRIALS, "structures": structures_table(self.problem.physics)}
 
+    def accumulator(self) -> CommittorAccumulator:
+        return CommittorAccumulator()
+
+    def _new_bootstrap(self, capacity: Capacity) -> TransitionSearch:
+        return TransitionSearch.of(self.problem, capacity, _CHAINS * self.settings.count)
+
+    def _replica_count(self, state: CommittorState) -> None:
+        """Its replicas are no copies of the whole calculation, so result.json does not count them."""
+
     def begin(self, capacity: Capacity) -> CommittorState:
+        """Skip the search for transitions, unless the structures are to come from it."""
         if self.settings.surface is not None and not self.problem.has_order:
             raise InputError("name the variable that sampling.committor.surface is a value of.", "sampling.order")
         if self.settings.structures == FIND_TRANSITIONS:
-            search, plan, walkers = Search.start(self.problem, capacity, _CLIMBERS * self.settings.count)
-            return CommittorState(plan, walkers, search)
-        return self._first_salvo(list(self.problem.trajectories) or [self.problem.positions[None]])
+            return super().begin(capacity)
+        plan, replicas = self._first_shots(list(self.problem.trajectories) or [self.problem.positions[None]])
+        return BootstrappedState(plan, replicas, self._new_bootstrap(capacity))
 
-    def _first_salvo(self, trajectories: Sequence[Array | Path]) -> CommittorState:
-        rows = chosen(trajectories, self.settings.count, self.settings.surface, self.problem.physics.gauge).tolist()
+    def _start_sampling(self, state: CommittorState, accumulator: CommittorAccumulator, goal: Goal) -> CommittorState:
+        plan, replicas = self._first_shots(state.bootstrap.transitions(self.problem, state.plan, state.work_units))
+        return replace(state, plan=plan, work_units=replicas)
+
+    def _first_shots(self, trajectories: Sequence[Array | Path]) -> Round:
+        settings = self.settings
+        rows = chosen(trajectories, settings.count, settings.surface, self.problem.physics.classifier).tolist()
         if not rows:
-            raise InputError(
-                "no trajectory crosses this value of sampling.order. Choose another.", "sampling.committor.surface"
-            )
+            message = "no trajectory crosses this value of sampling.order. Choose another."
+            raise InputError(message, "sampling.committor.surface")
         each = math.ceil(_PARTS / len(rows))
-        shooters: list[Any] = [
-            Shooter(copy * len(rows) + number, number, trajectory, frame, positions_at(trajectories[trajectory], frame))
-            for copy in range(each)
-            for number, (trajectory, frame) in enumerate(rows)
+        replicas = [
+            CommittorReplica(index, index % len(rows), trajectory, frame, positions_at(trajectories[trajectory], frame))
+            for index, (trajectory, frame) in enumerate(rows * each)
         ]
-        return CommittorState(Salvo(math.ceil(_FIRST_SHOTS / each), len(rows), each), shooters)
+        return Round(CommittorPlan(cycles=math.ceil(_FIRST_SHOTS / each), structures=len(rows)), replicas)
 
-    def tally(self) -> CommittorTally:
-        return CommittorTally()
-
-    def next_epoch(self, state: CommittorState, tally: CommittorTally, goal: Goal) -> CommittorState:
-        if not isinstance(plan := state.plan, Salvo):
-            assert state.search is not None
-            found = state.search.after(self.problem, plan, state.walkers)
-            if isinstance(found, tuple):
-                return CommittorState(*found, state.search)
-            return self._first_salvo(found)
-        if not tally.steps and goal.relative_error is None:
+    def _continue_sampling(
+        self, state: CommittorState, plan: CommittorPlan, accumulator: CommittorAccumulator, goal: Goal
+    ) -> CommittorState:
+        steps = accumulator.steps[Phase.PRODUCTION]
+        if not steps and goal.relative_error is None:
             message = "every structure lies in a state, so no dynamics will ever be run. Give others."
             raise InputError(message, "sampling.committor.structures")
-        more = goal.cycles(plan.shots, self.assess(state, tally).error, max(tally.steps / plan.shots, 1), shortest=2)
-        return CommittorState(Salvo(plan.shots + more, plan.structures, plan.shooters), state.walkers)
+        more = goal.cycles(plan.cycles, self.assess(state, accumulator).error, max(steps / plan.cycles, 1), shortest=2)
+        return replace(state, plan=replace(plan, cycles=plan.cycles + more))
 
-    def assess(self, state: CommittorState, tally: CommittorTally, read: Reader | None = None) -> Assessment:
-        if not isinstance(plan := state.plan, Salvo):
-            assert state.search is not None
-            found = state.search.assess(self.problem, plan)
-        elif len(tally.structures) < plan.structures:
-            found = Assessment("first shots", {}, [f"No committors yet: not every structure has a shot. {RUN_LONGER}"])
-        else:
-            found = assess_shots(self.problem, tally)
-        found.entries = {"rate": None, "committors": []} | found.entries
-        return found
+    def _assess_samples(
+        self, state: CommittorState, plan: CommittorPlan, accumulator: CommittorAccumulator, read: Reader | None
+    ) -> MethodResult:
+        if len(accumulator.structures) < plan.structures:
+            return MethodResult("first shots", {}, [f"No committors yet: not every structure has a shot. {RUN_LONGER}"])
+        return assess_shots(self.problem, accumulator)
+
+
+COMMITTOR = MethodSpec(
+    Committor,
+    CommittorSettings,
+    check_committor,
+    papers=lambda *_: ["The committor histogram: Peters, J. Chem. Phys. 125, 241101 (2006)"],
+    searches=False,
+    needs_order=False,
+    needs_start_outside_products=False,
+    trajectory_key="structures",
+    trajectory_words=(FIND_TRANSITIONS,),
+    studies_trajectory=True,
+    surface_keys=("surface",),
+)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import Gauge
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._paths.path import Path
 
 _NEAR = 0.1  # of the range that a trajectory covers
@@ -15,7 +15,9 @@ def positions_at(trajectory: Array | Path, frame: int) -> Array:
     return (trajectory.snapshot(frame).positions if isinstance(trajectory, Path) else trajectory[frame]).copy()
 
 
-def chosen(trajectories: Sequence[Array | Path], most: int, surface: float | None, gauge: Gauge) -> Array:
+def chosen(
+    trajectories: Sequence[Array | Path], most: int, surface: float | None, classifier: FrameClassifier
+) -> Array:
     """Rows of a trajectory's number and a frame's, spread evenly over all that qualify.
 
     With a `surface`, those are the frames nearest to where the order parameter crosses that value. One that is far
@@ -26,7 +28,9 @@ def chosen(trajectories: Sequence[Array | Path], most: int, surface: float | Non
         picks = np.arange(frames.length if isinstance(frames, Path) else len(frames))
         if surface is not None:
             stretches = frames.stretches() if isinstance(frames, Path) else [frames]
-            offsets = np.concatenate([gauge.read_many(part, np.zeros_like(part))[0] for part in stretches]) - surface
+            offsets = (
+                np.concatenate([classifier.read_many(part, np.zeros_like(part))[0] for part in stretches]) - surface
+            )
             steps = np.flatnonzero((offsets[1:] >= 0) != (offsets[:-1] >= 0))
             picks = np.unique(steps + (np.abs(offsets[steps + 1]) < np.abs(offsets[steps])))
             picks = picks[np.abs(offsets[picks]) <= _NEAR * np.ptp(offsets)]

@@ -7,27 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis import efficiency
-from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._methods.ffs.grower import Growth
-from openmm_rare._methods.ffs.records import Counts
-from openmm_rare._methods.ffs.tuning import Terrain
-from openmm_rare._sampling.contract import Assessment, Problem
-from openmm_rare._sampling.diagnostics import RUN_LONGER, doubts, missed_products
+from openmm_rare._methods.ffs import efficiency
+from openmm_rare._methods.ffs.plan import FfsPlan
+from openmm_rare._methods.ffs.records import FfsCounts
+from openmm_rare._methods.ffs.tuning import StageStatistics
+from openmm_rare._sampling.contract import MethodResult
+from openmm_rare._sampling.diagnostics import RUN_LONGER, convergence_warnings, missed_products, rates_by_product
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._statistics.errors import Factor, Mean, as_entry
 
 FEWEST_ANCESTORS = 50
 _ANCESTORS_FOR_EXCESS = 5
 _MEMORY = 10  # times the theory's variance
 
 
-def stage_factors(counts: Counts) -> list[Factor | None]:
+def stage_factors(counts: FfsCounts) -> list[Factor | None]:
     passed, tried = counts.stages["passed"], counts.stages["tried"]
     return [
         Factor.ratio(passed[..., n], tried[..., n]) if passed[..., n].any() else None for n in range(passed.shape[2])
     ]
 
 
-def landscape_variance(counts: Counts, number: int) -> Mean | None:
+def landscape_variance(counts: FfsCounts, number: int) -> Mean | None:
     """U_i. Where every state has k trials, this is Eq. 56. It needs some states with two or more."""
     weight, singles, doubles = (counts.stages[f"pair_{name}"][..., number] for name in ("weight", "singles", "doubles"))
     if not weight.any():
@@ -36,14 +37,14 @@ def landscape_variance(counts: Counts, number: int) -> Mean | None:
     return Mean.ratio(doubles, weight) - mean * mean
 
 
-def measured_terrain(counts: Counts, steps_per_frame: int) -> Terrain | None:
+def measured_statistics(counts: FfsCounts, steps_per_frame: int) -> StageStatistics | None:
     """None until every stage has a success."""
     if not all(stages := stage_factors(counts)):
         return None
     totals = {name: sums.sum(axis=(0, 1)) for name, sums in counts.stages.items()}
     crossings = float(counts.crossings.sum())
     variances = (landscape_variance(counts, number) for number in range(len(stages)))
-    return Terrain(
+    return StageStatistics(
         float(counts.flux_frames.sum()) * steps_per_frame / crossings,
         _plain_variance(Factor.ratio(counts.crossings, counts.flux_frames)) * crossings,
         tuple(((totals["success_steps"] + totals["failure_steps"]) / totals["trials"]).tolist()),
@@ -52,9 +53,9 @@ def measured_terrain(counts: Counts, steps_per_frame: int) -> Terrain | None:
     )
 
 
-def assess_counts(
-    problem: Problem, plan: Growth, counts: Counts, interfaces: list[float], edges: tuple[float, float]
-) -> Assessment:
+def assess_trees(
+    problem: Problem, plan: FfsPlan, counts: FfsCounts, interfaces: list[float], edges: tuple[float, float]
+) -> MethodResult:
     """`interfaces` are as the user sees them, and `edges` are the order parameter at the reactant and the products."""
     dynamics, unit = problem.physics.dynamics, problem.rate_unit
     stages, arrived = stage_factors(counts), {name: float(sums.sum()) for name, sums in counts.arrived.items()}
@@ -70,34 +71,31 @@ def assess_counts(
         "ancestors": int(arrived["ancestors"]),
         "effective_ancestors": ancestors,
     }
-    terrain = measured_terrain(counts, dynamics.steps_per_frame)
-    if flux is None or terrain is None:
+    statistics = measured_statistics(counts, dynamics.steps_per_frame)
+    if flux is None or statistics is None:
         return _without_success(problem, counts, entries, flux, stages)
 
     probability = reduce(mul, filter(None, stages))
     rate = flux * probability
     estimate = rate.estimate(unit)
     entries |= {"rate": as_entry(estimate), "crossing_probability": as_entry(probability.estimate())}
-    entries["rate_by_product"] = {
-        name: as_entry((rate * Factor.ratio(weights, counts.arrived["weight"])).estimate(unit))
-        if (weights := counts.by_product[..., number]).any()
-        else None
-        for number, name in enumerate(problem.products)
-    }
+    entries["rate_by_product"] = rates_by_product(
+        problem, counts.by_product, lambda own: rate * Factor.ratio(own, counts.arrived["weight"])
+    )
     spans = efficiency.distances(edges[0] if math.isfinite(edges[0]) else interfaces[0], interfaces, edges[1])
-    entries["efficiency"] = theory = _efficiency(plan, counts, terrain, probability, entries["stages"], spans)
+    entries["efficiency"] = theory = _efficiency(plan, counts, statistics, probability, entries["stages"], spans)
     entries["forecast_relative_error"] = math.sqrt(theory["forecast_variance"] / max(theory["points"], 1))
     if plan.scheme == "rosenbluth":
         for entry, value in zip(
-            entries["stages"], efficiency.acceptances(terrain.probabilities, plan.trials), strict=True
+            entries["stages"], efficiency.acceptances(statistics.probabilities, plan.trials), strict=True
         ):
             entry["forecast_acceptance"] = value
 
-    unsure = _few_ancestors(problem, entries) or doubts(
+    unsure = _few_ancestors(problem, entries) or convergence_warnings(
         rate, {"the flux": flux, "the crossing probability": probability}
     )
     warnings = unsure + missed_products(entries["rate_by_product"])
-    return Assessment("sampling", entries, warnings, estimate.relative_error, reliable=not unsure)
+    return MethodResult("sampling", entries, warnings, estimate.relative_error, reliable=not unsure)
 
 
 def _few_ancestors(problem: Problem, entries: dict[str, Any]) -> list[str]:
@@ -116,8 +114,8 @@ def _few_ancestors(problem: Problem, entries: dict[str, Any]) -> list[str]:
 
 
 def _without_success(
-    problem: Problem, counts: Counts, entries: dict[str, Any], flux: Factor | None, stages: list[Factor | None]
-) -> Assessment:
+    problem: Problem, counts: FfsCounts, entries: dict[str, Any], flux: Factor | None, stages: list[Factor | None]
+) -> MethodResult:
     if flux is None:
         bound, where = 3 / (float(counts.flux_frames.sum()) * problem.physics.dynamics.frame_time), "the flux run"
     else:
@@ -129,10 +127,10 @@ def _without_success(
         f"No success in {where}, so there is only a rough upper bound on the rate. Start a new run with "
         f'interfaces = "auto" and trials = "auto", or give this one more time. {RUN_LONGER}'
     )
-    return Assessment("sampling, with no success in a stage", entries | {"rate_upper_bound": bound}, [warning])
+    return MethodResult("sampling, with no success in a stage", entries | {"rate_upper_bound": bound}, [warning])
 
 
-def _stage(plan: Growth, counts: Counts, number: int, interface: float, stage: Factor | None) -> dict[str, Any]:
+def _stage(plan: FfsPlan, counts: FfsCounts, number: int, interface: float, stage: Factor | None) -> dict[str, Any]:
     totals = {name: float(sums[..., number].sum()) for name, sums in counts.stages.items()}
     variance, failures = landscape_variance(counts, number), totals["trials"] - totals["successes"]
     entry = {
@@ -150,9 +148,9 @@ def _stage(plan: Growth, counts: Counts, number: int, interface: float, stage: F
 
 
 def _efficiency(
-    plan: Growth,
-    counts: Counts,
-    terrain: Terrain,
+    plan: FfsPlan,
+    counts: FfsCounts,
+    statistics: StageStatistics,
     probability: Factor,
     stages: list[dict[str, Any]],
     spans: list[tuple[float, float]],
@@ -165,9 +163,9 @@ def _efficiency(
         for distance, key in zip(span, ("success_steps", "failure_steps"), strict=True)
         if stage[key] is not None
     ]
-    slope, point_cost = efficiency.fitted_slope(samples), terrain.crossing_steps * plan.store_every
-    costs = efficiency.linear_costs(slope, spans, terrain.probabilities)
-    landscape = efficiency.Landscape(point_cost, costs, terrain.probabilities, terrain.variances)
+    slope, point_cost = efficiency.fitted_slope(samples), statistics.crossing_steps * plan.store_every
+    costs = efficiency.linear_costs(slope, spans, statistics.probabilities)
+    landscape = efficiency.StageModel(point_cost, costs, statistics.probabilities, statistics.variances)
     expected = efficiency.forecast(plan.scheme, landscape, plan.trials, plan.points)
     cost = point_cost + float(counts.stages["success_steps"].sum() + counts.stages["failure_steps"].sum()) / points
     variance = _plain_variance(probability) * points
@@ -176,7 +174,7 @@ def _efficiency(
         "store_every": plan.store_every,
         "steps_per_point": point_cost,
         "steps_per_distance": slope,
-        "bunching": terrain.bunching,
+        "bunching": statistics.bunching,
         "cost": cost,
         "variance": variance,
         "efficiency": 1 / (cost * variance) if variance else None,

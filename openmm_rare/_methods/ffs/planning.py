@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.efficiency import SCHEMES, Scheme
-from openmm_rare._methods.ffs.tuning import Terrain, best_trials
-from openmm_rare._model.arrays import Array
+from openmm_rare._arrays import Array
+from openmm_rare._methods.ffs.efficiency import SCHEMES, Scheme
+from openmm_rare._methods.ffs.tuning import StageStatistics, best_trials
 
 _STAGE_PROBABILITIES = (0.1, 0.18, 0.3, 0.45)
 # The pilot's interfaces are measured and others are interpolated, so a change has to promise this much.
@@ -28,15 +28,15 @@ class Advice:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class CostForecast:
     advice: list[Advice]  # the recommended one first
     correction: float  # the pilot's measured variance over the theory's. The steps include it
 
 
-def outlook(result: Mapping[str, Any], error: float, movable: bool) -> Outlook:
+def forecast_costs(result: Mapping[str, Any], error: float, movable: bool) -> CostForecast:
     """`result` must have a rate. `movable` says that the interfaces are values of the order parameter."""
     measured, stages = result["efficiency"], result["stages"]
-    terrain = Terrain(
+    statistics = StageStatistics(
         measured["steps_per_point"] / measured["store_every"],
         measured["bunching"],
         tuple(_trial_steps(stage) for stage in stages),
@@ -46,18 +46,18 @@ def outlook(result: Mapping[str, Any], error: float, movable: bool) -> Outlook:
     known = measured["variance"] and measured["forecast_variance"]
     correction = measured["variance"] / measured["forecast_variance"] if known else 1.0
 
-    def advise(scheme: Scheme, interfaces: tuple[float, ...] | None, ground: Terrain) -> Advice:
+    def advise(scheme: Scheme, interfaces: tuple[float, ...] | None, ground: StageStatistics) -> Advice:
         trials, store_every = best_trials(scheme, ground)
         found = ground.forecast(scheme, trials, store_every, points=1e6)
         variance = correction * found.variance + ground.bunching / store_every
         return Advice(scheme, interfaces, trials, store_every, found.cost * variance / error**2)
 
-    respaced = list(_respaced(terrain, stages)) if movable else []
+    respaced = list(_respaced(statistics, stages)) if movable else []
     best = []
     for scheme in SCHEMES:
-        options = [advise(scheme, None, terrain), *(advise(scheme, *option) for option in respaced)]
+        options = [advise(scheme, None, statistics), *(advise(scheme, *option) for option in respaced)]
         best.append(min(options, key=lambda one: one.steps * (1 if one.interfaces else _WORTH_MOVING)))
-    return Outlook(
+    return CostForecast(
         sorted(best, key=lambda one: one.steps * (_WORTH_THE_RISK if one.scheme == "ffs" else 1)), correction
     )
 
@@ -67,14 +67,16 @@ def _trial_steps(stage: Mapping[str, Any]) -> float:
     return share * stage["success_steps"] + (1 - share) * (stage["failure_steps"] or 0.0)
 
 
-def _respaced(terrain: Terrain, stages: list[Mapping[str, Any]]) -> Iterator[tuple[tuple[float, ...], Terrain]]:
+def _respaced(
+    statistics: StageStatistics, stages: list[Mapping[str, Any]]
+) -> Iterator[tuple[tuple[float, ...], StageStatistics]]:
     """Sets of interfaces with one crossing probability for all stages, from the pilot's first interface.
 
     Everything is interpolated in the depth -ln P. No interface goes beyond the pilot's last, where nothing is known.
     """
     from scipy.interpolate import PchipInterpolator  # slow to import
 
-    depths = np.concatenate(([0.0], -np.cumsum(np.log(np.minimum(terrain.probabilities, 1 - 1e-9)))))
+    depths = np.concatenate(([0.0], -np.cumsum(np.log(np.minimum(statistics.probabilities, 1 - 1e-9)))))
     orders = np.array([stage["interface"] for stage in stages])
     if len(orders) < 2 or (np.diff(orders) <= 0).any():
         return
@@ -82,7 +84,7 @@ def _respaced(terrain: Terrain, stages: list[Mapping[str, Any]]) -> Iterator[tup
     depth_on_grid = PchipInterpolator(orders, depths[:-1])(grid)
     climb = np.cumsum([0.0, *(stage["success_steps"] for stage in stages)])
     falls = np.array([stage["failure_steps"] or 0.0 for stage in stages])
-    roughness = np.array(terrain.variances) / np.square(terrain.probabilities)
+    roughness = np.array(statistics.variances) / np.square(statistics.probabilities)
 
     for count in sorted({max(1, round(depths[-1] / -math.log(p))) for p in _STAGE_PROBABILITIES}):
         marks: Array = np.unique(np.minimum(np.linspace(0, depths[-1], count + 1)[:-1], depths[-2]))
@@ -96,4 +98,4 @@ def _respaced(terrain: Terrain, stages: list[Mapping[str, Any]]) -> Iterator[tup
         interfaces = tuple(round(float(order), digits) for order in np.interp(marks, depth_on_grid, grid))
         if len(set(interfaces)) == len(interfaces):
             columns = (tuple(column.tolist()) for column in (steps, p, variances))
-            yield interfaces, Terrain(terrain.crossing_steps, terrain.bunching, *columns)
+            yield interfaces, StageStatistics(statistics.crossing_steps, statistics.bunching, *columns)

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.blocks import CycleSums
-from openmm_rare._engines.frames import ORDER, STATE
-from openmm_rare._methods.ffs.rosenbluth import Vote
-from openmm_rare._methods.ffs.trials import Shots
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
+from openmm_rare._frames.layout import ORDER, STATE
+from openmm_rare._methods.ffs.plan import FfsPlan
+from openmm_rare._methods.ffs.rosenbluth import RosenbluthSums
 from openmm_rare._paths.tree import Tree
-from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
+from openmm_rare._sampling.contract import Accumulator
+from openmm_rare._sampling.records import Phase, RecordKey, Table, in_production
+from openmm_rare._sampling.task import TaskContext
+from openmm_rare._sampling.trials import TrialResults
+from openmm_rare._statistics.blocks import CycleSums
 from openmm_rare._tags import stored
 
 # A row for each tree and interface: docs/run-directory.md explains the columns.
@@ -44,7 +46,7 @@ class Costs:
     failure_frames: int = 0
     highest_return: float = -math.inf  # the order parameter of a trial's first frame in the reactant
 
-    def add(self, shots: Shots) -> None:
+    def add(self, shots: TrialResults) -> None:
         won = int(shots.lengths @ shots.success)
         self.success_frames += won
         self.failure_frames += int(shots.lengths.sum()) - won
@@ -52,35 +54,50 @@ class Costs:
         self.highest_return = max(self.highest_return, float(returns.max()))
 
 
-def record_tree(
-    tree: Tree, costs: Sequence[Costs], votes: Sequence[Vote] | None, problem: Problem, bench: Bench
-) -> None:
-    place, steps = (Phase.PRODUCTION, tree.cycle, tree.replica, 0), problem.physics.dynamics.steps_per_frame
+def record_tree(tree: Tree, costs: Sequence[Costs], sums: Sequence[RosenbluthSums] | None, task: TaskContext) -> None:
+    """Add a finished tree to the tables `stages` and `arrivals`. Only the Rosenbluth method has `sums`."""
+    key = RecordKey(Phase.PRODUCTION, tree.cycle, tree.replica)
     lineages, survivors = tree.lineages(), tree.survivors()
     for number, (level, cost) in enumerate(zip(tree.levels, costs, strict=False)):
         size, weight = len(level.points), float(level.weights.sum())
-        passed, tried = (votes[number].total, size) if votes else (float(tree.levels[number + 1].weights.sum()), weight)
         # The chance that two trials from one state both succeed gives the landscape variance (Eq. 56).
         pair_weights = level.weights * (level.trials > 1)
         singles = pair_weights * level.successes / np.maximum(level.trials, 1)
-        doubles = float(np.sum(singles * (level.successes - 1) / np.maximum(level.trials - 1, 1)))
-        counts = (
-            size,
-            level.trials.sum(),
-            level.successes.sum(),
-            cost.success_frames * steps,
-            cost.failure_frames * steps,
+        task.record(
+            "stages",
+            key,
+            interface=number,
+            points=size,
+            trials=level.trials.sum(),
+            successes=level.successes.sum(),
+            success_steps=cost.success_frames * task.steps_per_frame,
+            failure_steps=cost.failure_frames * task.steps_per_frame,
+            accepted=sums[number].accepted if sums else 0,
+            ancestors=_distinct(lineages[number]),
+            survivors=survivors[number],
+            weight=weight,
+            passed=sums[number].total if sums else tree.levels[number + 1].weights.sum(),
+            tried=size if sums else weight,
+            pair_weight=pair_weights.sum(),
+            pair_singles=singles.sum(),
+            pair_doubles=np.sum(singles * (level.successes - 1) / np.maximum(level.trials - 1, 1)),
+            highest_return=cost.highest_return,
         )
-        kin = (votes[number].accepted if votes else 0, _distinct(lineages[number]), survivors[number])
-        weights = (weight, passed, tried, pair_weights.sum(), singles.sum(), doubles)
-        bench.record("stages", (*place, number, *counts, *kin, *weights, cost.highest_return))
 
     last = tree.levels[-1]
     for end in (0, *np.unique(last.points.states).tolist()):
         there = last.points.states == end if end else np.ones(len(last.points), dtype=bool)
         shares = np.bincount(lineages[-1][there], last.weights[there])
-        facts = (np.count_nonzero(there), np.count_nonzero(shares), shares.sum(), np.sum(shares**2))
-        bench.record("arrivals", (*place, end, *facts, last.points.orders[there].min(initial=math.inf)))
+        task.record(
+            "arrivals",
+            key,
+            end=end,
+            points=np.count_nonzero(there),
+            ancestors=np.count_nonzero(shares),
+            weight=shares.sum(),
+            squares=np.sum(shares**2),
+            lowest_order=last.points.orders[there].min(initial=math.inf),
+        )
 
 
 def _distinct(ascending: Array) -> int:
@@ -88,7 +105,7 @@ def _distinct(ascending: Array) -> int:
 
 
 @dataclass(frozen=True)
-class Counts:
+class FfsCounts:
     """Sums with axes (replica, block). A third is the interface in `stages`, and the product in `by_product`."""
 
     flux_frames: Array
@@ -99,35 +116,29 @@ class Counts:
     trees: int
 
 
-class FfsTally:
+class FfsAccumulator(Accumulator):
     def __init__(self, products: int) -> None:
+        super().__init__()
         self._products = products
         self._first_stage = 2 + len(_ARRIVED) + products  # columns
         self._sums: CycleSums | None = None
-        self.capped = self.not_finite = 0
-        self.steps = 0  # of production
         self.reactant_edge, self.product_edge = -math.inf, math.inf  # as values of the order parameter
 
-    def add(self, plan: Any, table: str, records: Array) -> None:
-        if table in ("flux", "trials"):
-            self.not_finite += int(records["not_finite"].sum())
-        if not len(records := records[records["phase"] == Phase.PRODUCTION]):
+    def _add(self, plan: FfsPlan, table: str, records: Array) -> None:
+        if not len(records := in_production(records)):
             return
         sums = self._sums = self._sums or CycleSums(
             plan.replicas, self._first_stage + len(SUMMED) * len(plan.interfaces)
         )
-        self.steps += int(records["steps"].sum())
         if table == "flux":
             sums.add(records, 0, records["frames"])
             sums.add(records, 1, records["crossings"])
-        elif table == "trials":
-            self.capped += int(records["capped"].sum())
         elif table == "stages":
             self.reactant_edge = max(self.reactant_edge, float(records["highest_return"].max()))
             first = self._first_stage + len(SUMMED) * records["interface"].astype(np.intp)
             for column, name in enumerate(SUMMED):
                 sums.add(records, first + column, records[name])
-        else:
+        elif table == "arrivals":
             self.product_edge = min(self.product_edge, float(records["lowest_order"].min()))
             whole, parts = records[records["end"] == 0], records[records["end"] > 0]
             for column, name in enumerate(_ARRIVED, start=2):
@@ -139,7 +150,7 @@ class FfsTally:
     def first_kept_cycle(self) -> int:
         return self._sums.blocks().first_kept_cycle if self._sums else 0
 
-    def kept(self) -> Counts | None:
+    def kept(self) -> FfsCounts | None:
         """None until every replica has finished a tree."""
         if self._sums is None or not (blocks := self._sums.blocks()).cycles:
             return None
@@ -148,4 +159,4 @@ class FfsTally:
         stages = {name: sums[..., self._first_stage + column :: len(SUMMED)] for column, name in enumerate(SUMMED)}
         by_product = sums[..., self._first_stage - self._products : self._first_stage]
         trees = len(sums) * (blocks.cycles - blocks.first_kept_cycle)
-        return Counts(sums[..., 0], sums[..., 1], arrived, by_product, stages, trees)
+        return FfsCounts(sums[..., 0], sums[..., 1], arrived, by_product, stages, trees)

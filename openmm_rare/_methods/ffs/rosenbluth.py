@@ -9,7 +9,7 @@ from openmm_rare._paths.tree import Level, Points
 from openmm_rare._tags import stored
 
 
-class Vote(NamedTuple):
+class RosenbluthSums(NamedTuple):
     """What one tree added to an interface's accumulator."""
 
     total: float
@@ -18,22 +18,22 @@ class Vote(NamedTuple):
 
 @stored("ffs.rosenbluth_chain")
 @dataclass
-class Chain:
+class RosenbluthChain:
     """The "old" values of one interface: those of the last path that was accepted there."""
 
     weight: float = 0.0
     probability: float = 0.0
 
-    def run(self, level: Level, random: np.random.Generator) -> Vote:
+    def run(self, level: Level, random: np.random.Generator) -> RosenbluthSums:
         """Offer the paths that reached this level, one by one. A level's weights are their Rosenbluth factors."""
         total, accepted, weight, probability = 0.0, 0, self.weight, self.probability
         offers = (level.weights, level.successes / level.trials, random.random(len(level.weights)))
-        for new_weight, new_probability, luck in zip(*(column.tolist() for column in offers), strict=True):
-            if luck * weight < new_weight:
+        for new_weight, new_probability, u_accept in zip(*(column.tolist() for column in offers), strict=True):
+            if u_accept * weight < new_weight:
                 weight, probability, accepted = new_weight, new_probability, accepted + 1
             total += probability
         self.weight, self.probability = weight, probability
-        return Vote(total, accepted)
+        return RosenbluthSums(total, accepted)
 
 
 def first_successes(points: Points) -> Points:

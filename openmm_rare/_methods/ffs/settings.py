@@ -1,14 +1,25 @@
 """The tables [sampling.ffs], [sampling.branched-growth] and [sampling.rosenbluth]."""
 
+from enum import IntEnum
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from openmm_rare._errors import InputError
-from openmm_rare._model.physics import Physics
+from openmm_rare._systems.physics import Physics
 
 _Whole = Annotated[int, Field(ge=1, le=1_000_000)]
 _Share = Annotated[float, Field(gt=0, le=1_000_000)]
+
+
+class FfsStreamId(IntEnum):
+    """Keeps the random streams of a run apart."""
+
+    FLUX = 0
+    TRIAL = 1
+    CHOICE = 2
+    SAMPLE = 3
+    PILOT = 4
 
 
 class FfsSettings(BaseModel):

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from openmm_rare._analysis.efficiency import Forecast, Landscape, Scheme, forecast
+from openmm_rare._methods.ffs.efficiency import Forecast, Scheme, StageModel, forecast
 
 _OVERHEAD_STEPS = 10
 # A stage that nearly always succeeds adds no variance, but one that got no trials would thin out the paths.
@@ -19,7 +19,7 @@ _MOST_SWEEPS = 20
 
 
 @dataclass(frozen=True)
-class Terrain:
+class StageStatistics:
     """A problem as measured, whatever the scheme."""
 
     crossing_steps: float  # between two crossings of the first interface
@@ -28,27 +28,27 @@ class Terrain:
     probabilities: tuple[float, ...]
     variances: tuple[float, ...]
 
-    def landscape(self, store_every: int) -> Landscape:
+    def landscape(self, store_every: int) -> StageModel:
         costs = [steps + _OVERHEAD_STEPS for steps in self.trial_steps]
         probabilities = [min(p, _SUREST) for p in self.probabilities]
-        return Landscape(self.crossing_steps * store_every + _OVERHEAD_STEPS, costs, probabilities, self.variances)
+        return StageModel(self.crossing_steps * store_every + _OVERHEAD_STEPS, costs, probabilities, self.variances)
 
     def forecast(self, scheme: Scheme, trials: Sequence[float], store_every: int, points: float = 1000) -> Forecast:
         """With the cost in true MD steps, and the variance that of the crossing probability alone."""
-        landscape = Landscape(self.crossing_steps * store_every, self.trial_steps, self.probabilities, self.variances)
+        landscape = StageModel(self.crossing_steps * store_every, self.trial_steps, self.probabilities, self.variances)
         return forecast(scheme, landscape, trials, points)
 
 
 def best_trials(
-    scheme: Scheme, terrain: Terrain, trials: Sequence[float] | None = None, store_every: int | None = None
+    scheme: Scheme, statistics: StageStatistics, trials: Sequence[float] | None = None, store_every: int | None = None
 ) -> tuple[tuple[float, ...], int]:
     """The trials and the thinning, as far as they are not given. It changes one number at a time while that helps."""
 
     def waste(numbers: list[float]) -> float:
-        found = forecast(scheme, terrain.landscape(int(numbers[0])), numbers[1:], points=1e6)
-        return found.cost * (found.variance + terrain.bunching / numbers[0])
+        found = forecast(scheme, statistics.landscape(int(numbers[0])), numbers[1:], points=1e6)
+        return found.cost * (found.variance + statistics.bunching / numbers[0])
 
-    numbers = [float(store_every or 1), *(trials or _steady(scheme, terrain.probabilities))]
+    numbers = [float(store_every or 1), *(trials or _steady(scheme, statistics.probabilities))]
     free = [0] * (store_every is None) + list(range(1, len(numbers))) * (trials is None)
     least = waste(numbers)
     for factor in _FACTORS:

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Estimate, Mean, as_entry, jackknife
-from openmm_rare._analysis.nested import Levels, merging_bias
-from openmm_rare._methods.direct import DirectTally
-from openmm_rare._methods.tps.estimates import OTHER
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._model.units import BOLTZMANN
-from openmm_rare._sampling.contract import Problem
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
+from openmm_rare._paths.channels import OTHER
+from openmm_rare._sampling.brute_force import BruteForceAccumulator
+from openmm_rare._sampling.contract import Accumulator
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._statistics.errors import Estimate, Mean, as_entry, jackknife
+from openmm_rare._statistics.nested import Levels, merging_bias
+from openmm_rare._systems.units import BOLTZMANN
 
 _CURVE_POINTS = 100
 _CUT_OFF = 0.01  # the share of a distribution that may lie above the starting limit
@@ -22,19 +23,19 @@ _CUT_OFF = 0.01  # the share of a distribution that may lie above the starting l
 _LOG_RATIO, _ENERGY, _CAPACITY, _ACTIVATION, _FRACTIONS = range(5)
 
 
-class NestedTally:
-    """Unlike other tallies it holds a row for every removed member, since the pools can only be merged by energy."""
+class NestedAccumulator(Accumulator):
+    """Unlike other accumulators it holds a row for every removed member, since the pools can only be merged by energy."""
 
     def __init__(self, products: int) -> None:
-        self.reference = DirectTally(products)
+        super().__init__()
+        self.reference = BruteForceAccumulator(products)
         self.counts: Counter[str] = Counter()
         self._levels: list[Array] = []
 
-    def add(self, plan: Any, table: str, records: Array) -> None:
+    def _add(self, plan: Any, table: str, records: Array) -> None:
         if table == "levels":
             self._levels.append(records)
         elif table == "walks":
-            self.counts.update({name: int(records[name].sum()) for name in ("steps", "capped", "not_finite")})
             paths = records[records["companion"] == 0]
             self.counts.update({name: int(paths[name].sum()) for name in ("shots", "accepted", "stuck")})
         elif table in ("flux", "transitions"):

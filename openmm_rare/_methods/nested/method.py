@@ -11,20 +11,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Estimate, Factor, as_entry
+from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.direct import TRANSITIONS
-from openmm_rare._methods.nested.estimates import NestedTally, Spectrum
-from openmm_rare._methods.nested.pool import LEVELS, WALKS, Descent, Member, Pool
-from openmm_rare._methods.nested.reference import CYCLE_FRAMES, Watch, Watcher
-from openmm_rare._methods.nested.settings import NestedSettings
-from openmm_rare._methods.tis.records import MOVES
-from openmm_rare._methods.tps.search import Search, Searcher, SearchPlan
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._paths.path import Path
-from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Table
-from openmm_rare._sampling.diagnostics import FEWEST_EVENTS, RUN_LONGER, capped_warnings, not_finite_warnings
+from openmm_rare._methods.nested.estimates import NestedAccumulator, Spectrum
+from openmm_rare._methods.nested.reference import CYCLE_FRAMES, ReferencePlan, ReferenceRun
+from openmm_rare._methods.nested.replica import LEVELS, WALKS, Member, NestedPlan, NestedReplica
+from openmm_rare._methods.nested.settings import NestedSettings, check_nested
+from openmm_rare._sampling.bootstrap.transitions import TransitionSearch
+from openmm_rare._sampling.brute_force import TRANSITIONS
+from openmm_rare._sampling.contract import CyclePlan, Goal, MethodResult, Reader
+from openmm_rare._sampling.diagnostics import FEWEST_EVENTS, RUN_LONGER
 from openmm_rare._sampling.flux import FLUX
+from openmm_rare._sampling.papers import TPS_PAPER
+from openmm_rare._sampling.phases import BootstrappedMethod, BootstrappedState
+from openmm_rare._sampling.records import MOVES, Table
+from openmm_rare._sampling.spec import MethodSpec
+from openmm_rare._statistics.errors import Estimate, Factor, as_entry
 from openmm_rare._tags import stored
 
 _TEMPERATURES = 12
@@ -35,29 +37,33 @@ _MOST_STUCK = 0.05
 
 @stored("nested.state")
 @dataclass
-class NestedState:
-    """Pools and watchers take turns. Those that are not at work wait in `resting`."""
+class NestedState(BootstrappedState[TransitionSearch]):
+    """Pools and reference runs take turns. Those that are not at work wait in `resting`."""
 
-    plan: SearchPlan | Descent | Watch
-    walkers: list[Searcher | Pool | Watcher]
-    search: Search
-    resting: list[Pool | Watcher] = field(default_factory=list)
-    descent: Descent | None = None
+    resting: list[NestedReplica | ReferenceRun] = field(default_factory=list)
+    pool_plan: NestedPlan | None = None  # the latest
+
+    @property
+    def pools(self) -> list[NestedReplica]:
+        return [one for one in (*self.work_units, *self.resting) if isinstance(one, NestedReplica)]
+
+    @property
+    def reference_runs(self) -> list[ReferenceRun]:
+        return [one for one in (*self.work_units, *self.resting) if isinstance(one, ReferenceRun)]
 
 
 @dataclass(frozen=True)
-class Nested:
-    tables: ClassVar[Mapping[str, Table]] = {
-        "flux": FLUX,
-        "moves": MOVES,
-        "transitions": TRANSITIONS,
-        "levels": LEVELS,
-        "walks": WALKS,
-    }
-    state_type: ClassVar[type] = NestedState
+class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
+    """Nested TPS: k(beta) = k(beta_0) times the ratio of Z_AB / Z_A at beta to that at beta_0."""
 
-    problem: Problem
+    state_type: ClassVar[type[BootstrappedState[Any]]] = NestedState
+    empty_entries: ClassVar[Mapping[str, Any]] = {"rate": None, "by_temperature": []}
+
     settings: NestedSettings
+
+    @property
+    def tables(self) -> Mapping[str, Table]:
+        return {"flux": FLUX, "moves": MOVES, "transitions": TRANSITIONS, "levels": LEVELS, "walks": WALKS}
 
     def _given(self, key: str) -> float | None:
         return self.settings.quantity(key, self.problem.physics)
@@ -72,98 +78,81 @@ class Nested:
             _COLDEST * self._headroom, self._given("reference_temperature") or math.inf
         )
 
-    def begin(self, capacity: Capacity) -> NestedState:
-        search, plan, walkers = Search.start(self.problem, capacity, self.settings.replicas)
-        return NestedState(plan, walkers, search)
+    def accumulator(self) -> NestedAccumulator:
+        return NestedAccumulator(len(self.problem.products))
 
-    def tally(self) -> NestedTally:
-        return NestedTally(len(self.problem.products))
+    def _new_bootstrap(self, capacity: Capacity) -> TransitionSearch:
+        return TransitionSearch.of(self.problem, capacity, self.settings.replicas)
 
-    def next_epoch(self, state: NestedState, tally: NestedTally, goal: Goal) -> NestedState:
-        if not isinstance(plan := state.plan, Descent | Watch):
-            found = state.search.after(self.problem, plan, state.walkers)
-            return (
-                NestedState(*found, state.search)
-                if isinstance(found, tuple)
-                else self._first_descent(state.search, found)
-            )
-        assert state.descent is not None
-        everyone = [*state.walkers, *state.resting]
-        pools: list[Any] = [one for one in everyone if isinstance(one, Pool)]
-        watchers: list[Any] = [one for one in everyone if isinstance(one, Watcher)]
-        if watchers and self._needs_watching(state, tally):
-            done, steps = (
-                watchers[0].cycle,
-                CYCLE_FRAMES * self.problem.physics.dynamics.steps_per_frame * len(watchers),
-            )
-            watch = Watch(
-                done + goal.cycles(done, None, steps, shortest=3), self._given("reference_temperature") or 0.0
-            )
-            return NestedState(watch, watchers, state.search, pools, state.descent)
-        # Larger pools, and not just more of them, since only that makes it rarer for one to lose a mechanism.
-        descent = replace(state.descent, cycles=state.descent.cycles + 1, size=2 * state.descent.size)
-        return NestedState(descent, pools, state.search, watchers, descent)
+    def _replica_count(self, state: NestedState) -> int:
+        return self.settings.replicas
 
-    def _needs_watching(self, state: NestedState, tally: NestedTally) -> bool:
-        """Until the reference rate makes up under a third of the variance at the lowest temperature."""
-        reference, error = self._counted(tally), self.assess(state, tally).error
-        return reference is None or error is None or reference.relative_error**2 > error**2 / 3
-
-    def _first_descent(self, search: Search, transitions: list[Path]) -> NestedState:
-        settings, limit, lanes = self.settings, self.problem.physics.dynamics.energy, search.ascent.capacity.lanes
+    def _start_sampling(self, state: NestedState, accumulator: NestedAccumulator, goal: Goal) -> NestedState:
+        settings, limit = self.settings, self.problem.physics.dynamics.energy
         assert limit is not None
-        size = settings.live_paths // settings.replicas
-        replaced = settings.replaced or max(1, min(lanes // (2 * settings.replicas), size // 4))
-        patience = min(self.problem.max_frames, _PATIENCE * max(path.length for path in transitions))
-        descent = Descent(1, settings.replicas, size, replaced, settings.shots, limit, 1 / self._coldest, patience)
-        pools: list[Any] = []
+        transitions = state.bootstrap.transitions(self.problem, state.plan, state.work_units)
+        copies, size = state.bootstrap.bootstrap.capacity.concurrent_copies, settings.live_paths // settings.replicas
+        plan = NestedPlan(
+            cycles=1,
+            size=size,
+            replaced=settings.replaced or max(1, min(copies // (2 * settings.replicas), size // 4)),
+            shots=settings.shots,
+            limit=limit,
+            beta=1 / self._coldest,
+            patience=min(self.problem.max_frames, _PATIENCE * max(path.length for path in transitions)),
+        )
+        pools = []
         for companion in (False, True):
             for index in range(settings.replicas):
                 path = transitions[index % len(transitions)]
-                pools.append(Pool(index, companion, Member(path.cut(0, 1) if companion else path, limit)))
-        counts = self._given("reference_temperature") is not None and settings.reference_rate is None
-        watchers: list[Any] = [Watcher(index) for index in range(max(lanes, 8) if counts else 0)]
-        return NestedState(descent, pools, search, watchers, descent)
+                pools.append(NestedReplica(index, companion, Member(path.cut(0, 1) if companion else path, limit)))
+        counts_reference = self._given("reference_temperature") is not None and settings.reference_rate is None
+        runs = [ReferenceRun(index) for index in range(max(copies, 8) if counts_reference else 0)]
+        return replace(state, plan=plan, work_units=pools, resting=list(runs), pool_plan=plan)
 
-    def _counted(self, tally: NestedTally) -> Estimate | None:
-        blocks = tally.reference.blocks.kept()
+    def _continue_sampling(
+        self, state: NestedState, plan: CyclePlan, accumulator: NestedAccumulator, goal: Goal
+    ) -> NestedState:
+        assert state.pool_plan is not None
+        pools, runs = state.pools, state.reference_runs
+        if runs and self._needs_reference(state, accumulator):
+            steps_per_cycle = CYCLE_FRAMES * self.problem.physics.dynamics.steps_per_frame * len(runs)
+            cycles = runs[0].cycle + goal.cycles(runs[0].cycle, None, steps_per_cycle, shortest=3)
+            plan = ReferencePlan(cycles=cycles, kT=self._given("reference_temperature") or 0.0)
+            return replace(state, plan=plan, work_units=runs, resting=list(pools))
+        # Larger pools, and not just more of them, since only that makes it rarer for one to lose a mechanism.
+        larger = replace(state.pool_plan, cycles=state.pool_plan.cycles + 1, size=2 * state.pool_plan.size)
+        return replace(state, plan=larger, work_units=pools, resting=list(runs), pool_plan=larger)
+
+    def _needs_reference(self, state: NestedState, accumulator: NestedAccumulator) -> bool:
+        """Until the reference rate makes up under a third of the variance at the lowest temperature."""
+        reference, error = self._counted(accumulator), self.assess(state, accumulator).error
+        return reference is None or error is None or reference.relative_error**2 > error**2 / 3
+
+    def _counted(self, accumulator: NestedAccumulator) -> Estimate | None:
+        blocks = accumulator.reference.blocks.kept()
         if (arrivals := blocks[..., 1:].sum(axis=2)).sum() < FEWEST_EVENTS:
             return None
         scale = 1 / self.problem.physics.dynamics.frame_time
         return Factor.ratio(arrivals, blocks[..., 0], scale).estimate(self.problem.rate_unit)
 
-    def assess(self, state: NestedState, tally: NestedTally, read: Reader | None = None) -> Assessment:
-        pools = [one for one in (*state.walkers, *state.resting) if isinstance(one, Pool)]
-        if not isinstance(plan := state.plan, Descent | Watch):
-            found = state.search.assess(self.problem, plan)
-        elif cycles := min(pool.cycle for pool in pools):
-            found = self._assess_spectrum(Spectrum(tally.levels(cycles), self.problem, self.settings.replicas), tally)
-            found.entries["live_paths"] = (
-                (2**cycles - 1) * self.settings.replicas * (self.settings.live_paths // self.settings.replicas)
-            )
-        else:
-            limit = max(
-                (member.energy for pool in pools if not (pool.companion or pool.cycle) for member in pool.members),
-                default=None,
-            )
-            stage = "filling the pools" if limit is None else f"going down in energy: at {limit:.4g}"
-            found = Assessment(
-                stage, {}, [f"No estimates yet: the pools have not reached the lowest temperature. {RUN_LONGER}"]
-            )
-        capped, broken = tally.counts["capped"], tally.counts["not_finite"] + tally.reference.not_finite
-        found.entries = {"rate": None, "by_temperature": []} | found.entries
-        found.entries |= {"replicas": self.settings.replicas, "capped_trials": capped, "not_finite_trials": broken}
-        found.warnings += capped_warnings(capped, self.problem) + not_finite_warnings(broken)
-        return found
+    def _assess_samples(
+        self, state: NestedState, plan: CyclePlan, accumulator: NestedAccumulator, read: Reader | None
+    ) -> MethodResult:
+        pools, replicas = state.pools, self.settings.replicas
+        if cycles := min(pool.cycle for pool in pools):
+            found = self._assess_spectrum(Spectrum(accumulator.levels(cycles), self.problem, replicas), accumulator)
+            found.entries["live_paths"] = (2**cycles - 1) * replicas * (self.settings.live_paths // replicas)
+            return found
+        energies = [member.energy for pool in pools if not (pool.companion or pool.cycle) for member in pool.members]
+        stage = f"going down in energy: at {max(energies):.4g}" if energies else "filling the pools"
+        warning = f"No estimates yet: the pools have not reached the lowest temperature. {RUN_LONGER}"
+        return MethodResult(stage, {}, [warning])
 
-    def _assess_spectrum(self, spectrum: Spectrum, tally: NestedTally) -> Assessment:
-        problem, coldest, kT, given = (
-            self.problem,
-            self._coldest,
-            self._given("reference_temperature"),
-            self._given("reference_rate"),
-        )
-        rate = self._counted(tally) if given is None else Estimate(given, 0.0, (given, given), problem.rate_unit)
+    def _assess_spectrum(self, spectrum: Spectrum, accumulator: NestedAccumulator) -> MethodResult:
+        problem, coldest = self.problem, self._coldest
+        kT, given = self._given("reference_temperature"), self._given("reference_rate")
+        rate = self._counted(accumulator) if given is None else Estimate(given, 0.0, (given, given), problem.rate_unit)
         wanted = problem.temperatures or (coldest * _TEMPERATURES / np.arange(1, _TEMPERATURES)).tolist()
         temperatures = sorted({coldest, *(one for one in wanted if one >= coldest)}, reverse=True)
         too_hot = kT is not None and spectrum.cuts_off(kT)
@@ -174,7 +163,7 @@ class Nested:
             "density_of_states": spectrum.density_of_states(),
             "reference_rate": rate and as_entry(rate),
         }
-        entries["acceptance"] = tally.counts["accepted"] / tally.counts["shots"]
+        entries["acceptance"] = accumulator.counts["accepted"] / accumulator.counts["shots"]
 
         warnings = []
         if cut := [entry["temperature"] for entry in table if entry["cut_off"]]:
@@ -201,16 +190,30 @@ class Nested:
             warnings.append(
                 "Some of output.temperatures lie below lowest_temperature, and are left out. Lower that in a new run."
             )
-        if tally.counts["stuck"] > _MOST_STUCK * spectrum.members:
+        if accumulator.counts["stuck"] > _MOST_STUCK * spectrum.members:
             warnings.append(
-                f"{tally.counts['stuck']} new paths had no accepted shot, so they are mere copies and the volumes are "
+                f"{accumulator.counts['stuck']} new paths had no accepted shot, so they are mere copies and the volumes are "
                 "biased. Raise sampling.nested-tps.shots, and start a new run."
             )
         if kT and not rate:
             warning = (
                 f"No rate yet: brute force at the reference temperature has seen under {FEWEST_EVENTS} transitions."
             )
-            return Assessment("counting the reference rate", entries, [f"{warning} {RUN_LONGER}", *warnings])
+            return MethodResult("counting the reference rate", entries, [f"{warning} {RUN_LONGER}", *warnings])
         main = entries["rate"] or entries["activation_energy"]
         error = main["stderr"] / abs(main["value"])
-        return Assessment(f"going down in energy again: error {error:.1%}", entries, warnings, error, not disagree)
+        return MethodResult(f"going down in energy again: error {error:.1%}", entries, warnings, error, not disagree)
+
+
+_PAPER = "Nested TPS: Bolhuis and Csanyi, Phys. Rev. Lett. 120, 250601 (2018)"
+NESTED_TPS = MethodSpec(
+    Nested,
+    NestedSettings,
+    check_nested,
+    papers=lambda *_: [TPS_PAPER, _PAPER],
+    searches=False,
+    needs_order=False,
+    needs_energy=True,
+    sorts_channels=True,
+    trajectory_key="initial_path",
+)

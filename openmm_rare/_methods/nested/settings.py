@@ -2,9 +2,9 @@
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from openmm_rare._errors import InputError, blame
-from openmm_rare._model import units
-from openmm_rare._model.physics import Physics
+from openmm_rare._errors import InputError, error_key
+from openmm_rare._systems import units
+from openmm_rare._systems.physics import Physics
 
 
 class NestedSettings(BaseModel):
@@ -23,7 +23,7 @@ class NestedSettings(BaseModel):
         """A temperature as kT, or the rate."""
         if (written := getattr(self, key)) is None:
             return None
-        with blame(key):
+        with error_key(key):
             value = units.quantity(written, "rate" if key.endswith("rate") else "temperature", reduced=physics.reduced)
             if value <= 0:
                 raise InputError("this must be above zero.")

@@ -8,22 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._analysis.hopping import long_distance
-from openmm_rare._methods.pptis.replica import PartialSchedule, Sides
+from openmm_rare._arrays import Array
+from openmm_rare._methods.pptis.replica import PptisPlan, Sides
 from openmm_rare._methods.pptis.spacing import MEMORY_LENGTHS
-from openmm_rare._methods.tis.estimates import counted_flux
-from openmm_rare._methods.tis.records import Counts, PhaseSums
-from openmm_rare._model.arrays import Array
-from openmm_rare._sampling.contract import Assessment, Problem
-from openmm_rare._sampling.diagnostics import RUN_LONGER, doubts
+from openmm_rare._sampling.contract import MethodResult
+from openmm_rare._sampling.diagnostics import RUN_LONGER, convergence_warnings
+from openmm_rare._sampling.interfaces.estimates import counted_flux
+from openmm_rare._sampling.interfaces.sums import PhaseSums, TisCounts
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._statistics.errors import Factor, Mean, as_entry
+from openmm_rare._statistics.hopping import long_distance
 
 _SIGNIFICANT = 3.5  # standard errors
 _HARMLESS = 0.03  # of the memory factor's logarithm
 _REMEDY = 'That can bias the rate. Check it with method = "retis", or with interfaces that lie further apart.'
 
 
-class PartialSums(PhaseSums):
+class PptisSums(PhaseSums):
     """A success is a path that goes through, either way."""
 
     def _other_widths(self) -> dict[str, int | None]:
@@ -47,10 +48,10 @@ class PartialSums(PhaseSums):
                 )
 
 
-def assess_partials(problem: Problem, plan: PartialSchedule, counts: Counts, bound: float) -> Assessment:
+def assess_partials(problem: Problem, plan: PptisPlan, counts: TisCounts, bound: float) -> MethodResult:
     """`bound` is a rough upper bound on the rate."""
     unit, frame_time, others = problem.rate_unit, problem.physics.dynamics.frame_time, counts.others
-    local = [_local(sums, problem.physics.gauge.reversible) for sums in _by_ensemble(others["partials"])]
+    local = [_local(sums, problem.physics.classifier.reversible) for sums in _by_ensemble(others["partials"])]
     joins = _by_ensemble(others["joins"])
     memories = [_memory(joins[2 * number], joins[2 * number + 1]) for number in range(len(local))]
     entries: dict[str, Any] = dict.fromkeys(("reverse_rate", "equilibrium_constant", "reverse_flux", "memory_factor"))
@@ -62,7 +63,7 @@ def assess_partials(problem: Problem, plan: PartialSchedule, counts: Counts, bou
             "No success in the flux or in an ensemble, so there is only a rough upper bound on the rate. "
             f'If the crossing is not diffusive, use method = "retis". {RUN_LONGER}'
         )
-        return Assessment("sampling, with no success in a stage", entries | {"rate_upper_bound": bound}, [warning])
+        return MethodResult("sampling, with no success in a stage", entries | {"rate_upper_bound": bound}, [warning])
 
     ups, downs = ([mean for mean in column if mean] for column in zip(*local, strict=True))
     forward, backward = (mean.factor() for mean in long_distance(ups, downs))
@@ -83,11 +84,11 @@ def assess_partials(problem: Problem, plan: PartialSchedule, counts: Counts, bou
     }
     entries["rate_by_product"] = {problem.products[0]: entries["rate"]}
 
-    unsure = doubts(factors["rate"], {"the flux": flux, "the crossing probability": forward})
+    unsure = convergence_warnings(factors["rate"], {"the flux": flux, "the crossing probability": forward})
     warnings = unsure + _memory_warnings(problem, plan, factors.get("memory_factor"))
     if "reverse_rate" not in factors:
         warnings.append(f"No reverse rate: the dynamics has not yet left {problem.products[0]}. {RUN_LONGER}")
-    return Assessment("sampling", entries, warnings, factors["rate"].estimate().relative_error, reliable=not unsure)
+    return MethodResult("sampling", entries, warnings, factors["rate"].estimate().relative_error, reliable=not unsure)
 
 
 def _by_ensemble(sums: Array) -> Array:
@@ -124,7 +125,7 @@ def _memory(*tables: Array) -> Factor | None:
     return (seen / expected).factor() if seen and expected and seen.value else None
 
 
-def _memory_warnings(problem: Problem, plan: PartialSchedule, factor: Factor | None) -> list[str]:
+def _memory_warnings(problem: Problem, plan: PptisPlan, factor: Factor | None) -> list[str]:
     if factor is not None:
         estimate = factor.estimate()
         if abs(math.log(estimate.value)) > max(_SIGNIFICANT * estimate.relative_error, _HARMLESS):
@@ -142,7 +143,7 @@ def _memory_warnings(problem: Problem, plan: PartialSchedule, factor: Factor | N
 
 
 def _ensemble(
-    counts: Counts, number: int, interface: float, up: Mean | None, down: Mean | None, memory: Factor | None
+    counts: TisCounts, number: int, interface: float, up: Mean | None, down: Mean | None, memory: Factor | None
 ) -> dict[str, Any]:
     shots = int(counts.shots[..., number].sum())
     chances = {"up": up, "back_down": up and up.complement(), "down": down, "back_up": down and down.complement()}

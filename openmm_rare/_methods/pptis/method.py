@@ -3,31 +3,34 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
+from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.pptis.estimates import PartialSums, assess_partials
-from openmm_rare._methods.pptis.replica import JOINS, PARTIALS, PartialReplica, PartialSchedule
+from openmm_rare._methods.pptis.estimates import PptisSums, assess_partials
+from openmm_rare._methods.pptis.replica import JOINS, PARTIALS, PptisPlan, PptisReplica
 from openmm_rare._methods.pptis.spacing import edges, memory_length, spaced
-from openmm_rare._methods.tis.ascent import Ascent
-from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
-from openmm_rare._methods.tis.course import InterfaceMethod
-from openmm_rare._methods.tis.records import MOVES, Counts, PhaseSums
-from openmm_rare._methods.tis.replica import Effort, Schedule
-from openmm_rare._methods.tis.settings import ReplicaSettings, check_move
-from openmm_rare._methods.tis.shooting import MOVE_NAMED, Shooting
-from openmm_rare._methods.tis.tuning import best_effort, even_effort
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._model.physics import Physics
-from openmm_rare._paths.ensemble import EDGE
-from openmm_rare._paths.partial import FAR_EDGE, Partial
+from openmm_rare._paths.ensembles.pptis import LAMBDA_B, PptisEnsemble
+from openmm_rare._paths.ensembles.tis import LAMBDA_A
+from openmm_rare._paths.flux_md import FluxState
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.roam import Roamer
-from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader, Table
-from openmm_rare._sampling.flux import FLUX, Wanderer
-from openmm_rare._tags import stored
+from openmm_rare._sampling.bootstrap.chains import BootstrapChain
+from openmm_rare._sampling.bootstrap.method import Bootstrap
+from openmm_rare._sampling.contract import MethodResult, Reader
+from openmm_rare._sampling.flux import FLUX, FluxTrajectory
+from openmm_rare._sampling.interfaces.effort import best_effort, even_effort
+from openmm_rare._sampling.interfaces.method import InterfaceMethod, InterfaceState
+from openmm_rare._sampling.interfaces.plan import Effort
+from openmm_rare._sampling.interfaces.shooting import ShootingMove
+from openmm_rare._sampling.interfaces.sums import PhaseSums, TisCounts
+from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER, move_papers
+from openmm_rare._sampling.phases import Round
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import MOVES, Phase, Table
+from openmm_rare._sampling.spec import MethodSpec, ReplicaSettings, check_move
+from openmm_rare._systems.physics import Physics
 
 _CLIMBING_SHOTS = 12  # any transition will do, so the climb need not be near equilibrium
 _WARM_UP_STEPS = 1024  # in the product
@@ -42,18 +45,11 @@ def check_pptis(settings: PptisSettings, interfaces: tuple[float, ...] | None, p
     check_move(settings.move, physics)
 
 
-@stored("pptis.state")
-@dataclass
-class PptisState:
-    plan: Survey | Pitch | PartialSchedule
-    walkers: list[Scout | Climber | PartialReplica]
-    ascent: Ascent
-
-
 @dataclass(frozen=True)
-class Pptis(InterfaceMethod):
-    state_type: ClassVar[type] = PptisState
-    sums_type: ClassVar[type[PhaseSums]] = PartialSums
+class Pptis(InterfaceMethod[PptisPlan]):
+    """PPTIS: k = f_A P_n^+, where the long-distance probability follows from local ones by a recursion."""
+
+    sums_type: ClassVar[type[PhaseSums]] = PptisSums
 
     settings: PptisSettings
 
@@ -62,44 +58,64 @@ class Pptis(InterfaceMethod):
         return {"flux": FLUX, "reverse_flux": FLUX, "moves": MOVES, "partials": PARTIALS, "joins": JOINS}
 
     @property
-    def _climb(self) -> Problem:
+    def _bootstrap_problem(self) -> Problem:
         return replace(self.problem, interfaces=None)
 
-    def _ascent(self, capacity: Capacity) -> Ascent:
-        return Ascent(capacity, self.settings.replicas, shots=_CLIMBING_SHOTS)
+    def _new_bootstrap(self, capacity: Capacity) -> Bootstrap:
+        return Bootstrap(capacity=capacity, replicas=self.settings.replicas, shots=_CLIMBING_SHOTS)
 
-    def _shown(self, state: Any) -> list[float]:
-        return list(state.plan.shown) if isinstance(state.plan, PartialSchedule) else []
+    def _shown_interfaces(self, state: InterfaceState) -> list[float]:
+        return list(state.plan.shown) if isinstance(state.plan, PptisPlan) else []
 
-    def _first_replicas(self, ascent: Ascent, climbers: list[Climber]) -> tuple[Schedule, list[PartialReplica]]:
+    def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
         problem, physics = self.problem, self.problem.physics
-        transitions = [climber.best for climber in climbers if physics.gauge.is_product(climber.best.end)]
+        transitions = [chain.best for chain in chains if physics.classifier.is_product(chain.best.end)]
         memory, (low, high) = memory_length(transitions), edges(transitions)
-        interfaces = problem.interfaces or spaced(transitions, len(ascent.interfaces), memory)
-        inner = [level for level in interfaces if level not in (EDGE, FAR_EDGE)]
-        shown = [
-            min([low, *inner]) if level == EDGE else max([high, *inner]) if level == FAR_EDGE else level
-            for level in interfaces
-        ]
-        row, replicas = Partial.row(physics.gauge, interfaces, problem.max_frames), []
-        for index in range(replace(ascent, interfaces=list(interfaces)).replica_count(problem)):
+        interfaces = problem.interfaces or spaced(transitions, len(bootstrap.interfaces), memory)
+        inner = [level for level in interfaces if level not in (LAMBDA_A, LAMBDA_B)]
+        boundaries = {LAMBDA_A: min([low, *inner]), LAMBDA_B: max([high, *inner])}
+        ensembles = PptisEnsemble.row(physics.classifier, interfaces, problem.max_frames)
+        warm_up = max(64, _WARM_UP_STEPS // physics.dynamics.steps_per_frame)
+        replicas = []
+        for index in range(replace(bootstrap, interfaces=list(interfaces)).replica_count(problem)):
             whole = transitions[index % len(transitions)]
-            arrival = Roamer(Path.at(whole.snapshot(-1), -whole.last[0], REACTANT))
-            returner = Wanderer(arrival, -max(64, _WARM_UP_STEPS // physics.dynamics.steps_per_frame))
-            paths = [ensemble.passage(whole) for ensemble in row]
-            replicas.append(PartialReplica(index, paths, ascent.wanderer_for(index), [0] * len(row), returner=returner))
+            arrival = FluxState(Path.at(whole.snapshot(-1), -whole.last[0], REACTANT))
+            paths = [ensemble.passage(whole) for ensemble in ensembles]
+            reverse_trajectory = FluxTrajectory(arrival, frames=-warm_up)
+            replicas.append(
+                PptisReplica(index, paths, bootstrap.flux_trajectory_for(index), reverse_trajectory=reverse_trajectory)
+            )
         lengths = np.mean([[path.length for path in replica.paths] for replica in replicas], axis=0).tolist()
-        plan = PartialSchedule(
-            *(Phase.BURN_IN, self._tuning_cycles, interfaces, (math.inf,) * len(row), (1.0,) * len(row)),
-            *(even_effort(lengths, exchange=False), self.settings.exchange, Shooting(MOVE_NAMED[self.settings.move])),
+        plan = PptisPlan(
+            phase=Phase.BURN_IN,
+            cycles=self._tuning_cycles,
+            interfaces=interfaces,
+            stop_interfaces=(math.inf,) * len(ensembles),
+            kicks=(1.0,) * len(ensembles),
+            effort=even_effort(lengths, exchange=False),
+            exchange=self.settings.exchange,
+            shooting=ShootingMove.named(self.settings.move),
             replicas=len(replicas),
-            shown=tuple(shown),
+            shown=tuple(boundaries.get(level, level) for level in interfaces),
             memory_length=memory,
         )
-        return plan, replicas
+        return Round(plan, replicas)
 
-    def _effort(self, plan: Schedule, counts: Counts) -> Effort:
+    def _effort(self, plan: PptisPlan, counts: TisCounts) -> Effort:
         return best_effort(counts, self.problem.physics.dynamics.steps_per_frame, exchange=False)
 
-    def _assess_counts(self, state: Any, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:
-        return assess_partials(self.problem, state.plan, counts, state.ascent.flux_bound)
+    def _assess_counts(
+        self, state: InterfaceState, plan: PptisPlan, sums: PhaseSums, counts: TisCounts, read: Reader | None
+    ) -> MethodResult:
+        return assess_partials(self.problem, plan, counts, state.bootstrap.flux_bound)
+
+
+_PAPER = "PPTIS: Moroni, Bolhuis and van Erp, J. Chem. Phys. 120, 4055 (2004)"
+PPTIS = MethodSpec(
+    Pptis,
+    PptisSettings,
+    check_pptis,
+    papers=lambda own, _: [_PAPER, TIS_EXTENSIONS_PAPER, *move_papers(own.move)],
+    needs_detailed_balance=True,
+    most_states=2,
+)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from openmm_rare._paths.ensemble import EDGE
-from openmm_rare._paths.partial import FAR_EDGE
+from openmm_rare._paths.ensembles.pptis import LAMBDA_B
+from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._paths.path import Path
 
 MEMORY_LENGTHS = 2  # between automatic interfaces, where the barrier allows it
@@ -47,4 +47,4 @@ def spaced(transitions: Sequence[Path], levels: int, memory: float) -> tuple[flo
     chosen = seen[places[places < len(seen)]]
     if len(marks) and len(seen) > 10 * len(marks):
         chosen = marks.round(2 - math.floor(math.log10(marks[0] - low)))
-    return (EDGE, *chosen.tolist(), FAR_EDGE)
+    return (LAMBDA_A, *chosen.tolist(), LAMBDA_B)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._errors import InputError, RunError
-from openmm_rare._methods.reactive_flux.settings import FluxSettings, Scheme, guessed
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
+from openmm_rare._methods.reactive_flux.settings import ReactiveFluxSettings, StartScheme, guessed
 from openmm_rare._tags import stored
 
 BINS = 80
@@ -20,7 +20,7 @@ _KEY = "sampling.reactive-flux"
 @stored("reactive_flux.barrier")
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    scheme: Scheme
+    scheme: StartScheme
     edges: Array  # of the bins of the free energy
     top: float  # what lies below counts as the reactant's population
     surface: float
@@ -44,7 +44,7 @@ class Barrier:
         return self.slope(order) ** (2 if self.scheme == "matched" else 1)
 
 
-def find_barrier(settings: FluxSettings, order: Array, states: Array, weights: Array) -> Barrier:
+def find_barrier(settings: ReactiveFluxSettings, order: Array, states: Array, weights: Array) -> Barrier:
     from scipy.ndimage import gaussian_filter1d  # slow to import
 
     in_reactant, in_product = order[states == REACTANT], order[states > REACTANT]

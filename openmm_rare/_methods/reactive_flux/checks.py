@@ -5,14 +5,14 @@ All that lies below the top belongs to the reactant, and a trajectory that reach
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Mean
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import NO_STATE, REACTANT
 from openmm_rare._engines.base import Propagate, Segment, Snapshot, Until
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import NO_STATE, REACTANT
+from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Toolkit
-from openmm_rare._sampling.contract import Problem
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._statistics.errors import Mean
 
 # Weights: of the population that is tested, and of the part that does not reach the reactant. Counts: of trajectories
 # from the barrier that reach a state, and of those that go straight on to the other.
@@ -28,11 +28,11 @@ def check(
     starts: Array,
     transit: int,
     problem: Problem,
-    kit: Toolkit,
+    context: MoveContext,
     random: np.random.Generator,
-) -> Routine[tuple[float, ...]]:
-    """A record from its steps on. `population` and `starts` are weights of the structures."""
-    spent, any_state = 0, kit.gauge.any_state
+) -> Routine[dict[str, float]]:
+    """Return the columns of a row of `checks`, with its steps. `population` and `starts` are weights of the structures."""
+    spent, any_state = 0, context.classifier.any_state
 
     def fly(start: Path, states: int, transits: int) -> Routine[Path]:
         nonlocal spent
@@ -43,7 +43,7 @@ def check(
 
     def arrive(weights: Array) -> Routine[Path]:
         positions = structures[[random.choice(len(weights), p=weights / weights.sum())]]
-        start = kit.frame(Snapshot(positions[0], kit.momenta.maxwell(positions, random)[0]))
+        start = context.frame(Snapshot(positions[0], context.momenta.maxwell(positions, random)[0]))
         return (yield from fly(start, any_state, _HOMING)) if start.end == NO_STATE else start
 
     tested, strayed, landed, bounced = float(population.sum()), 0.0, False, False
@@ -51,13 +51,14 @@ def check(
         strayed += ((yield from arrive(population)).end != REACTANT) / _DRAWS
     if starts.any() and (landed := (last := (yield from arrive(starts))).end >= REACTANT):
         bounced = (yield from fly(last, any_state & ~(1 << last.end), _STAYING)).end not in (last.end, NO_STATE)
-    return spent * problem.physics.dynamics.steps_per_frame, tested, tested * strayed, landed, bounced
+    steps = spent * problem.physics.dynamics.steps_per_frame
+    return {"steps": steps, "tested": tested, "strayed": tested * strayed, "landed": landed, "bounced": bounced}
 
 
 def hidden_basin(sums: dict[str, Array], problem: Problem) -> list[str]:
     if not (share := _share_above(sums["strayed"], sums["tested"], _MOST_STRAYS)):
         return []
-    reactant = problem.physics.gauge.states[0]
+    reactant = problem.physics.classifier.states[0]
     return [
         f"A hidden basin: {share:.0%} of what lies below the top does not soon reach {reactant}, "
         "yet counts as the reactant, so the rate may be too low by that much. Make the state cover the bottom of every "

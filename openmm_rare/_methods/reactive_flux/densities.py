@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Factor
+from openmm_rare._arrays import Array
 from openmm_rare._methods.reactive_flux.barrier import Barrier
-from openmm_rare._model.arrays import Array
+from openmm_rare._statistics.errors import Factor
 
 
 class Umbrella:

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._analysis.plateau import accumulated, plateau_start
+from openmm_rare._arrays import Array
 from openmm_rare._methods.reactive_flux.checks import hidden_basin, unstable_states
 from openmm_rare._methods.reactive_flux.densities import MeanForce, Umbrella, free_energy
-from openmm_rare._methods.reactive_flux.records import FluxTally, Plan
+from openmm_rare._methods.reactive_flux.records import ReactiveFluxAccumulator, ReactiveFluxPlan
 from openmm_rare._methods.reactive_flux.shots import CURVES, frame_grid
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.dynamics import Dynamics
-from openmm_rare._model.windows import CENTRE, STIFFNESS
-from openmm_rare._sampling.contract import Assessment, Problem
-from openmm_rare._sampling.diagnostics import RUN_LONGER, capped_warnings, doubts, not_finite_warnings
+from openmm_rare._sampling.contract import MethodResult
+from openmm_rare._sampling.diagnostics import RUN_LONGER, convergence_warnings
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._statistics.errors import Factor, Mean, as_entry
+from openmm_rare._statistics.plateau import accumulated, plateau_start
+from openmm_rare._systems.dynamics import Dynamics
+from openmm_rare._systems.windows import CENTRE, STIFFNESS
 
 EFFECTIVE = "effective_positive_flux"
 _LATER = 3  # points of the grid, from the plateau's start to where it is read: 2.8 times as late
@@ -45,7 +46,7 @@ def _sees_every_crossing(dynamics: Dynamics) -> bool:
     return dynamics.steps_per_frame == 1 and dynamics.collision_chance <= 0.05
 
 
-def find(problem: Problem, plan: Plan, sums: dict[str, Array]) -> Findings | None:
+def find(problem: Problem, plan: ReactiveFluxPlan, sums: dict[str, Array]) -> Findings | None:
     barrier = plan.barrier
     assert barrier is not None
     if not all(sums[name].any() for name in ("reactant", "slab", "starts", "norm")):
@@ -67,18 +68,21 @@ def find(problem: Problem, plan: Plan, sums: dict[str, Array]) -> Findings | Non
     return Findings(route, tst, tst, finals[estimator], curves, finals, estimator, plateau, len(curve) - 1)
 
 
-def assess(problem: Problem, plan: Plan, tally: FluxTally, whole: bool) -> Assessment:
+def assess(problem: Problem, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAccumulator, whole: bool) -> MethodResult:
     """The curves are slow to make, so they are left out unless `whole`."""
-    barrier, counts = plan.barrier, tally.counts
+    barrier, counts = plan.barrier, accumulator.counts
     assert barrier is not None and plan.ladder is not None
-    entries: dict[str, Any] = {"rate": None, "scheme": barrier.scheme, "surface": barrier.surface, "top": barrier.top}
-    entries |= {"shots": counts["shots"], "passages": counts["passages"], "first_kept_cycle": tally.first_kept_cycle}
-    entries |= {"shot_steps": counts["shots_steps"], "not_finite_trials": counts["not_finite"]}
+    entries: dict[str, Any] = {"scheme": barrier.scheme, "surface": barrier.surface, "top": barrier.top}
+    entries |= {
+        "shots": counts["shots"],
+        "passages": counts["passages"],
+        "first_kept_cycle": accumulator.first_kept_cycle,
+    }
+    entries |= {"shot_steps": counts["shots_steps"]}
     entries["windows"] = [{"centre": row[CENTRE], "stiffness": row[STIFFNESS]} for row in plan.ladder.windows.tolist()]
-    warnings = not_finite_warnings(counts["not_finite"]) + capped_warnings(counts["unfinished"], problem)
-    if not tally.cycles or not (found := find(problem, plan, sums := tally.kept())):
-        return Assessment("sampling", entries, [f"No rate yet: production has only begun. {RUN_LONGER}", *warnings])
-
+    warnings: list[str] = []
+    if not accumulator.cycles or not (found := find(problem, plan, sums := accumulator.kept())):
+        return MethodResult("sampling", entries, [f"No rate yet: production has only begun. {RUN_LONGER}"])
     scale = found.static / found.tst
     to_kappa = Mean(scale.value, scale.deviations * scale.value)
     kappa, times = (found.dynamic * to_kappa).estimate(), frame_grid(problem) * problem.physics.dynamics.frame_time
@@ -99,12 +103,12 @@ def assess(problem: Problem, plan: Plan, tally: FluxTally, whole: bool) -> Asses
         warnings += _low_barrier(entries["free_energy"], barrier.top)
     if found.dynamic.value <= 0:
         warning = f"No rate yet: kappa is not above its noise. {RUN_LONGER} If that lasts, use retis."
-        return Assessment("waiting for kappa", entries, [warning, *warnings])
+        return MethodResult("waiting for kappa", entries, [warning, *warnings])
 
     rate = found.static * found.dynamic.factor()
     estimate = rate.estimate(problem.rate_unit)
     entries |= {"rate": as_entry(estimate), "rate_by_product": {problem.products[0]: as_entry(estimate)}}
-    unsure = doubts(rate, {"the free energy": found.static, "kappa": found.dynamic.factor()})
+    unsure = convergence_warnings(rate, {"the free energy": found.static, "kappa": found.dynamic.factor()})
     if not unsure and counts["long_shots"] < _FEWEST_LONG_SHOTS:
         unsure = [f"Too few independent samples: only {counts['long_shots']} shots ran to their end. {RUN_LONGER}"]
     if kappa.value < _SMALL_KAPPA:
@@ -125,8 +129,8 @@ def assess(problem: Problem, plan: Plan, tally: FluxTally, whole: bool) -> Asses
     if plan.nodes is not None and not unsure:
         wrong += _disagreement(found.route.on_surface() / windows.on_surface())
     warnings = wrong + unsure + warnings + unstable_states(sums)
-    hopeless = bool(wrong and estimate.relative_error < _PRECISE)
-    return Assessment("sampling", entries, warnings, estimate.relative_error, not (unsure or wrong), hopeless)
+    stalled = bool(wrong and estimate.relative_error < _PRECISE)
+    return MethodResult("sampling", entries, warnings, estimate.relative_error, not (unsure or wrong), stalled)
 
 
 def _curves(found: Findings, to_kappa: Mean, times: Array) -> dict[str, Any]:

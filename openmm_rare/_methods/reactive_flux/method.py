@@ -3,25 +3,29 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
 
 import numpy as np
 
-from openmm_rare._analysis.mbar import window_free_energies
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.reactive_flux import estimates
 from openmm_rare._methods.reactive_flux.barrier import find_barrier
-from openmm_rare._methods.reactive_flux.held import Held
-from openmm_rare._methods.reactive_flux.placement import Placer, Rung
-from openmm_rare._methods.reactive_flux.records import TABLES, FluxTally, Plan
-from openmm_rare._methods.reactive_flux.replica import FluxReplica
-from openmm_rare._methods.reactive_flux.settings import FluxSettings
+from openmm_rare._methods.reactive_flux.constrained import ConstrainedState
+from openmm_rare._methods.reactive_flux.placement import SampledWindow, WindowPlacement
+from openmm_rare._methods.reactive_flux.records import TABLES, ReactiveFluxAccumulator, ReactiveFluxPlan
+from openmm_rare._methods.reactive_flux.replica import ReactiveFluxReplica
+from openmm_rare._methods.reactive_flux.settings import ReactiveFluxSettings, check_flux
 from openmm_rare._methods.reactive_flux.shots import frame_grid
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._model.windows import LOG_WEIGHT, Chains, Ladder
-from openmm_rare._sampling.contract import Assessment, Goal, Phase, Problem, Reader, Table
+from openmm_rare._sampling.contract import Goal, MethodResult, MethodState, Reader
 from openmm_rare._sampling.diagnostics import RUN_LONGER
+from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER
+from openmm_rare._sampling.phases import SamplingMethod
+from openmm_rare._sampling.records import Phase, Table
+from openmm_rare._sampling.spec import MethodSpec
+from openmm_rare._sampling.tuning import optimal_samples
+from openmm_rare._statistics.mbar import window_free_energies
+from openmm_rare._systems.windows import LOG_WEIGHT, Chains, UmbrellaWindows
 from openmm_rare._tags import stored
 
 _LANES = 8  # chains of a replica on the compiled engine
@@ -34,101 +38,114 @@ _LONG_EFFORT = 0.3  # the share of the shots' steps that goes into testing the p
 
 @stored("reactive_flux.state")
 @dataclass
-class FluxState:
-    plan: Plan
-    walkers: list[Placer | FluxReplica]
-    rungs: list[Rung] = field(default_factory=list)  # until production
+class ReactiveFluxState(MethodState):
+    plan: ReactiveFluxPlan
+    work_units: list[WindowPlacement | ReactiveFluxReplica]
+    sampled_windows: list[SampledWindow] = field(default_factory=list)  # until production
 
 
 @dataclass(frozen=True)
-class ReactiveFlux:
-    tables: ClassVar[Mapping[str, Table]] = TABLES
-    state_type: ClassVar[type] = FluxState
+class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
+    """Reactive flux: k = kappa k_TST, with k_TST from the free energy and kappa from shots on the barrier."""
 
-    problem: Problem
-    settings: FluxSettings
+    settings: ReactiveFluxSettings
+
+    @property
+    def tables(self) -> Mapping[str, Table]:
+        return TABLES
 
     @property
     def _replicas(self) -> int:
         return self.settings.replicas or self.problem.fewest_replicas
 
-    def begin(self, capacity: Capacity) -> FluxState:
-        return FluxState(Plan(Phase.PREPARATION), [Placer(_LANES if capacity.compiled else 1)])
+    def begin(self, capacity: Capacity) -> ReactiveFluxState:
+        return ReactiveFluxState(
+            ReactiveFluxPlan(phase=Phase.PREPARATION, cycles=0), [WindowPlacement(_LANES if capacity.compiled else 1)]
+        )
 
-    def tally(self) -> FluxTally:
-        return FluxTally(self._replicas, len(frame_grid(self.problem)))
+    def accumulator(self) -> ReactiveFluxAccumulator:
+        return ReactiveFluxAccumulator(self._replicas, len(frame_grid(self.problem)))
 
-    def next_epoch(self, state: FluxState, tally: FluxTally, goal: Goal) -> FluxState:
-        if isinstance(placer := state.walkers[0], Placer):
-            return self._burn_in(placer)
+    def next_epoch(
+        self, state: ReactiveFluxState, accumulator: ReactiveFluxAccumulator, goal: Goal
+    ) -> ReactiveFluxState:
+        if isinstance(placement := state.work_units[0], WindowPlacement):
+            return self._burn_in(placement)
         if state.plan.phase is Phase.BURN_IN:
             return self._after_round(state)
         done = state.plan.cycles
-        steps = sum(tally.counts[f"{table}_steps"] for table in TABLES) / done
-        cycles = goal.cycles(done, self.assess(state, tally).error, steps, shortest=2)
-        return FluxState(replace(self._tuned(state.plan, tally), cycles=done + cycles), state.walkers)
+        steps = accumulator.steps[Phase.PRODUCTION] / done
+        cycles = goal.cycles(done, self.assess(state, accumulator).error, steps, shortest=2)
+        return ReactiveFluxState(replace(self._tuned(state.plan, accumulator), cycles=done + cycles), state.work_units)
 
-    def assess(self, state: FluxState, tally: FluxTally, read: Reader | None = None) -> Assessment:
+    def _estimate(
+        self, state: ReactiveFluxState, accumulator: ReactiveFluxAccumulator, read: Reader | None
+    ) -> MethodResult:
         if state.plan.phase is Phase.PRODUCTION:
-            found = estimates.assess(self.problem, state.plan, tally, whole=read is not None)
-            found.entries["replicas"] = len(state.walkers)
-            return found
-        if isinstance(placer := state.walkers[0], Placer):
-            stage, why = f"placing umbrella window {len(placer.rungs) + 1}", "the windows have not reached the product"
+            return estimates.assess(self.problem, state.plan, accumulator, whole=read is not None)
+        if isinstance(placement := state.work_units[0], WindowPlacement):
+            stage, why = (
+                f"placing umbrella window {len(placement.sampled_windows) + 1}",
+                "the windows have not reached the product",
+            )
         else:
             replicas = _replicas_of(state)
             passages = f"{sum(replica.passages for replica in replicas)} of {_passages_needed(replicas)}"
-            stage = f"burn-in: {passages} passages through {len(state.rungs)} windows"
+            stage = f"burn-in: {passages} passages through {len(state.sampled_windows)} windows"
             why = (
                 f"chains have made {passages} passages through the windows. If that does not grow, something slow lies "
                 "across the order parameter, and retis is the better method"
             )
-        return Assessment(stage, {"rate": None}, [f"No rate yet: {why}. {RUN_LONGER}"])
+        return MethodResult(stage, {}, [f"No rate yet: {why}. {RUN_LONGER}"])
 
-    def _burn_in(self, placer: Placer) -> FluxState:
+    def _burn_in(self, placement: WindowPlacement) -> ReactiveFluxState:
         """The chains start spread over all windows, which is how they will be found later."""
-        rungs, count = placer.rungs, placer.count
-        ladder = placer.ladder(self.problem, np.array([rung.window for rung in rungs]), rungs)
-        ladder = _weighed(ladder, _samples_of(rungs))
-        structures = np.concatenate([rung.chains.positions for rung in rungs])
-        velocities = np.concatenate([rung.chains.velocities for rung in rungs])
+        sampled_windows, count = placement.sampled_windows, placement.count
+        ladder = placement.ladder(
+            self.problem, np.array([sampled.window for sampled in sampled_windows]), sampled_windows
+        )
+        ladder = _weighed(ladder, _samples_of(sampled_windows))
+        structures = np.concatenate([sampled.chains.positions for sampled in sampled_windows])
+        velocities = np.concatenate([sampled.chains.velocities for sampled in sampled_windows])
         nodes, nearest = None, None
         if self.settings.free_energy == "mean-force":
-            means = np.sort([rung.mean for rung in rungs])
+            means = np.sort([sampled.mean for sampled in sampled_windows])
             nodes = np.interp(np.linspace(0, len(means) - 1, _NODES_PER_WINDOW * len(means)), range(len(means)), means)
             assert self.problem.physics.coordinate is not None
             nearest = np.abs(self.problem.physics.coordinate.read(structures)[0] - nodes[:, None]).argmin(axis=1)
-        replicas: list[Placer | FluxReplica] = []
+        replicas: list[WindowPlacement | ReactiveFluxReplica] = []
         total = count * self._replicas
         for index in range(self._replicas):
             picks = (np.arange(index, total, self._replicas) * 2 + 1) * len(structures) // (2 * total)
             chains = Chains(structures[picks], velocities[picks], picks // count)
-            fixed = None if nearest is None else Held(structures[nearest], velocities[nearest])
-            replicas.append(FluxReplica(index, chains, np.zeros(count, dtype=np.int64), fixed))
+            fixed = None if nearest is None else ConstrainedState(structures[nearest], velocities[nearest])
+            replicas.append(ReactiveFluxReplica(index, chains, np.zeros(count, dtype=np.int64), fixed))
         hops = min(max(_CYCLE_WORK // (ladder.steps * structures[:count].size), 8), 512 if count > 1 else 128)
-        plan = Plan(Phase.BURN_IN, 0, ladder, hops, nodes=nodes)
-        return FluxState(self._round(plan, math.ceil(len(rungs) ** 2 / hops), total), replicas, rungs)
+        plan = ReactiveFluxPlan(phase=Phase.BURN_IN, cycles=0, ladder=ladder, hops=hops, nodes=nodes)
+        return ReactiveFluxState(
+            self._round(plan, math.ceil(len(sampled_windows) ** 2 / hops), total), replicas, sampled_windows
+        )
 
-    def _round(self, plan: Plan, cycles: int, chains: int) -> Plan:
+    def _round(self, plan: ReactiveFluxPlan, cycles: int, chains: int) -> ReactiveFluxPlan:
         stride = math.ceil(cycles * plan.hops * chains / _BURN_IN_SAMPLES)
         return replace(plan, cycles=plan.cycles + cycles, stride=stride)
 
-    def _after_round(self, state: FluxState) -> FluxState:
+    def _after_round(self, state: ReactiveFluxState) -> ReactiveFluxState:
         """Rounds grow until the chains pass through all windows often enough to forget how they were placed."""
         plan, replicas = state.plan, _replicas_of(state)
         assert plan.ladder is not None
         chains = sum(len(replica.ends) for replica in replicas)
         samples = np.concatenate([part for replica in replicas for part in replica.samples])
         mixed = sum(replica.passages for replica in replicas) >= _passages_needed(replicas)
-        thin = np.bincount(samples[:, 1].astype(np.intp), minlength=len(state.rungs)).min() < 50
+        thin = np.bincount(samples[:, 1].astype(np.intp), minlength=len(state.sampled_windows)).min() < 50
         if thin or not np.isin((REACTANT, REACTANT + 1), samples[:, 2]).all():
-            samples = np.concatenate((samples, _samples_of(state.rungs)))
+            samples = np.concatenate((samples, _samples_of(state.sampled_windows)))
         plan = replace(plan, ladder=(ladder := _weighed(plan.ladder, samples)))
-        fresh: list[Placer | FluxReplica] = [
+        fresh: list[WindowPlacement | ReactiveFluxReplica] = [
             replace(replica, samples=[], cycle=0 if mixed else replica.cycle) for replica in replicas
         ]
         if not mixed:
-            return FluxState(self._round(plan, plan.cycles, chains), fresh, state.rungs)
+            return ReactiveFluxState(self._round(plan, plan.cycles, chains), fresh, state.sampled_windows)
 
         order, counts = samples[:, 0], np.bincount(samples[:, 1].astype(np.intp))
         as_sampled = ladder.windows.copy()
@@ -138,18 +155,21 @@ class ReactiveFlux:
         # The chains will spend equal times in all windows.
         per_sample = float(weights @ barrier.starts(order)) / len(counts)
         intensity = 1 / 32 / per_sample if per_sample else 0.0
-        return FluxState(replace(plan, phase=Phase.PRODUCTION, cycles=2, barrier=barrier, intensity=intensity), fresh)
+        return ReactiveFluxState(
+            replace(plan, phase=Phase.PRODUCTION, cycles=2, barrier=barrier, intensity=intensity), fresh
+        )
 
-    def _tuned(self, plan: Plan, tally: FluxTally) -> Plan:
+    def _tuned(self, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAccumulator) -> ReactiveFluxPlan:
         """Effort goes to the free energy and to the shots in proportion to the square root of variance times cost."""
-        counts, sums = tally.counts, tally.kept()
+        counts, sums = accumulator.counts, accumulator.kept()
         if not (found := estimates.find(self.problem, plan, sums)) or not counts["long_steps"]:
             return plan
         assert plan.barrier is not None
         sampling = counts["umbrella_steps"] + counts["mean_force_steps"]
         noise = float((found.dynamic.deviations**2).sum()) / found.dynamic.value**2 if found.dynamic.value > 0 else 1.0
-        ratio = math.sqrt(noise * counts["shots_steps"] / (max(found.static.scatter.variance, 1e-12) * sampling))
-        budget = min(max(ratio, 0.1), 30) * sampling / (tally.cycles * len(sums["starts"]))  # steps in a cycle
+        static_share = optimal_samples(max(found.static.scatter.variance, 1e-12), sampling, 1)
+        ratio = float(optimal_samples(noise, counts["shots_steps"], 1) / static_share)
+        budget = min(max(ratio, 0.1), 30) * sampling / (accumulator.cycles * len(sums["starts"]))  # steps in a cycle
 
         cost = long = counts["long_steps"] / counts["long_shots"]
         horizon, share, grid = 0, 1.0, frame_grid(self.problem)
@@ -159,25 +179,45 @@ class ReactiveFlux:
             if short < long:
                 share = 1 / (1 + (1 / _LONG_EFFORT - 1) * long / short)
                 cost = share * long + (1 - share) * short
-        starts = sums["starts"].sum() / (len(sums["starts"]) * (tally.cycles - tally.first_kept_cycle))
+        starts = sums["starts"].sum() / (len(sums["starts"]) * (accumulator.cycles - accumulator.first_kept_cycle))
         transit = math.ceil(long / 2 / self.problem.physics.dynamics.steps_per_frame)
         return replace(plan, intensity=budget / cost / starts, horizon=horizon, long_share=share, transit=transit)
 
 
-def _replicas_of(state: FluxState) -> list[FluxReplica]:
-    return [walker for walker in state.walkers if isinstance(walker, FluxReplica)]
+def _replicas_of(state: ReactiveFluxState) -> list[ReactiveFluxReplica]:
+    return [work_unit for work_unit in state.work_units if isinstance(work_unit, ReactiveFluxReplica)]
 
 
-def _passages_needed(replicas: list[FluxReplica]) -> int:
+def _passages_needed(replicas: list[ReactiveFluxReplica]) -> int:
     return max(_FEWEST_PASSAGES, sum(len(replica.ends) for replica in replicas))
 
 
-def _samples_of(rungs: list[Rung]) -> Array:
-    parts = [(rung.order, np.full(len(rung.order), index), rung.states) for index, rung in enumerate(rungs)]
+def _samples_of(sampled_windows: list[SampledWindow]) -> Array:
+    parts = [
+        (sampled.order, np.full(len(sampled.order), index), sampled.states)
+        for index, sampled in enumerate(sampled_windows)
+    ]
     return np.concatenate([np.column_stack(part) for part in parts])
 
 
-def _weighed(ladder: Ladder, samples: Array) -> Ladder:
+def _weighed(ladder: UmbrellaWindows, samples: Array) -> UmbrellaWindows:
     windows = ladder.windows.copy()
     windows[:, LOG_WEIGHT] = window_free_energies(ladder.biases(samples[:, 0]), samples[:, 1].astype(np.intp))
     return replace(ladder, windows=windows)
+
+
+_PAPERS = [
+    "Reactive flux: Ruiz-Montero, Frenkel and Brey, Mol. Phys. 90, 925 (1997)",
+    TIS_EXTENSIONS_PAPER,
+    "MBAR: Shirts and Chodera, J. Chem. Phys. 129, 124105 (2008)",
+]
+REACTIVE_FLUX = MethodSpec(
+    ReactiveFlux,
+    ReactiveFluxSettings,
+    check_flux,
+    papers=lambda *_: _PAPERS,
+    needs_detailed_balance=True,
+    needs_gradient=True,
+    surface_keys=("surface",),
+    most_states=2,
+)

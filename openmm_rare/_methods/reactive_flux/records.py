@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_rare._analysis.blocks import CycleSums
+from openmm_rare._arrays import Array
 from openmm_rare._methods.reactive_flux.barrier import BINS, Barrier
 from openmm_rare._methods.reactive_flux.checks import CHECKS
 from openmm_rare._methods.reactive_flux.shots import CURVES
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.windows import Ladder
-from openmm_rare._sampling.contract import Phase, Table
+from openmm_rare._sampling.contract import Accumulator, CyclePlan
+from openmm_rare._sampling.records import Table, in_production
+from openmm_rare._statistics.blocks import CycleSums
+from openmm_rare._systems.windows import UmbrellaWindows
 from openmm_rare._tags import stored
 
 # Sums of the unbiased weight of samples: below the top, the same from the first node up, times the slab's delta
@@ -37,11 +38,9 @@ TABLES = {
 
 
 @stored("reactive_flux.plan")
-@dataclass(frozen=True, eq=False)
-class Plan:
-    phase: Phase
-    cycles: int = 0  # at which the epoch ends
-    ladder: Ladder | None = None
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReactiveFluxPlan(CyclePlan):
+    ladder: UmbrellaWindows | None = None
     hops: int = 0  # in a cycle
     stride: int = 1  # between the samples that burn-in keeps
     nodes: Array | None = None  # of the mean force
@@ -52,15 +51,16 @@ class Plan:
     transit: int = 0  # the mean frames of a trajectory from the barrier to a state, once that is known
 
 
-class FluxTally:
+class ReactiveFluxAccumulator(Accumulator):
     def __init__(self, replicas: int, times: int) -> None:
+        super().__init__()
         self._replicas, self._times = replicas, times
         self._sums: CycleSums | None = None
         self._columns: dict[str, slice] = {}
         self.counts: Counter[str] = Counter()  # in production
 
-    def add(self, plan: Plan, table: str, records: Array) -> None:
-        records = records[records["phase"] == Phase.PRODUCTION]
+    def _add(self, plan: ReactiveFluxPlan, table: str, records: Array) -> None:
+        records = in_production(records)
         if not len(records):
             return
         sums = self._sums = self._sums or self._begin(plan)
@@ -80,6 +80,7 @@ class FluxTally:
             for name in ("weight", "slope"):
                 add(name, records[name], records["node"])
         elif table == "shots":
+            self.capped += int(records["unfinished"].sum())
             add("norm", records["norm"], records["times"] - 1)
             add("effective", records["effective"])
             self.counts["long_steps"] += int(records["steps"][records["times"] == self._times].sum())
@@ -91,7 +92,7 @@ class FluxTally:
             for name in CURVES:
                 add(name, records[name], records["time"])
 
-    def _begin(self, plan: Plan) -> CycleSums:
+    def _begin(self, plan: ReactiveFluxPlan) -> CycleSums:
         nodes = 0 if plan.nodes is None else len(plan.nodes)
         widths = dict.fromkeys(_SINGLE, 1) | dict.fromkeys((*CURVES, "norm"), self._times)
         widths |= {"histogram": BINS, "weight": nodes, "slope": nodes}

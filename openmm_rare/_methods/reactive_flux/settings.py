@@ -5,18 +5,18 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from openmm_rare._errors import InputError, blame
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.physics import Physics
-from openmm_rare._model.variables import Variables
+from openmm_rare._arrays import Array
+from openmm_rare._cv.variables import Variables
+from openmm_rare._errors import InputError, error_key
+from openmm_rare._systems.physics import Physics
 
-Scheme = Literal["surface", "steady-state", "matched"]
+StartScheme = Literal["surface", "steady-state", "matched"]
 
 
-class FluxSettings(BaseModel):
+class ReactiveFluxSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
-    scheme: Scheme = "surface"
+    scheme: StartScheme = "surface"
     free_energy: Literal["umbrella", "mean-force"] = "umbrella"
     surface: float | None = None
     guess: str | None = None
@@ -29,7 +29,7 @@ def guessed(text: str, order: Array) -> Array:
     return variables.kernel([variables.number(text)]).many(points, points)[0]
 
 
-def check_flux(settings: FluxSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
+def check_flux(settings: ReactiveFluxSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
     assert physics.coordinate is not None
     atoms = physics.coordinate.atoms
     if any(map(physics.system.isVirtualSite, atoms)) or not physics.masses[atoms].any():
@@ -40,5 +40,5 @@ def check_flux(settings: FluxSettings, interfaces: tuple[float, ...] | None, phy
     if settings.guess is not None:
         if settings.scheme == "surface":
             raise InputError('only the schemes "steady-state" and "matched" use it. Choose one, or remove it.', "guess")
-        with blame("guess"):
+        with error_key("guess"):
             guessed(settings.guess, np.zeros(1))

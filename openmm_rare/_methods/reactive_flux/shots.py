@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from openmm_rare._engines.base import Until, Volley
-from openmm_rare._engines.frames import ORDER, STATE, as_frames
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import BROKEN, NO_STATE, REACTANT
+from openmm_rare._engines.base import TrialBatch, Until
+from openmm_rare._frames.layout import ORDER, STATE, as_frames
 from openmm_rare._methods.reactive_flux.barrier import Barrier
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import BROKEN, NO_STATE, REACTANT
+from openmm_rare._paths.batch import run_batch
+from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.toolkit import Toolkit
-from openmm_rare._paths.volley import fire
-from openmm_rare._sampling.contract import Problem
+from openmm_rare._sampling.problem import Problem
 
 CURVES = ("bennett_chandler", "two_sided", "positive_flux")
 
@@ -23,7 +23,7 @@ def frame_grid(problem: Problem) -> Array:
     return np.unique(np.minimum(frames, problem.max_frames))
 
 
-class Salvo(NamedTuple):
+class ShotSums(NamedTuple):
     """Sums over shots."""
 
     frames: int  # that were integrated
@@ -35,53 +35,61 @@ class Salvo(NamedTuple):
     inside: int  # starts that lay in a state
 
 
-def shoot(
+def shoot_pairs(
     structures: Array,
     picks: Array,
     times: Array,
     barrier: Barrier,
     problem: Problem,
-    kit: Toolkit,
+    context: MoveContext,
     random: np.random.Generator,
-) -> Routine[Salvo]:
+) -> Routine[ShotSums]:
     """A shot from each of `structures[picks]`, with fresh velocities. A trajectory that reaches a state stays there."""
     physics = problem.physics
     assert physics.coordinate is not None
     used, picks = np.unique(picks, return_inverse=True)
     positions = structures[used][picks]
-    half_kicks = (physics.half_kick * kit.momenta.forces(structures[used]))[picks]
-    velocities = kit.momenta.maxwell(positions, random)
+    half_kicks = (physics.half_kick * context.momenta.forces(structures[used]))[picks]
+    velocities = context.momenta.maxwell(positions, random)
     start, gradient = physics.coordinate.read(positions)
     speed = (gradient * velocities).sum(axis=(1, 2))
-    state = kit.gauge.read_many(positions, velocities)[1]
+    state = context.classifier.read_many(positions, velocities)[1]
     frames = np.concatenate([as_frames(start, state, positions, sign * velocities - half_kicks) for sign in (1, -1)])
 
-    peaks, integrated = np.full(len(frames), -np.inf), 0
+    lambda_maxima, integrated = np.full(len(frames), -np.inf), 0
     sides: list[Array] = []
     for length in np.diff(times, prepend=0).tolist():
         running = np.flatnonzero(frames[:, STATE] == NO_STATE)
         if sides and not len(running):
             break
-        volley = Volley(frames[running], Until(kit.gauge.any_state), length, random.random(len(running)))
-        landing = yield from fire(volley, physics, kit)
-        frames[running], peaks[running] = landing.frames, np.maximum(peaks[running], landing.peaks)
-        integrated += int(landing.lengths.sum())
+        batch = TrialBatch(frames[running], Until(context.classifier.any_state), length, random.random(len(running)))
+        ends_of_batch = yield from run_batch(batch, physics, context)
+        frames[running], lambda_maxima[running] = (
+            ends_of_batch.frames,
+            np.maximum(lambda_maxima[running], ends_of_batch.lambda_maxima),
+        )
+        integrated += int(ends_of_batch.lengths.sum())
         sides.append(_side(frames, np.tile(start, 2), barrier))
 
     ends = frames[:, STATE].reshape(2, -1)
     sound = (ends != BROKEN).all(axis=0)
     future, past = np.array(sides).reshape(len(sides), 2, -1).swapaxes(0, 1)[..., sound]
-    ends, peaks, start, speed = ends[:, sound], peaks.reshape(2, -1)[:, sound], start[sound], speed[sound]
+    ends, lambda_maxima, start, speed = (
+        ends[:, sound],
+        lambda_maxima.reshape(2, -1)[:, sound],
+        start[sound],
+        speed[sound],
+    )
     # A shot that starts downward is the reverse of one that starts upward, and the positive fluxes count it as that.
     up, shots = (speed > 0).astype(np.intp), np.arange(len(speed))
-    first = (ends[up, shots] == REACTANT) & (peaks[up, shots] < start) & (ends[1 - up, shots] > REACTANT)
+    first = (ends[up, shots] == REACTANT) & (lambda_maxima[up, shots] < start) & (ends[1 - up, shots] > REACTANT)
     if barrier.scheme == "surface":
         norm, scaled = np.abs(speed).sum(), speed
     else:
         norm, scaled = 2.0 * len(speed), speed * barrier.slope(start) / barrier.starts(start)
     curves = (np.array([2 * future, 2 * future * (1 - past), future - past]) * scaled).sum(axis=2).T
     counts = ((ends == NO_STATE).any(axis=0).sum(), (~sound).sum(), (state != NO_STATE).sum())
-    return Salvo(integrated, norm, np.diff(curves, axis=0, prepend=0), np.abs(speed)[first].sum(), *map(int, counts))
+    return ShotSums(integrated, norm, np.diff(curves, axis=0, prepend=0), np.abs(speed)[first].sum(), *map(int, counts))
 
 
 def _side(frames: Array, start: Array, barrier: Barrier) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from openmm_rare._errors import InputError
 from openmm_rare._methods.retis.settings import RetisSettings
 from openmm_rare._paths.path import Path
-from openmm_rare._sampling.contract import Problem
+from openmm_rare._sampling.problem import Problem
 
 _ROOM = 2.0  # between an interface and the cap, in the largest jumps from one frame to the next
 
@@ -26,10 +26,10 @@ def place_fence(
         raise InputError(message, "sampling.retis.cap")
     if settings.move not in ("auto", "wire-fencing") or len(interfaces) == 1:
         return math.inf, 0
-    gauge = problem.physics.gauge
+    classifier = problem.physics.classifier
     room = _ROOM * max(float(np.abs(np.diff(path.order())).max()) for path in last_paths)
-    arrival = min((path.last[0] for path in last_paths if gauge.is_product(path.end)), default=math.inf)
-    turns = [path.peak for path in last_paths if not gauge.is_product(path.end)]
+    arrival = min((path.last[0] for path in last_paths if classifier.is_product(path.end)), default=math.inf)
+    turns = [path.lambda_max for path in last_paths if not classifier.is_product(path.end)]
     cap = max([interfaces[-1] + room, *turns]) if settings.cap is None else settings.cap
     if settings.move == "wire-fencing":
         return cap, len(interfaces) - 1

@@ -7,42 +7,39 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Factor
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.retis.fencing import place_fence
-from openmm_rare._methods.retis.replica import SAMPLES, RetisReplica, RetisSchedule
-from openmm_rare._methods.retis.settings import RetisSettings
-from openmm_rare._methods.tis.ascent import Ascent
-from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
-from openmm_rare._methods.tis.course import InterfaceMethod
-from openmm_rare._methods.tis.curves import Sample, add_curves
-from openmm_rare._methods.tis.energies import add_energies
-from openmm_rare._methods.tis.estimates import assess_counts, counted_flux
-from openmm_rare._methods.tis.observations import ENERGIES, frames_table
-from openmm_rare._methods.tis.records import INSIDE, MOVES, UNIT, Counts, PhaseSums, is_reactive
-from openmm_rare._methods.tis.replica import Effort, Schedule
-from openmm_rare._methods.tis.shooting import Shooting
-from openmm_rare._methods.tis.tuning import SHOT_STEPS, with_hops, with_transfers
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._paths.ensemble import EDGE
-from openmm_rare._paths.moves.wire_fence import Fences
-from openmm_rare._paths.toolkit import Outcome
-from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader, Table
+from openmm_rare._methods.retis.replica import SAMPLES, RetisPlan, RetisReplica
+from openmm_rare._methods.retis.settings import RetisSettings, check_retis
+from openmm_rare._paths.context import Outcome
+from openmm_rare._paths.ensembles.tis import LAMBDA_A
+from openmm_rare._paths.moves.wire_fence import WireFencingWeights
+from openmm_rare._sampling.bootstrap.chains import BootstrapChain
+from openmm_rare._sampling.bootstrap.method import Bootstrap
+from openmm_rare._sampling.contract import MethodResult, Reader
 from openmm_rare._sampling.flux import FLUX
-from openmm_rare._tags import stored
+from openmm_rare._sampling.interfaces.curves import Sample, add_curves
+from openmm_rare._sampling.interfaces.effort import with_hops, with_transfers
+from openmm_rare._sampling.interfaces.energies import add_energies
+from openmm_rare._sampling.interfaces.estimates import assess_counts, counted_flux
+from openmm_rare._sampling.interfaces.method import InterfaceMethod, InterfaceState
+from openmm_rare._sampling.interfaces.plan import Effort
+from openmm_rare._sampling.interfaces.shooting import ShootingMove
+from openmm_rare._sampling.interfaces.sums import UNIT, PhaseSums, TisCounts, is_reactive
+from openmm_rare._sampling.observations import ENERGIES, frames_table
+from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER, TIS_PAPER, move_papers
+from openmm_rare._sampling.phases import Round
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import INSIDE, MOVES, Phase, Table, in_production
+from openmm_rare._sampling.spec import MethodSpec
+from openmm_rare._sampling.tuning import SHOT_STEPS, optimal_samples
+from openmm_rare._statistics.errors import Factor
 
 _ZERO_ROUNDS = (2, 40)  # in a cycle, at least and at most
 _LONGEST_ZERO_PERIOD = 3
 _EXIT_STAGES = 2  # the lowest ones, whose outcome depends mostly on where a path leaves the reactant
-
-
-@stored("retis.state")
-@dataclass
-class RetisState:
-    plan: Survey | Pitch | RetisSchedule
-    walkers: list[Scout | Climber | RetisReplica]
-    ascent: Ascent
 
 
 class RetisSums(PhaseSums):
@@ -85,8 +82,9 @@ def _zero_period(flux: Factor, stages: Array, even_rounds: float) -> int:
 
 
 @dataclass(frozen=True)
-class Retis(InterfaceMethod):
-    state_type: ClassVar[type] = RetisState
+class Retis(InterfaceMethod[RetisPlan]):
+    """RETIS: as TIS, but with the flux f_A = 1 / (mean time of [0-] + mean time of [0+])."""
+
     sums_type: ClassVar[type[PhaseSums]] = RetisSums
 
     settings: RetisSettings
@@ -97,54 +95,69 @@ class Retis(InterfaceMethod):
         return {"flux": FLUX, "moves": MOVES, "samples": SAMPLES} | noted
 
     @property
-    def _climb(self) -> Problem:
+    def _bootstrap_problem(self) -> Problem:
         """[0+] holds every path that leaves the reactant, so given interfaces all come after it."""
         given = self.problem.interfaces
-        return replace(self.problem, interfaces=given and (EDGE, *given))
+        return replace(self.problem, interfaces=given and (LAMBDA_A, *given))
 
-    def _ascent(self, capacity: Capacity) -> Ascent:
-        return Ascent(capacity, self.settings.replicas, divided=capacity.asynchronous)
+    def _new_bootstrap(self, capacity: Capacity) -> Bootstrap:
+        return Bootstrap(capacity=capacity, replicas=self.settings.replicas, divided=capacity.asynchronous)
 
-    def _shown(self, state: Any) -> list[float]:
-        return super()._shown(state)[self._hidden :]
+    def _shown_interfaces(self, state: InterfaceState) -> list[float]:
+        return super()._shown_interfaces(state)[self._hidden :]
 
     @property
     def _hidden(self) -> int:
         return int(self.problem.interfaces is not None)
 
-    def _first_replicas(self, ascent: Ascent, climbers: list[Climber]) -> tuple[Schedule, list[RetisReplica]]:
-        problem, settings, interfaces = self.problem, self.settings, tuple(ascent.interfaces)
-        cap, wired = place_fence(problem, settings, interfaces, [climber.path for climber in climbers])
-        fences, lengths = Fences(problem.physics.gauge, interfaces, cap, wired), ascent.mean_frames()
-        scales = [np.mean([fences.weights(path, n + 1)[n] for path in seeds]) for n, seeds in enumerate(ascent.seeds)]
-        effort = with_hops((_ZERO_ROUNDS[0], *(1,) * len(lengths[1:])), 0, sum(lengths), lengths[0], 0.0, exchange=True)
-        effort = with_transfers(effort, problem, _ZERO_ROUNDS[0], lengths[0], sum(lengths))
-        plan = RetisSchedule(
-            *(Phase.BURN_IN, self._tuning_cycles, interfaces, (math.inf,) * len(interfaces), tuple(ascent.kicks)),
-            *(effort, settings.swapping != "none", Shooting.suited(settings.move, settings, ascent.seeds)),
-            replicas=ascent.replica_count(problem),
+    def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
+        problem, settings, interfaces = self.problem, self.settings, tuple(bootstrap.interfaces)
+        cap, n_wire_fencing = place_fence(problem, settings, interfaces, [chain.path for chain in chains])
+        fencing = WireFencingWeights(problem.physics.classifier, interfaces, cap, n_wire_fencing)
+        scales = [
+            float(np.mean([fencing.weights(path, number + 1)[number] for path in paths]))
+            for number, paths in enumerate(bootstrap.first_paths)
+        ]
+        lengths = bootstrap.mean_frames()
+        shots = (_ZERO_ROUNDS[0],) + (1,) * (len(interfaces) - 1)
+        effort = with_hops(shots, 0, sum(lengths), lengths[0], 0.0, exchange=True)
+        move = "shoot" if settings.move in ("auto", "wire-fencing") else settings.move  # where there is no fence
+        plan = RetisPlan(
+            phase=Phase.BURN_IN,
+            cycles=self._tuning_cycles,
+            interfaces=interfaces,
+            stop_interfaces=(math.inf,) * len(interfaces),
+            kicks=tuple(bootstrap.kicks),
+            effort=with_transfers(effort, problem, _ZERO_ROUNDS[0], lengths[0], sum(lengths)),
+            exchange=settings.swapping != "none",
+            shooting=ShootingMove.named(move).with_biases(settings, bootstrap.first_paths),
+            replicas=bootstrap.replica_count(problem),
             swapping=settings.swapping,
             cap=cap,
-            wired=wired,
+            n_wire_fencing=n_wire_fencing,
             subpaths=settings.subpaths,
-            scales=tuple(map(float, scales)),
+            scales=tuple(scales),
         )
-        return plan, [RetisReplica(n, ascent.paths_for(n), [0] * len(interfaces)) for n in range(plan.replicas)]
+        return Round(plan, [RetisReplica(index, bootstrap.paths_for(index)) for index in range(plan.replicas)])
 
-    def _effort(self, plan: Any, counts: Counts) -> Effort:
-        """The rounds of [0-] and [0+] are to the other moves as the roots of variance over cost are."""
+    def _effort(self, plan: RetisPlan, counts: TisCounts) -> Effort:
+        """Choose the rounds of [0-] and [0+] in a cycle by `optimal_samples`, against all the other moves together."""
         others, steps = counts.others, counts.steps.sum(axis=(0, 1))
         shots, cycles = counts.shots.sum(axis=(0, 1)), others["samples"][..., 0].sum()
         zero_cost = others["stay_steps"].sum() + steps[0] + SHOT_STEPS * (others["stays"].sum() + shots[0])
-        rest_cost = steps[1:].sum() + SHOT_STEPS * (shots[1:].sum() + plan.subpaths * shots[1 : plan.wired + 1].sum())
+        rest_cost = steps[1:].sum() + SHOT_STEPS * (
+            shots[1:].sum() + plan.subpaths * shots[1 : plan.n_wire_fencing + 1].sum()
+        )
         rounds, period = _ZERO_ROUNDS[0], 1
         if rest_cost and counts.successes.sum(axis=(0, 1)).all():
             stages = counts.successes / counts.successes.sum(axis=(0, 1)) - counts.tried / counts.tried.sum(axis=(0, 1))
             rest = max(Factor(1.0, stages.sum(axis=2)).scatter.variance, 1 / cycles)
             flux, present = Factor.ratio(counts.crossings, counts.flux_frames), counts.crossings.sum() / cycles
-            wanted = present * math.sqrt(flux.scatter.variance / zero_cost / (rest / rest_cost))
+            wanted = (
+                present * optimal_samples(flux.scatter.variance, 1, zero_cost) / optimal_samples(rest, 1, rest_cost)
+            )
             rounds = 2 * round(float(np.clip(wanted, *_ZERO_ROUNDS)) / 2)
-            if rounds == _ZERO_ROUNDS[0] and self.problem.physics.gauge.table is not None:
+            if rounds == _ZERO_ROUNDS[0] and self.problem.physics.classifier.table is not None:
                 period = _zero_period(flux, stages, present * math.sqrt(rest_cost / zero_cost))
         frames = (zero_cost + rest_cost) / cycles / self.problem.physics.dynamics.steps_per_frame
         lowest, chance = counts.frames[..., 0].sum() / shots[0], counts.crossings.sum() / counts.flux_frames.sum()
@@ -152,14 +165,16 @@ class Retis(InterfaceMethod):
         effort = replace(effort, zero_period=period)
         return with_transfers(effort, self.problem, rounds, others["stay_frames"].sum() / others["stays"].sum(), frames)
 
-    def _assess_counts(self, state: Any, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:
-        problem, plan, shown, hidden, others = self.problem, state.plan, self._shown(state), self._hidden, counts.others
+    def _assess_counts(
+        self, state: InterfaceState, plan: RetisPlan, sums: PhaseSums, counts: TisCounts, read: Reader | None
+    ) -> MethodResult:
+        problem, shown, hidden, others = self.problem, self._shown_interfaces(state), self._hidden, counts.others
         found, rate = assess_counts(problem, counts, shown, counted_flux(problem, counts))
         mean_frames = others["weighted_frames"].sum(axis=(0, 1)) / np.maximum(others["weight"].sum(axis=(0, 1)), 1)
         for number, entry in enumerate(found.entries["ensembles"], start=hidden):
-            entry |= {"mean_path_frames": float(mean_frames[number]), "wire_fencing": 0 < number <= plan.wired}
+            entry |= {"mean_path_frames": float(mean_frames[number]), "wire_fencing": 0 < number <= plan.n_wire_fencing}
             entry |= {"kick": None} if entry["wire_fencing"] else {}
-        found.entries["cap"] = plan.cap if plan.wired else None
+        found.entries["cap"] = plan.cap if plan.n_wire_fencing else None
         found.entries["mean_stay_frames"] = float(others["stay_frames"].sum() / others["stays"].sum())
         if jumped := int(sums.outcomes[Outcome.JUMPED]):
             found.warnings.append(
@@ -171,11 +186,34 @@ class Retis(InterfaceMethod):
 
             def samples() -> Iterator[Sample]:
                 for rows in read("samples"):
-                    rows = rows[(rows["phase"] == Phase.PRODUCTION) & (rows["cycle"] >= blocks.first_kept_cycle)]
+                    rows = in_production(rows, blocks.first_kept_cycle)
                     rows["ensemble"] -= hidden
                     yield Sample(rows, _whole(rows["weight"]))
 
-            add_curves(found, problem, samples, shown, len(state.walkers), wham=True, unit=UNIT)
+            add_curves(found, problem, samples, shown, len(state.work_units), wham=True, unit=UNIT)
             found.entries["wham_crossing_probability"] = found.entries["crossing_probability"]
             add_energies(found, problem, read, blocks, shown, rate)
         return found
+
+
+def _papers(settings: RetisSettings, entries: Mapping[str, Any]) -> list[str]:
+    papers = [TIS_PAPER, "RETIS: van Erp, Phys. Rev. Lett. 98, 268301 (2007)"]
+    if entries.get("cap") is not None:
+        papers.append("Wire fencing: Zhang, Riccardi and van Erp, J. Chem. Phys. 158, 024113 (2023)")
+    if settings.swapping == "infinite":
+        papers.append("Infinite swapping: Roet, Zhang and van Erp, J. Phys. Chem. A 126, 8878 (2022)")
+    papers += move_papers(settings.move)
+    return [*papers, TIS_EXTENSIONS_PAPER] if "activation_energy" in entries else papers
+
+
+RETIS = MethodSpec(
+    Retis,
+    RetisSettings,
+    check_retis,
+    papers=_papers,
+    builds_order=True,
+    has_transfers=lambda own: own.swapping != "none",
+    needs_detailed_balance=True,
+    takes_user_move=True,
+    keys_in_order_units=("cap", "cbmc_bias"),
+)

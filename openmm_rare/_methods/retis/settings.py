@@ -2,14 +2,16 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, InstanceOf
 
-from openmm_rare._methods.tis.settings import BiasSettings, check_move
-from openmm_rare._model.physics import Physics
+from openmm_rare._paths.moves.user import UserMove
+from openmm_rare._sampling.interfaces.settings import BiasSettings
+from openmm_rare._sampling.spec import check_move
+from openmm_rare._systems.physics import Physics
 
 
 class RetisSettings(BiasSettings):
-    move: Literal["auto", "wire-fencing", "shoot", "one-way", "cbmc", "jets"] = "auto"
+    move: Literal["auto", "wire-fencing", "shoot", "one-way", "cbmc", "jets"] | InstanceOf[UserMove] = "auto"
     swapping: Literal["infinite", "neighbours", "none"] = "infinite"
     subpaths: int = Field(4, ge=1, le=1000)  # in a wire fencing move
     cap: float | None = None

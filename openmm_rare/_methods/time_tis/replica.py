@@ -2,85 +2,77 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from openmm_rare._methods.tis.replica import Replica, Schedule, Sitting
-from openmm_rare._model.gauge import REACTANT
+from openmm_rare._cv.classifier import REACTANT
+from openmm_rare._paths.context import Outcome, Trial
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import EDGE, Ensemble
-from openmm_rare._paths.lasting import Lasting
+from openmm_rare._paths.ensembles.duration import DurationEnsemble
+from openmm_rare._paths.ensembles.tis import LAMBDA_A, TisEnsemble
 from openmm_rare._paths.moves.hop import hop
 from openmm_rare._paths.moves.reverse import reverse
-from openmm_rare._paths.moves.shoot_in_time import shoot_in_time
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Outcome, Trial
-from openmm_rare._sampling.contract import Bench, Phase, Problem
-from openmm_rare._sampling.evidence import record_route
+from openmm_rare._sampling.interfaces.neighbour_cycle import FluxReplica, NeighbourCycle
+from openmm_rare._sampling.interfaces.plan import TisPlan
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import MoveCode
+from openmm_rare._sampling.task import TaskContext
 from openmm_rare._tags import stored
 
 
 @stored("time_tis.plan")
-@dataclass(frozen=True)
-class TimeSchedule(Schedule):
-    """Interfaces and ceilings are frames outside the reactant. The first interface is `EDGE`, for one frame."""
+@dataclass(frozen=True, kw_only=True)
+class TimeTisPlan(TisPlan):
+    """Interfaces and ceilings are frames outside the reactant. The first interface is `LAMBDA_A`, for one frame."""
 
     @property
     def targets(self) -> tuple[float, ...]:
-        return self.ceilings
+        return self.stop_interfaces
 
-    def ensembles(self, problem: Problem) -> Sequence[Lasting]:
+    def ensembles(self, problem: Problem) -> Sequence[DurationEnsemble]:
         return [
-            Lasting(int(max(level, 1)), int(end)) for level, end in zip(self.interfaces, self.ceilings, strict=True)
+            DurationEnsemble(int(max(level, 1)), int(end))
+            for level, end in zip(self.interfaces, self.stop_interfaces, strict=True)
         ]
 
 
 @stored("time_tis.replica")
 @dataclass
-class TimeReplica(Replica):
-    def advance(self, problem: Problem, plan: Schedule, bench: Bench) -> Routine[None]:
-        return _Sitting(self, problem, plan, bench).run()
+class TimeTisReplica(FluxReplica[TimeTisPlan]):
+    def advance(self, problem: Problem, plan: TimeTisPlan, task: TaskContext) -> Routine[None]:
+        return _TimeTisCycle(self, problem, plan, task).run()
 
 
-class _Sitting(Sitting):
-    def _is_transition(self, path: Path) -> bool:
+class _TimeTisCycle(NeighbourCycle[TimeTisReplica, TimeTisPlan]):
+    def is_transition(self, path: Path) -> bool:
         return path.end != REACTANT
 
-    def _end_cycle(self) -> None:
-        replica = self._replica
-        if self._plan.phase is Phase.PRODUCTION and self._is_transition(top := replica.paths[-1]):
-            record_route(top, 1.0, self._problem, self._bench, replica.cycle, replica.index)
+    def fluxes(self) -> list[Routine[None]]:
+        return [self.flux(patience=self.ensembles[-1].longest)]
 
-    def _fluxes(self) -> list[Routine[None]]:
-        return [self._flux(patience=self._ensembles[-1].longest)]
-
-    def _returning(self, number: int) -> Ensemble:
+    def _returning(self, number: int) -> TisEnsemble:
         """The ensemble's paths that come back. Moves that need both ends work among these."""
-        return Ensemble(self._bench.kit.gauge, EDGE, self._ensembles[number].longest + 1)
+        return TisEnsemble(self.task.context.classifier, LAMBDA_A, self.ensembles[number].longest + 1)
 
-    def _shoot(self, number: int, random: np.random.Generator) -> Routine[Trial]:
-        path, kick = self._replica.paths[number], self._plan.kicks[number]
-        return shoot_in_time(path, self._ensembles[number], kick, self._bench.kit, random)
-
-    def _hop(self, random: np.random.Generator) -> Routine[Trial]:
-        path, effort = self._replica.paths[0], self._plan.effort
+    def hop(self, path: Path, random: np.random.Generator) -> Routine[Trial]:
+        effort = self.plan.effort
         if path.end != REACTANT:
-            return Trial(Outcome.NOT_IN_ENSEMBLE, 0)
+            return Trial(Outcome.NOT_IN_ENSEMBLE)
         trial = yield from hop(path, self._returning(0), effort.hop_window, effort.hop_farthest, random)
         return trial._replace(outcome=Outcome.NOT_IN_ENSEMBLE) if trial.outcome is Outcome.CAPPED else trial
 
-    def _reverse(self, number: int) -> Trial:
-        return reverse(self._replica.paths[number], self._returning(number))
+    def reverse(self, number: int) -> Trial:
+        return reverse(self.replica.paths[number], self._returning(number))
 
-    def _swap(self, low: int, noises: Sequence[float]) -> Routine[tuple[Trial, Path]]:
-        (low_path, high_path), (lower, upper) = self._replica.paths[low : low + 2], self._ensembles[low : low + 2]
-        if lower.reach(low_path) < upper.shortest:
-            return Trial(Outcome.NO_CROSSING, 0), high_path
-        raised = yield from upper.refit(low_path, noises[0])
+    def swap(self, low: int, seeds: Sequence[float]) -> Routine[tuple[Trial, Path]]:
+        (low_path, high_path), (lower, upper) = self.replica.paths[low : low + 2], self.ensembles[low : low + 2]
+        if lower.max_progress(low_path) < upper.shortest:
+            return Trial(Outcome.NO_CROSSING), high_path
+        raised = yield from upper.refit(low_path, seeds[0])
         if raised.path is None:
             return raised, high_path
         return raised._replace(path=high_path.cut(0, lower.longest + 1)), raised.path
 
-    def _record(self, number: int, path: Path, row: tuple[Any, ...]) -> None:
-        self._bench.record("moves", (*row, Lasting.reach(path), path.end))
+    def record(self, number: int, move: MoveCode, trial: Trial, path: Path) -> None:
+        self.task.record_move(self.key, number, move, trial, path, peak=DurationEnsemble.max_progress(path))

@@ -7,40 +7,39 @@ from typing import ClassVar
 
 import numpy as np
 
-from openmm_rare._analysis.errors import Factor, as_entry
-from openmm_rare._methods.tis.ascent import Ascent
-from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
-from openmm_rare._methods.tis.course import InterfaceMethod
-from openmm_rare._methods.tis.curves import Sample, add_curves
-from openmm_rare._methods.tis.energies import add_energies
-from openmm_rare._methods.tis.estimates import assess_counts, counted_flux
-from openmm_rare._methods.tis.observations import ENERGIES, frames_table
-from openmm_rare._methods.tis.records import MOVES, UNIT, Counts, PhaseSums, is_shot
-from openmm_rare._methods.tis.replica import TRANSFER_TRIES, Effort, Replica, Schedule, ceilings
-from openmm_rare._methods.tis.settings import TisSettings, surface_objection
-from openmm_rare._methods.tis.shooting import Shooting
-from openmm_rare._methods.tis.surface import SURFACE
-from openmm_rare._methods.tis.tuning import MEAN_SHOTS, even_effort, with_transfers
-from openmm_rare._paths.ensemble import EDGE
-from openmm_rare._sampling.contract import Assessment, Phase, Reader, Table
+from openmm_rare._methods.tis.replica import TisReplica, stop_interfaces
+from openmm_rare._methods.tis.settings import TisSettings, check_tis, surface_objection
+from openmm_rare._methods.tis.surface import SURFACE, SurfaceSums
+from openmm_rare._paths.ensembles.tis import LAMBDA_A
+from openmm_rare._sampling.bootstrap.chains import BootstrapChain
+from openmm_rare._sampling.bootstrap.method import Bootstrap
+from openmm_rare._sampling.contract import MethodResult, Reader
 from openmm_rare._sampling.flux import FLUX
-from openmm_rare._tags import stored
+from openmm_rare._sampling.interfaces.curves import Sample, add_curves
+from openmm_rare._sampling.interfaces.effort import MEAN_SHOTS, even_effort, with_transfers
+from openmm_rare._sampling.interfaces.energies import add_energies
+from openmm_rare._sampling.interfaces.estimates import assess_counts, counted_flux
+from openmm_rare._sampling.interfaces.method import InterfaceMethod, InterfaceState
+from openmm_rare._sampling.interfaces.neighbour_cycle import TRANSFER_TRIES
+from openmm_rare._sampling.interfaces.plan import Effort, TisPlan
+from openmm_rare._sampling.interfaces.shooting import ShootingMove
+from openmm_rare._sampling.interfaces.sums import UNIT, PhaseSums, TisCounts
+from openmm_rare._sampling.observations import ENERGIES, frames_table
+from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER, TIS_PAPER, move_papers
+from openmm_rare._sampling.phases import Round
+from openmm_rare._sampling.records import MOVES, Phase, Table, in_production, is_shot
+from openmm_rare._sampling.spec import MethodSpec
+from openmm_rare._statistics.errors import Factor, as_entry
 
 _WEAK = 0.01  # collisions of a particle in a step. The corrected flux is above the sampled one by 0.3 times that
 _GAP = 0.1  # between the order parameter inside and outside the boundary, in strides. A larger one is a jump
 
 
-@stored("tis.state")
-@dataclass
-class TisState:
-    plan: Survey | Pitch | Schedule
-    walkers: list[Scout | Climber | Replica]
-    ascent: Ascent
-
-
 @dataclass(frozen=True)
-class Tis(InterfaceMethod):
-    state_type: ClassVar[type] = TisState
+class Tis(InterfaceMethod[TisPlan]):
+    """TIS: k = f_A times the product over i of P_A(lambda_i+1 | lambda_i), with the flux f_A from plain dynamics."""
+
+    sums_type: ClassVar[type[PhaseSums]] = SurfaceSums
 
     settings: TisSettings
 
@@ -49,53 +48,57 @@ class Tis(InterfaceMethod):
         noted = {"surface": SURFACE, "energies": ENERGIES, "frames": frames_table(self.problem.physics)}
         return {"flux": FLUX, "moves": MOVES} | noted
 
-    def _first_replicas(self, ascent: Ascent, climbers: list[Climber]) -> tuple[Schedule, list[Replica]]:
-        problem, settings, interfaces = self.problem, self.settings, tuple(ascent.interfaces)
+    def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
+        problem, settings, interfaces = self.problem, self.settings, tuple(bootstrap.interfaces)
         improved, colliding = settings.flux == "improved", problem.physics.dynamics.kind == "andersen"
-        effort = even_effort(lengths := ascent.mean_frames(), settings.exchange)
+        lengths = bootstrap.mean_frames()
+        effort = even_effort(lengths, settings.exchange)
         if settings.exchange:
             effort = with_transfers(effort, problem, TRANSFER_TRIES / 2, lengths[0], MEAN_SHOTS * sum(lengths))
-        plan = Schedule(
-            *(
-                Phase.BURN_IN,
-                self._tuning_cycles,
-                interfaces,
-                ceilings(interfaces, settings.path_end, settings.exchange),
-            ),
-            *(tuple(ascent.kicks), effort, settings.exchange),
-            shooting=Shooting.suited(settings.move, settings, ascent.seeds),
-            replicas=ascent.replica_count(problem),
+        plan = TisPlan(
+            phase=Phase.BURN_IN,
+            cycles=self._tuning_cycles,
+            interfaces=interfaces,
+            stop_interfaces=stop_interfaces(interfaces, settings.path_end, settings.exchange),
+            kicks=tuple(bootstrap.kicks),
+            effort=effort,
+            exchange=settings.exchange,
+            shooting=ShootingMove.named(settings.move).with_biases(settings, bootstrap.first_paths),
+            replicas=bootstrap.replica_count(problem),
             surface=(improved or colliding) and not surface_objection(problem.physics),
-            boundary=ascent.edge if improved else None,
+            boundary=bootstrap.edge if improved else None,
         )
         replicas = []
         for index in range(plan.replicas):
-            pairs = zip(plan.ensembles(problem), ascent.paths_for(index), strict=True)
+            pairs = zip(plan.ensembles(problem), bootstrap.paths_for(index), strict=True)
             paths = [path.cut(0, (ensemble.first_end(path) or path.length) + 1) for ensemble, path in pairs]
-            replicas.append(Replica(index, paths, ascent.wanderer_for(index), [0] * len(paths)))
-        return plan, replicas
+            replicas.append(TisReplica(index, paths, bootstrap.flux_trajectory_for(index)))
+        return Round(plan, replicas)
 
-    def _effort(self, plan: Schedule, counts: Counts) -> Effort:
+    def _effort(self, plan: TisPlan, counts: TisCounts) -> Effort:
         effort = super()._effort(plan, counts)
         if not plan.exchange:
             return effort
         costs = counts.steps.sum(axis=(0, 1)) / counts.shots.sum(axis=(0, 1))
         frames = float(costs @ effort.shots) / self.problem.physics.dynamics.steps_per_frame + effort.flux_frames
-        stay = counts.flux_frames.sum() / max(counts.crossings.sum(), 1) if plan.interfaces[0] == EDGE else 1.0
+        stay = counts.flux_frames.sum() / max(counts.crossings.sum(), 1) if plan.interfaces[0] == LAMBDA_A else 1.0
         return with_transfers(effort, self.problem, TRANSFER_TRIES / 2, stay, frames)
 
-    def _assess_counts(self, state: TisState, sums: PhaseSums, counts: Counts, read: Reader | None) -> Assessment:
-        problem, shown, fluxes = self.problem, self._shown(state), self._fluxes(sums, counts)
-        kind = next(name for name in (self._wanted_flux, "counted") if name in fluxes or name == "counted")
+    def _assess_counts(
+        self, state: InterfaceState, plan: TisPlan, sums: PhaseSums, counts: TisCounts, read: Reader | None
+    ) -> MethodResult:
+        assert isinstance(sums, SurfaceSums)
+        problem, shown, fluxes = self.problem, self._shown_interfaces(state), self._fluxes(sums, counts)
+        kind = self._wanted_flux if self._wanted_flux in fluxes else "counted"
         found, rate = assess_counts(problem, counts, shown, fluxes.get(kind))
         if len(fluxes) > 1:
             found.entries |= {
                 f"{name}_flux": as_entry(flux.estimate(problem.rate_unit)) for name, flux in fluxes.items()
             }
         found.entries["flux_kind"] = kind
-        if fluxes and self.settings.flux == "improved" != kind:
+        if fluxes and self.settings.flux == "improved" and kind != "improved":
             found.warnings.append(
-                f"The flux is counted and not improved, because the boundary of {problem.physics.gauge.states[0]} is "
+                f"The flux is counted and not improved, because the boundary of {problem.physics.classifier.states[0]} is "
                 "not the first interface, or not one value of a smooth order parameter. The rate is right as it is."
             )
         if read is not None:
@@ -103,11 +106,11 @@ class Tis(InterfaceMethod):
 
             def samples() -> Iterator[Sample]:
                 for moves in read("moves"):
-                    shots = moves[(moves["phase"] == Phase.PRODUCTION) & (moves["cycle"] >= blocks.first_kept_cycle)]
+                    shots = in_production(moves, blocks.first_kept_cycle)
                     shots = shots[is_shot(shots)]
                     yield Sample(shots, np.ones(len(shots), dtype=np.int64))
 
-            add_curves(found, problem, samples, shown, len(state.walkers), wham=self.settings.path_end == "state")
+            add_curves(found, problem, samples, shown, len(state.work_units), wham=self.settings.path_end == "state")
             add_energies(found, problem, read, blocks, shown, rate)
         return found
 
@@ -117,7 +120,7 @@ class Tis(InterfaceMethod):
         weak = dynamics.kind == "andersen" and dynamics.collision_chance <= _WEAK
         return "improved" if self.settings.flux == "improved" else "corrected" if weak else "counted"
 
-    def _fluxes(self, sums: PhaseSums, counts: Counts) -> dict[str, Factor]:
+    def _fluxes(self, sums: SurfaceSums, counts: TisCounts) -> dict[str, Factor]:
         """Those that are valid. The other two need every exit from the reactant to cross the first interface."""
         if (counted := counted_flux(self.problem, counts)) is None:
             return {}
@@ -131,3 +134,16 @@ class Tis(InterfaceMethod):
                 slowed = math.sqrt(1 - self.problem.physics.dynamics.collision_chance / 2)
                 fluxes["improved"] = Factor.ratio(others["improved"], counts.flux_frames, slowed * scale / UNIT)
         return fluxes
+
+
+TIS = MethodSpec(
+    Tis,
+    TisSettings,
+    check_tis,
+    papers=lambda own, _: [TIS_PAPER, TIS_EXTENSIONS_PAPER, *move_papers(own.move)],
+    builds_order=True,
+    has_transfers=lambda own: own.exchange,
+    needs_detailed_balance=True,
+    takes_user_move=True,
+    keys_in_order_units=("cbmc_bias",),
+)

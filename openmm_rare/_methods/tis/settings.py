@@ -1,39 +1,21 @@
-"""The table [sampling.tis], and the keys that the other methods of its family share."""
+"""The table [sampling.tis]."""
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import InstanceOf
 
 from openmm_rare._errors import InputError
-from openmm_rare._model.physics import Physics
-
-
-class ReplicaSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
-
-    replicas: int | None = Field(None, ge=2, le=100_000)
-    burn_in: int = Field(12, ge=1, le=1_000_000)  # cycles
-
-
-class BiasSettings(ReplicaSettings):
-    """For the moves "cbmc" and "jets"."""
-
-    cbmc_trials: int = Field(4, ge=2, le=1000)
-    cbmc_frames: int | None = Field(None, ge=1, le=10**9)
-    cbmc_bias: float | None = None
+from openmm_rare._paths.moves.user import UserMove
+from openmm_rare._sampling.interfaces.settings import BiasSettings
+from openmm_rare._sampling.spec import check_move
+from openmm_rare._systems.physics import Physics
 
 
 class TisSettings(BiasSettings):
-    move: Literal["shoot", "one-way", "cbmc", "jets"] = "shoot"
+    move: Literal["shoot", "one-way", "cbmc", "jets"] | InstanceOf[UserMove] = "shoot"
     flux: Literal["counted", "improved"] = "counted"
     path_end: Literal["state", "interface"] = "state"
     exchange: bool = True  # swaps between ensembles, and hops in the lowest
-
-
-def check_move(move: str, physics: Physics) -> None:
-    if move in ("one-way", "jets") and physics.dynamics.kind == "nve":
-        message = 'without noise this only repeats the old path. Use "shoot" or "cbmc", or a weak kind = "andersen".'
-        raise InputError(message, "move")
 
 
 def surface_objection(physics: Physics) -> str | None:
@@ -44,7 +26,7 @@ def surface_objection(physics: Physics) -> str | None:
         return "it is worked out for OpenMM's built-in integrators only"
     if physics.dynamics.steps_per_frame > 1:
         return "it counts the crossings in continuous time, which needs steps_per_frame = 1"
-    return "the states or the order parameter depend on velocities" if physics.gauge.uses_velocities else None
+    return "the states or the order parameter depend on velocities" if physics.classifier.uses_velocities else None
 
 
 def check_tis(settings: TisSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:

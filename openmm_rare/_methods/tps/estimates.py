@@ -1,46 +1,41 @@
 """What the transition path ensemble tells: how long transitions take, which way they go, and how fast paths change."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.blocks import NamedSums
-from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._methods.tis.records import Move
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._paths.toolkit import Outcome
-from openmm_rare._sampling.contract import Assessment, Phase, Problem, Reader
-from openmm_rare._sampling.diagnostics import FEWEST_EVENTS, doubts
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
+from openmm_rare._paths.channels import OTHER
+from openmm_rare._paths.context import Outcome
+from openmm_rare._sampling.contract import Accumulator, MethodResult, Reader
+from openmm_rare._sampling.diagnostics import FEWEST_EVENTS, convergence_warnings
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import MoveCode, Phase, in_production
+from openmm_rare._statistics.blocks import NamedSums
+from openmm_rare._statistics.errors import Factor, Mean, as_entry
 
-OTHER = "other"  # the channel of a path that meets no channel's condition
 _TIME_BINS = 40
 _HARMLESS = 0.03
 
 
-class TpsTally:
+class TpsAccumulator(Accumulator):
     def __init__(self, products: int, channels: int) -> None:
+        super().__init__()
         plain = dict.fromkeys(("samples", "shots", "accepted", "steps", "squares"))
         widths = dict.fromkeys(("products", "turned"), products) | dict.fromkeys(("channels", "switched"), channels + 1)
         self._production = NamedSums(plain | widths)
         self._kicks = NamedSums(dict.fromkeys(("shots", "accepted")))
-        self.steps: Counter[int] = Counter()  # by phase
-        self.capped = self.not_finite = 0
 
-    def add(self, plan: Any, table: str, records: Array) -> None:
-        if table in ("moves", "transitions"):
-            self.not_finite += int(np.count_nonzero(records["outcome"] == Outcome.NOT_FINITE))
+    def _add(self, plan: Any, table: str, records: Array) -> None:
         if table != "transitions":
             return
         burning, rows = (records[records["phase"] == phase] for phase in (Phase.BURN_IN, Phase.PRODUCTION))
-        self.steps.update({Phase.BURN_IN: int(burning["steps"].sum()), Phase.PRODUCTION: int(rows["steps"].sum())})
-        kicked = burning[(burning["move"] == Move.SHOOT) & (burning["fresh"] == 0)]
+        kicked = burning[(burning["move"] == MoveCode.SHOOT) & (burning["fresh"] == 0)]
         self._kicks.add(kicked, "shots", 0)
         self._kicks.add(kicked, "accepted", 0, kicked["outcome"] == Outcome.ACCEPTED)
 
-        self.capped += int(np.count_nonzero(rows["outcome"] == Outcome.CAPPED))
-        steps, shots = rows["frames"].astype(np.int64) - 1, rows["move"] != Move.SHIFT
+        steps, shots = rows["frames"].astype(np.int64) - 1, rows["move"] != MoveCode.SHIFT
         summed = {"samples": 1, "shots": shots, "accepted": shots & (rows["outcome"] == Outcome.ACCEPTED)}
         for name, values in (summed | {"steps": steps, "squares": steps**2}).items():
             self._production.add(rows, name, 0, values)
@@ -49,10 +44,10 @@ class TpsTally:
         self._production.add(rows, "turned", rows["end"] - REACTANT - 1, rows["turned"])
         self._production.add(rows, "switched", rows["channel"], rows["switched"])
 
-    def acceptance(self, first_cycle: int) -> float | None:
-        """Of the tuned kicks in burn-in."""
+    def tuned_shots(self, first_cycle: int) -> tuple[int, int]:
+        """Return how many shots with the tuned kick were accepted in burn-in, and how many were made."""
         sums = self._kicks.since(first_cycle)
-        return float(sums["accepted"].sum() / sums["shots"].sum()) if sums["shots"].any() else None
+        return int(sums["accepted"].sum()), int(sums["shots"].sum())
 
     @property
     def first_kept_cycle(self) -> int:
@@ -62,7 +57,7 @@ class TpsTally:
         return self._production.since(self.first_kept_cycle)
 
 
-def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) -> Assessment:
+def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) -> MethodResult:
     samples, count = sums["samples"], float(sums["samples"].sum())
     time = Factor.ratio(sums["steps"], samples, problem.physics.dynamics.frame_time)
     estimate, shots = time.estimate(problem.time_unit), int(sums["shots"].sum())
@@ -74,7 +69,7 @@ def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) 
         "acceptance": float(sums["accepted"].sum()) / max(shots, 1),
         "shots_per_independent_path": shots * estimate.relative_error**2 / spread if spread > 1e-12 else None,
     }
-    unsure = doubts(time, {"the transition time": time})
+    unsure = convergence_warnings(time, {"the transition time": time})
     if names := problem.channels.names:
         fractions, switches = _fractions((OTHER, *names), sums["channels"], samples), int(sums["switched"].sum())
         other = fractions.pop(OTHER)
@@ -92,7 +87,7 @@ def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) 
             "Raise sampling.tps.length, or leave it out."
         )
     stage = f"transition time {estimate.value:.3g} {estimate.unit} +- {estimate.relative_error:.1%}"
-    return Assessment(stage, entries, warnings, estimate.relative_error, reliable=not unsure)
+    return MethodResult(stage, entries, warnings, estimate.relative_error, reliable=not unsure)
 
 
 def _unmixed(kind: str, names: tuple[str, ...], arrivals: Array) -> list[str]:
@@ -110,10 +105,10 @@ def _fractions(names: tuple[str, ...], counts: Array, samples: Array) -> dict[st
     return {name: entry | {"ci95": np.clip(entry["ci95"], 0, 1).tolist()} for name, entry in entries.items()}
 
 
-def add_histogram(found: Assessment, problem: Problem, read: Reader, first_cycle: int) -> None:
+def add_histogram(found: MethodResult, problem: Problem, read: Reader, first_cycle: int) -> None:
     counts = np.zeros(0, dtype=np.int64)
     for rows in read("transitions"):
-        kept = rows[(rows["phase"] == Phase.PRODUCTION) & (rows["cycle"] >= first_cycle)]
+        kept = in_production(rows, first_cycle)
         part = np.bincount(kept["frames"] - 1, minlength=len(counts))
         counts = part + np.pad(counts, (0, len(part) - len(counts)))
     width = (len(counts) - 1) // _TIME_BINS + 1

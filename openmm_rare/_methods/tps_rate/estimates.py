@@ -1,22 +1,22 @@
 """The rate from the plateau of the correlation function's slope: van Erp, Moroni and Bolhuis (2003), Eqs. 6 and 21."""
 
 import math
-from collections import Counter
 from functools import reduce
 from operator import mul
 from typing import Any
 
 import numpy as np
 
-from openmm_rare._analysis.blocks import NamedSums
-from openmm_rare._analysis.errors import Factor, Mean, as_entry
-from openmm_rare._methods.tis.records import Move
-from openmm_rare._methods.tps_rate.replica import INTERVALS, Umbrellas
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import MAX_STATES, REACTANT
-from openmm_rare._paths.toolkit import Outcome
-from openmm_rare._sampling.contract import Assessment, Phase, Problem
-from openmm_rare._sampling.diagnostics import RUN_LONGER, decay_warnings, doubts, missed_products
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import MAX_STATES, REACTANT
+from openmm_rare._methods.tps_rate.replica import INTERVALS, TpsRatePlan
+from openmm_rare._paths.context import Outcome
+from openmm_rare._sampling.contract import Accumulator, MethodResult
+from openmm_rare._sampling.diagnostics import RUN_LONGER, convergence_warnings, decay_warnings, missed_products
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import MoveCode, Phase, in_production
+from openmm_rare._statistics.blocks import NamedSums
+from openmm_rare._statistics.errors import Factor, Mean, as_entry
 
 Sums = dict[str, Array]
 
@@ -24,25 +24,22 @@ _SIGNIFICANT = 3.0  # standard errors
 _HARMLESS = 0.05
 
 
-class WindowTally:
+class TpsRateAccumulator(Accumulator):
     def __init__(self) -> None:
+        super().__init__()
         self._phases: dict[int, NamedSums] = {}
-        self.steps: Counter[int] = Counter()  # by phase
-        self.not_finite = 0
         self.ends = np.zeros(MAX_STATES + 1, dtype=np.int64)  # of the windows' paths in production, by state
         self.free_ends = self.ends.copy()  # the same in the first window, which holds nearly any path
 
-    def add(self, plan: Any, table: str, records: Array) -> None:
+    def _add(self, plan: TpsRatePlan, table: str, records: Array) -> None:
         if table != "windows":
             return
-        self.not_finite += int(np.count_nonzero(records["outcome"] == Outcome.NOT_FINITE))
-        produced = records[records["phase"] == Phase.PRODUCTION]
+        produced = in_production(records)
         self.ends += np.bincount(produced["end"][produced["ensemble"] > 0], minlength=len(self.ends))
         self.free_ends += np.bincount(produced["end"][produced["ensemble"] == 1], minlength=len(self.ends))
         for phase in (Phase.BURN_IN, Phase.PRODUCTION):
             sums, rows = self.sums(phase, plan), records[records["phase"] == phase]
-            self.steps[phase] += int(rows["steps"].sum())
-            shots, passed = rows["move"] == Move.SHOOT, rows["reach"] >= np.array(plan.targets)[rows["ensemble"]]
+            shots, passed = rows["move"] == MoveCode.SHOOT, rows["reach"] >= np.array(plan.targets)[rows["ensemble"]]
             summed = {"tried": 1, "passed": passed, "steps": rows["steps"], "shots": shots}
             for name, values in (summed | {"accepted": shots & (rows["outcome"] == Outcome.ACCEPTED)}).items():
                 sums.add(rows, name, rows["ensemble"], values)
@@ -51,14 +48,19 @@ class WindowTally:
                 for bit in range(len(plan.marks)):
                     sums.add(long, name, bit, long[name] >> bit & 1)
 
-    def sums(self, phase: Phase, plan: Umbrellas) -> NamedSums:
+    def sums(self, phase: Phase, plan: TpsRatePlan) -> NamedSums:
         if phase not in self._phases:
             widths = dict.fromkeys(("tried", "passed", "steps", "shots", "accepted"), len(plan.kicks))
             self._phases[phase] = NamedSums(widths | dict.fromkeys(("inside", "last"), len(plan.marks)))
         return self._phases[phase]
 
+    def kept(self, phase: Phase, plan: TpsRatePlan) -> Sums:
+        """Return a phase's sums over the cycles that count."""
+        sums = self.sums(phase, plan)
+        return sums.since(sums.blocks.first_kept_cycle)
 
-def _slope(plan: Umbrellas, sums: Sums, first: int, last: int, frame_time: float) -> Mean:
+
+def _slope(plan: TpsRatePlan, sums: Sums, first: int, last: int, frame_time: float) -> Mean:
     """Between two points of the grid. It counts the paths whose last state was a product, and not those inside one.
 
     With states as wide as their basins the two are the same. With narrow ones only the first gives the rate.
@@ -67,45 +69,45 @@ def _slope(plan: Umbrellas, sums: Sums, first: int, last: int, frame_time: float
     return Mean.ratio((sums["last"][..., last] - sums["last"][..., first]) / span, sums["tried"][..., 0])
 
 
-def flux_factors(plan: Umbrellas, sums: Sums, frame_time: float) -> list[Factor | None]:
-    """For each ladder, the plateau over the share of the long paths that are in a product at its time."""
+def flux_factors(plan: TpsRatePlan, sums: Sums, frame_time: float) -> list[Factor | None]:
+    """For each window_set, the plateau over the share of the long paths that are in a product at its time."""
     plateau, counts = _slope(plan, sums, INTERVALS // 2, INTERVALS, frame_time), sums["inside"][..., INTERVALS + 1 :]
     return [
         plateau.factor() / Factor.ratio(counts[..., n], sums["tried"][..., 0])
         if plateau.value > 0 and counts[..., n].any()
         else None
-        for n in range(len(plan.ladders))
+        for n in range(len(plan.window_sets))
     ]
 
 
-def assess_windows(problem: Problem, plan: Umbrellas, sums: Sums) -> Assessment:
+def assess_windows(problem: Problem, plan: TpsRatePlan, sums: Sums) -> MethodResult:
     frame_time, unit = problem.physics.dynamics.frame_time, problem.rate_unit
     stages = [
         Factor.ratio(sums["passed"][..., n], sums["tried"][..., n]) if sums["passed"][..., n].any() else None
         for n in range(1, len(plan.kicks))
     ]
-    rates, ladders = [], []
-    for ladder, flux in zip(plan.ladders, flux_factors(plan, sums, frame_time), strict=True):
-        own, stages = stages[: len(ladder.levels)], stages[len(ladder.levels) :]
+    rates, window_sets = [], []
+    for window_set, flux in zip(plan.window_sets, flux_factors(plan, sums, frame_time), strict=True):
+        own, stages = stages[: len(window_set.levels)], stages[len(window_set.levels) :]
         chance = reduce(mul, filter(None, own)) if all(own) else None
         rates.append(flux and chance and flux * chance)
-        entry = {"time": (ladder.length - 1) * frame_time, "windows": [None, *ladder.levels[1:]]}
+        entry = {"time": (window_set.length - 1) * frame_time, "windows": [None, *window_set.levels[1:]]}
         entry["window_probabilities"] = [stage and as_entry(stage.estimate()) for stage in own]
         factors = (("correlation", chance, ""), ("frequency", flux, unit), ("rate", rates[-1], unit))
-        ladders.append(entry | {key: factor and as_entry(factor.estimate(one)) for key, factor, one in factors})
-    entries: dict[str, Any] = {"path_time": (plan.length - 1) * frame_time, "by_window_time": ladders}
+        window_sets.append(entry | {key: factor and as_entry(factor.estimate(one)) for key, factor, one in factors})
+    entries: dict[str, Any] = {"path_time": (plan.length - 1) * frame_time, "by_window_time": window_sets}
     entries["correlation_function"] = _curve(plan, sums, frame_time)
     if not (known := [rate for rate in rates if rate]):
         warning = (
             "No rate yet: a window has no success, or no long path is in a product by the windows' time. If that "
             f"lasts, give longer window_lengths. {RUN_LONGER}"
         )
-        return Assessment("sampling, with no success in a stage", entries, [warning])
+        return MethodResult("sampling, with no success in a stage", entries, [warning])
 
-    # Equal weights, since weights from the measured errors would favour a ladder that happens to be quiet.
+    # Equal weights, since weights from the measured errors would favour a window_set that happens to be quiet.
     whole = reduce(mul, known)
     rate = Factor(math.prod(one.value ** (1 / len(known)) for one in known), whole.deviations / len(known))
-    estimate, warnings = rate.estimate(unit), doubts(rate, {"the rate": rate})
+    estimate, warnings = rate.estimate(unit), convergence_warnings(rate, {"the rate": rate})
     reliable = not warnings and len(known) == len(rates)
     entries |= {"rate": as_entry(estimate), "consistency": None}
     if len(known) > 1:
@@ -134,14 +136,14 @@ def assess_windows(problem: Problem, plan: Umbrellas, sums: Sums) -> Assessment:
         )
     remedy = "Lower sampling.tps-rate.length in a new run, or use retis or direct."
     warnings += decay_warnings(rate.value, 0.75 * entries["path_time"], remedy)
-    return Assessment("sampling", entries, warnings, estimate.relative_error, reliable)
+    return MethodResult("sampling", entries, warnings, estimate.relative_error, reliable)
 
 
-def state_warnings(problem: Problem, plan: Umbrellas, tally: WindowTally) -> list[str]:
+def state_warnings(problem: Problem, plan: TpsRatePlan, accumulator: TpsRateAccumulator) -> list[str]:
     warnings = missed_products(
-        {name: tally.ends[code] or None for code, name in enumerate(problem.products, start=REACTANT + 1)}
+        {name: accumulator.ends[code] or None for code, name in enumerate(problem.products, start=REACTANT + 1)}
     )
-    dynamics, outside = problem.physics.dynamics, 1 - tally.free_ends[REACTANT] / tally.free_ends.sum()
+    dynamics, outside = problem.physics.dynamics, 1 - accumulator.free_ends[REACTANT] / accumulator.free_ends.sum()
     if (
         dynamics.kT
         and dynamics.inertial
@@ -156,7 +158,7 @@ def state_warnings(problem: Problem, plan: Umbrellas, tally: WindowTally) -> lis
     return warnings
 
 
-def _curve(plan: Umbrellas, sums: Sums, frame_time: float) -> dict[str, list[float]]:
+def _curve(plan: TpsRatePlan, sums: Sums, frame_time: float) -> dict[str, list[float]]:
     curve = {"time": (plan.marks[: INTERVALS + 1] * frame_time).tolist()}
     for name, prefix in (("inside", ""), ("last", "last_state_")):
         points = [Mean.ratio(sums[name][..., n], sums["tried"][..., 0]).estimate() for n in range(INTERVALS + 1)]

@@ -1,6 +1,6 @@
 """The TPS rate constant: Dellago, Bolhuis and Chandler, J. Chem. Phys. 110, 6617 (1999).
 
-A run first finds some transitions, unless it is told how long paths should be. It then climbs each ladder of windows.
+A run first finds some transitions, unless it is told how long paths should be. It then places the windows for each length.
 """
 
 import math
@@ -11,32 +11,39 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from openmm_rare._analysis.errors import Factor
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
-from openmm_rare._methods.tis.ascent import Ascent
-from openmm_rare._methods.tis.climbers import Climber, Pitch, Scout, Survey
-from openmm_rare._methods.tis.records import MOVES
-from openmm_rare._methods.tis.settings import ReplicaSettings
-from openmm_rare._methods.tis.tuning import SHOT_STEPS, tuned_kick
-from openmm_rare._methods.tps.search import Search
-from openmm_rare._methods.tps_rate.estimates import Sums, WindowTally, assess_windows, flux_factors, state_warnings
-from openmm_rare._methods.tps_rate.replica import WINDOWS, Ladder, Umbrellas, WindowReplica
-from openmm_rare._methods.tps_rate.windows import WindowPitch
-from openmm_rare._model.physics import Physics
-from openmm_rare._paths.ensemble import EDGE
-from openmm_rare._paths.fixed import refuse_bystanders
+from openmm_rare._methods.tps_rate.estimates import (
+    TpsRateAccumulator,
+    assess_windows,
+    flux_factors,
+    state_warnings,
+)
+from openmm_rare._methods.tps_rate.replica import WINDOWS, EndPointWindows, TpsRatePlan, TpsRateReplica
+from openmm_rare._methods.tps_rate.windows import WindowRound
+from openmm_rare._paths.ensembles.fixed_length import refuse_bystanders
+from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._paths.path import Path
-from openmm_rare._sampling.contract import Assessment, Goal, Phase, Problem, Reader, Table
-from openmm_rare._sampling.diagnostics import RUN_LONGER, not_finite_warnings
+from openmm_rare._sampling.bootstrap.chains import BootstrapChain
+from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound
+from openmm_rare._sampling.bootstrap.method import Bootstrap
+from openmm_rare._sampling.bootstrap.transitions import TransitionSearch
+from openmm_rare._sampling.contract import Goal, MethodResult, Reader
+from openmm_rare._sampling.diagnostics import still_in_burn_in
 from openmm_rare._sampling.flux import FLUX
+from openmm_rare._sampling.papers import TPS_PAPER
+from openmm_rare._sampling.phases import BootstrappedState, MonteCarloMethod
+from openmm_rare._sampling.records import MOVES, Phase, Table
+from openmm_rare._sampling.spec import MethodSpec, ReplicaSettings
+from openmm_rare._sampling.tuning import SHOT_STEPS, optimal_samples, tuned_kicks
+from openmm_rare._statistics.errors import Factor
+from openmm_rare._systems.physics import Physics
 from openmm_rare._tags import stored
 
 _Frames = Annotated[int, Field(ge=3, le=10**8)]
 _WINDOW_LENGTHS, _LENGTH = (1.5, 2.0), 8.0  # by default, in transition times
 _MEAN_MOVES, _MOST_MOVES = 5, 200  # in an ensemble between swaps
-_TUNINGS = 4
-_ROUNDS_IN_A_CLIMB = 100_000  # keeps the random streams of the climbs apart
+_ROUNDS_IN_A_BOOTSTRAP = 100_000  # keeps the random streams of the bootstraps apart
 
 
 class TpsRateSettings(ReplicaSettings):
@@ -45,150 +52,144 @@ class TpsRateSettings(ReplicaSettings):
 
 
 def check_tps_rate(settings: TpsRateSettings, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
-    refuse_bystanders(physics.gauge)
+    refuse_bystanders(physics.classifier)
     if settings.length is not None and max(settings.window_lengths or [0]) > settings.length:
         raise InputError("none may be above length. Lower them, or raise that.", "window_lengths")
 
 
 @stored("tps_rate.state")
 @dataclass
-class TpsRateState:
-    plan: Survey | Pitch | WindowPitch | Umbrellas
-    walkers: list[Scout | Climber | WindowReplica]
-    search: Search
+class TpsRateState(BootstrappedState[TransitionSearch]):
+    """With what the placing of the windows has found, until sampling begins."""
+
     length: int = 0
     window_lengths: list[int] = field(default_factory=list)
     starts: list[Path] = field(default_factory=list)  # frames in the reactant
-    ascents: list[Ascent] = field(default_factory=list)  # one for each ladder so far
+    bootstraps: list[Bootstrap] = field(default_factory=list)  # one for each of `window_lengths` so far
 
 
 @dataclass(frozen=True)
-class TpsRate:
-    tables: ClassVar[Mapping[str, Table]] = {"flux": FLUX, "moves": MOVES, "windows": WINDOWS}
-    state_type: ClassVar[type] = TpsRateState
+class TpsRate(MonteCarloMethod[TpsRateState, TpsRatePlan, TpsRateAccumulator]):
+    """The TPS rate: k = C(t') times the plateau of d<h_B(t)>/dt over <h_B(t')>, with C from umbrella windows."""
 
-    problem: Problem
+    state_type: ClassVar[type[BootstrappedState[Any]]] = TpsRateState
+
     settings: TpsRateSettings
 
-    def begin(self, capacity: Capacity) -> TpsRateState:
-        wanted = self.problem.fewest_replicas
-        replicas = self.settings.replicas or capacity.workers * math.ceil(wanted / capacity.workers)
-        search, plan, walkers = Search.start(self.problem, capacity, replicas)
-        return TpsRateState(plan, walkers, search)
+    @property
+    def tables(self) -> Mapping[str, Table]:
+        return {"flux": FLUX, "moves": MOVES, "windows": WINDOWS}
 
-    def tally(self) -> WindowTally:
-        return WindowTally()
+    def accumulator(self) -> TpsRateAccumulator:
+        return TpsRateAccumulator()
 
-    def next_epoch(self, state: TpsRateState, tally: WindowTally, goal: Goal) -> TpsRateState:
-        plan, settings = state.plan, self.settings
-        walkers: list[Any] = state.walkers
-        if isinstance(plan, Umbrellas):
-            return self._next_umbrellas(state, plan, tally, goal)
-        if isinstance(plan, WindowPitch):
-            if following := state.ascents[-1].after_pitch(replace(self.problem, interfaces=None), plan, walkers):
-                return replace(state, plan=following[0], walkers=list(following[1]))
-            return (
-                self._next_climb(state)
-                if len(state.ascents) < len(state.window_lengths)
-                else self._first_replicas(state, walkers)
-            )
-        if isinstance(plan, Survey):
-            state.starts = [scout.wanderer.roamer.trail.cut(0, 1) for scout in walkers]
-        frames = 0.0
-        if not (settings.length and settings.window_lengths):
-            if isinstance(found := state.search.after(self.problem, plan, walkers), tuple):
-                return replace(state, plan=found[0], walkers=found[1])
-            frames = float(np.mean([path.length for path in found]))
-        longest = settings.length or math.inf
-        state.window_lengths = settings.window_lengths or [
-            int(min(1 + share * frames, longest)) for share in _WINDOW_LENGTHS
-        ]
-        state.length = settings.length or max(33, int(_LENGTH * frames), *state.window_lengths)
-        return self._next_climb(state)
+    def _new_bootstrap(self, capacity: Capacity) -> TransitionSearch:
+        replicas = capacity.workers * math.ceil(self.problem.fewest_replicas / capacity.workers)
+        return TransitionSearch.of(self.problem, capacity, self.settings.replicas or replicas)
 
-    def _next_climb(self, state: TpsRateState) -> TpsRateState:
-        state.ascents.append(Ascent(state.search.ascent.capacity, state.search.wanted, log_flux=0.0))
-        number = len(state.ascents)
-        pitch = WindowPitch(number * _ROUNDS_IN_A_CLIMB, EDGE, 0.5, length=state.window_lengths[number - 1])
-        return replace(state, plan=pitch, walkers=[Climber(n, start, start) for n, start in enumerate(state.starts)])
+    def _replica_count(self, state: TpsRateState) -> int:
+        return state.bootstrap.wanted
 
-    def _first_replicas(self, state: TpsRateState, climbers: list[Climber]) -> TpsRateState:
-        ascents, gauge = state.ascents, self.problem.physics.gauge
-        reactive = [climber.best for climber in climbers if gauge.is_product(climber.best.end)]
-        ladders = tuple(
-            Ladder(length, tuple(one.interfaces)) for length, one in zip(state.window_lengths, ascents, strict=True)
+    def next_epoch(self, state: TpsRateState, accumulator: TpsRateAccumulator, goal: Goal) -> TpsRateState:
+        """Between the search for transitions and burn-in, the windows are placed."""
+        if isinstance(state.plan, WindowRound):
+            problem = replace(self.problem, interfaces=None)
+            if following := state.bootstraps[-1].next_round(problem, state.plan, state.work_units):
+                return replace(state, plan=following.plan, work_units=following.work_units)
+            complete = len(state.bootstraps) == len(state.window_lengths)
+            return self._first_replicas(state) if complete else self._next_windows(state)
+        if isinstance(state.plan, InitialMdRound):
+            state.starts = [run.flux_trajectory.flux_state.since_reactant.cut(0, 1) for run in state.work_units]
+            if self.settings.length and self.settings.window_lengths:
+                return self._first_windows(state, transition_frames=0.0)
+        return super().next_epoch(state, accumulator, goal)
+
+    def _start_sampling(self, state: TpsRateState, accumulator: TpsRateAccumulator, goal: Goal) -> TpsRateState:
+        transitions = state.bootstrap.transitions(self.problem, state.plan, state.work_units)
+        return self._first_windows(state, float(np.mean([path.length for path in transitions])))
+
+    def _first_windows(self, state: TpsRateState, transition_frames: float) -> TpsRateState:
+        """Choose the lengths that the user has left open, and start to place windows."""
+        settings, longest = self.settings, self.settings.length or math.inf
+        suited = [int(min(1 + share * transition_frames, longest)) for share in _WINDOW_LENGTHS]
+        state.window_lengths = settings.window_lengths or suited
+        state.length = settings.length or max(33, int(_LENGTH * transition_frames), *state.window_lengths)
+        return self._next_windows(state)
+
+    def _next_windows(self, state: TpsRateState) -> TpsRateState:
+        """Start the bootstrap for the next of the window lengths."""
+        search = state.bootstrap
+        state.bootstraps.append(Bootstrap(capacity=search.bootstrap.capacity, replicas=search.wanted, log_flux=0.0))
+        number = len(state.bootstraps)
+        plan = WindowRound(number * _ROUNDS_IN_A_BOOTSTRAP, LAMBDA_A, 0.5, length=state.window_lengths[number - 1])
+        chains = [BootstrapChain(index, start, start) for index, start in enumerate(state.starts)]
+        return replace(state, plan=plan, work_units=chains)
+
+    def _first_replicas(self, state: TpsRateState) -> TpsRateState:
+        bootstraps, classifier = state.bootstraps, self.problem.physics.classifier
+        reactive = [chain.best for chain in state.work_units if classifier.is_product(chain.best.end)]
+        pairs = zip(state.window_lengths, bootstraps, strict=True)
+        window_kicks = tuple(kick for bootstrap in bootstraps for kick in bootstrap.kicks)
+        plan = TpsRatePlan(
+            phase=Phase.BURN_IN,
+            cycles=self._tuning_cycles,
+            length=state.length,
+            window_sets=tuple(EndPointWindows(length, tuple(bootstrap.interfaces)) for length, bootstrap in pairs),
+            kicks=(window_kicks[-1], *window_kicks),
+            moves=(4 * _MEAN_MOVES,) + (_MEAN_MOVES,) * len(window_kicks),
         )
-        kicks = (ascents[-1].kicks[-1], *(kick for one in ascents for kick in one.kicks))
-        moves = (4 * _MEAN_MOVES, *(_MEAN_MOVES,) * (len(kicks) - 1))
-        plan = Umbrellas(
-            Phase.BURN_IN, math.ceil(self.settings.burn_in / _TUNINGS), state.length, ladders, kicks, moves
-        )
-        replicas: list[Any] = [
-            WindowReplica(
-                n,
-                [reactive[n % len(reactive)], *(path for one in ascents for path in one.paths_for(n))],
-                [0] * len(kicks),
-            )
-            for n in range(state.search.wanted)
-        ]
-        return replace(state, plan=plan, walkers=replicas, starts=[], ascents=[])
+        replicas = []
+        for index in range(state.bootstrap.wanted):
+            in_windows = [path for bootstrap in bootstraps for path in bootstrap.paths_for(index)]
+            paths = [reactive[index % len(reactive)], *in_windows]
+            replicas.append(TpsRateReplica(index, paths, moves=[0] * len(paths)))
+        return replace(state, plan=plan, work_units=replicas, starts=[], bootstraps=[])
 
-    def _next_umbrellas(self, state: TpsRateState, plan: Umbrellas, tally: WindowTally, goal: Goal) -> TpsRateState:
-        walkers: list[Any] = state.walkers
-        burn_in, sums = self.settings.burn_in, tally.sums(plan.phase, plan)
-        steps = max(tally.steps[plan.phase] / plan.cycles, 1)
-        if plan.phase is Phase.BURN_IN:
-            stride = math.ceil(burn_in / _TUNINGS)
-            shots, accepted = (
-                sums.since(plan.cycles - stride)[name].sum(axis=(0, 1)) for name in ("shots", "accepted")
-            )
-            rates = zip(plan.kicks, (accepted / np.maximum(shots, 1)).tolist(), strict=True)
-            plan = replace(
-                plan, kicks=tuple(tuned_kick(kick, rate, self.problem.physics.dynamics) for kick, rate in rates)
-            )
-            if plan.cycles < burn_in:
-                return replace(state, plan=replace(plan, cycles=min(plan.cycles + stride, burn_in)))
-            plan, walkers = replace(plan, phase=Phase.PRODUCTION, cycles=0), [replace(one, cycle=0) for one in walkers]
-        cycles = plan.cycles + goal.cycles(plan.cycles, self.assess(state, tally).error, steps, shortest=4)
-        moves = self._best_moves(plan, sums.since(sums.blocks.first_kept_cycle))
-        return replace(state, plan=replace(plan, cycles=cycles, moves=moves), walkers=walkers)
+    def _tuned(self, plan: TpsRatePlan, accumulator: TpsRateAccumulator, first_cycle: int) -> TpsRatePlan:
+        recent = accumulator.sums(Phase.BURN_IN, plan).since(first_cycle)
+        kicks = tuned_kicks(plan.kicks, recent["accepted"], recent["shots"], self.problem.physics.dynamics)
+        return replace(plan, kicks=kicks)
 
-    def _best_moves(self, plan: Umbrellas, sums: Sums) -> tuple[int, ...]:
-        """In proportion to sqrt(variance / cost). The long paths serve all ladders, and a window only its own."""
+    def _reallocated(self, plan: TpsRatePlan, accumulator: TpsRateAccumulator) -> TpsRatePlan:
+        """Share out the moves. The long paths serve all sets of windows, and a window only its own."""
+        sums = accumulator.kept(plan.phase, plan)
         tried, fluxes = sums["tried"].sum(axis=(0, 1)), flux_factors(plan, sums, 1.0)
         variances = [sum(math.sqrt(flux.scatter.variance) if flux else 1.0 for flux in fluxes) ** 2]
         for number in range(1, len(tried)):
             passed = sums["passed"][..., number]
             measured = Factor.ratio(passed, sums["tried"][..., number]).scatter.variance if passed.any() else 1.0
             variances.append(min(1.0, max(measured, 1 / tried[number])))
-        wanted = np.sqrt(np.array(variances) * tried / (sums["steps"].sum(axis=(0, 1)) / tried + SHOT_STEPS))
-        return tuple(np.clip(np.rint(wanted * _MEAN_MOVES / wanted[1:].mean()), 1, _MOST_MOVES).astype(int).tolist())
+        wanted = optimal_samples(np.array(variances), tried, sums["steps"].sum(axis=(0, 1)) / tried + SHOT_STEPS)
+        moves = np.clip(np.rint(wanted * _MEAN_MOVES / wanted[1:].mean()), 1, _MOST_MOVES)
+        return replace(plan, moves=tuple(moves.astype(int).tolist()))
 
-    def assess(self, state: TpsRateState, tally: WindowTally, read: Reader | None = None) -> Assessment:
-        plan = state.plan
-        if isinstance(plan, WindowPitch):
-            ascent, height = state.ascents[-1], plan.height(self.problem)
-            warning = f"No rate yet: the windows have been placed as far as {height}. {RUN_LONGER}"
-            if ascent.fruitless > 2:
-                warning = (
-                    f"No success beyond {height} within {plan.length} frames. Give longer window_lengths. {plan.REMEDY}"
-                )
-            found = Assessment(f"placing windows: at {height}", {}, [warning], hopeless=ascent.hopeless)
-        elif not isinstance(plan, Umbrellas):
-            found = state.search.assess(self.problem, plan)
+    def _estimate(self, state: TpsRateState, accumulator: TpsRateAccumulator, read: Reader | None) -> MethodResult:
+        if isinstance(plan := state.plan, WindowRound):
+            height = plan.height(self.problem)
+            return state.bootstraps[-1].progress(
+                f"placing windows: at {height}",
+                waiting=f"No rate yet: the windows have been placed as far as {height}.",
+                stuck=f"No success beyond {height} within {plan.length} frames. Give longer window_lengths. {plan.REMEDY}",
+            )
+        found = super()._estimate(state, accumulator, read)
+        if plan.phase is Phase.PREPARATION:
             found.warnings[0] += " With wide states, give length and window_lengths, which spares the search."
-        elif (
-            (sums := (kept := tally.sums(Phase.PRODUCTION, plan)).since(kept.blocks.first_kept_cycle))["tried"]
-            .sum(axis=(0, 1))
-            .all()
-        ):
-            found = assess_windows(self.problem, plan, sums)
-            found.entries["first_kept_cycle"] = kept.blocks.first_kept_cycle
-            found.warnings += state_warnings(self.problem, plan, tally) if found.error else []
-        else:
-            found = Assessment("burn-in", {}, [f"No rate yet: the run is still in burn-in. {RUN_LONGER}"])
-        found.entries = (
-            {"rate": None} | found.entries | {"replicas": state.search.wanted, "not_finite_trials": tally.not_finite}
-        )
-        found.warnings += not_finite_warnings(tally.not_finite)
         return found
+
+    def _assess_samples(
+        self, state: TpsRateState, plan: TpsRatePlan, accumulator: TpsRateAccumulator, read: Reader | None
+    ) -> MethodResult:
+        sums = accumulator.kept(Phase.PRODUCTION, plan)
+        if not sums["tried"].sum(axis=(0, 1)).all():
+            return still_in_burn_in()
+        found = assess_windows(self.problem, plan, sums)
+        found.entries["first_kept_cycle"] = accumulator.sums(Phase.PRODUCTION, plan).blocks.first_kept_cycle
+        if found.error:
+            found.warnings += state_warnings(self.problem, plan, accumulator)
+        return found
+
+
+_PAPER = "The TPS rate: Dellago, Bolhuis and Chandler, J. Chem. Phys. 110, 6617 (1999)"
+TPS_RATE = MethodSpec(
+    TpsRate, TpsRateSettings, check_tps_rate, papers=lambda *_: [TPS_PAPER, _PAPER], needs_detailed_balance=True
+)

@@ -1,21 +1,24 @@
-"""A replica for the TPS rate: one long path that visits a product, and a path in every window of every ladder."""
+"""A replica for the TPS rate: one long path that visits a product, and a path in every window of every window_set."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from openmm_rare._methods.tis.records import Move
-from openmm_rare._methods.tis.replica import Owner
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import NO_STATE, FrameClassifier
 from openmm_rare._methods.tps_rate.windows import fixed_move
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import NO_STATE, Gauge
+from openmm_rare._paths.context import Outcome
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.fixed import Fixed
+from openmm_rare._paths.ensembles.base import PathEnsemble
+from openmm_rare._paths.ensembles.fixed_length import FixedLengthEnsemble
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.streams import Stream
-from openmm_rare._paths.toolkit import Outcome
-from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
+from openmm_rare._paths.streams import Stream, StreamId
+from openmm_rare._sampling.contract import CyclePlan, Replica
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import MoveCode, Phase, Table
+from openmm_rare._sampling.task import TaskContext
 from openmm_rare._tags import stored
 
 # A row for each move, and the path after it. Ensemble 0 holds the long paths, and the windows follow. For a long path,
@@ -30,91 +33,110 @@ WINDOWS = Table(
         ("inside", "i8"),
         ("last", "i8"),
     ],
-    {"move": Move, "outcome": Outcome},
+    {"move": MoveCode, "outcome": Outcome},
 )
 INTERVALS = 32  # of the correlation function
 
 
 @stored("tps_rate.windows")
 @dataclass(frozen=True)
-class Ladder:
+class EndPointWindows:
     length: int
     levels: tuple[float, ...]
 
 
 @stored("tps_rate.plan")
-@dataclass(frozen=True)
-class Umbrellas:
-    phase: Phase
-    cycles: int  # at which the epoch ends
+@dataclass(frozen=True, kw_only=True)
+class TpsRatePlan(CyclePlan):
     length: int  # of the long paths
-    ladders: tuple[Ladder, ...]
+    window_sets: tuple[EndPointWindows, ...]
     kicks: tuple[float, ...]  # these two for every ensemble
     moves: tuple[int, ...]
 
     @cached_property
     def marks(self) -> Array:
-        """The frames at which long paths are read: an even grid, and then the end of each ladder's paths."""
+        """The frames at which long paths are read: an even grid, and then the end of each window_set's paths."""
         grid = np.linspace(0, self.length - 1, INTERVALS + 1).round().astype(int)
-        return np.append(grid, [ladder.length - 1 for ladder in self.ladders])
+        return np.append(grid, [window_set.length - 1 for window_set in self.window_sets])
 
     @property
     def targets(self) -> list[float]:
         """What the path of each ensemble has to reach."""
-        return [np.inf, *(level for ladder in self.ladders for level in (*ladder.levels[1:], np.inf))]
+        return [np.inf, *(level for window_set in self.window_sets for level in (*window_set.levels[1:], np.inf))]
 
-    def ensembles(self, problem: Problem) -> list[Fixed]:
-        gauge = problem.physics.gauge
-        windows = (Fixed(gauge, ladder.length, level) for ladder in self.ladders for level in ladder.levels)
-        return [Fixed(gauge, self.length, visits=True), *windows]
+    def ensembles(self, problem: Problem) -> list[FixedLengthEnsemble]:
+        classifier = problem.physics.classifier
+        windows = (
+            FixedLengthEnsemble(classifier, window_set.length, level)
+            for window_set in self.window_sets
+            for level in window_set.levels
+        )
+        return [FixedLengthEnsemble(classifier, self.length, visits=True), *windows]
 
 
 @stored("tps_rate.replica")
 @dataclass
-class WindowReplica:
-    index: int
+class TpsRateReplica(Replica[TpsRatePlan]):
     paths: list[Path]
     moves: list[int]  # done in this cycle, in each ensemble
-    cycle: int = 0
 
-    def finished(self, plan: Umbrellas) -> bool:
-        return self.cycle >= plan.cycles
+    def current_paths(self) -> Mapping[int, Path]:
+        return dict(enumerate(self.paths))
 
-    def advance(self, problem: Problem, plan: Umbrellas, bench: Bench) -> Routine[None]:
+    def ensembles(self, problem: Problem, plan: TpsRatePlan) -> Mapping[int, PathEnsemble]:
+        return dict(enumerate(plan.ensembles(problem)))
+
+    def advance(self, problem: Problem, plan: TpsRatePlan, task: TaskContext) -> Routine[None]:
         ensembles, targets = plan.ensembles(problem), plan.targets
-        streams = [Stream(problem.seed, Owner.CHAIN, plan.phase, self.index, n) for n in range(len(ensembles))]
+        streams = [Stream(problem.seed, StreamId.CHAIN, plan.phase, self.index, n) for n in range(len(ensembles))]
         while not self.finished(plan):
-            yield [self._chain(n, ensembles[n], streams[n], problem, plan, bench) for n in range(len(ensembles))]
+            yield [self._chain(n, ensembles[n], streams[n], problem, plan, task) for n in range(len(ensembles))]
             if self.moves != list(plan.moves):
                 return
             for low in range(
                 1, len(ensembles) - 1
             ):  # a path that belongs to the next window changes places, at no cost
-                if targets[low] < np.inf and ensembles[low].reach(self.paths[low]) >= targets[low]:
+                if targets[low] < np.inf and ensembles[low].max_progress(self.paths[low]) >= targets[low]:
                     self.paths[low : low + 2] = self.paths[low + 1], self.paths[low]
             self.moves, self.cycle = [0] * len(ensembles), self.cycle + 1
-        if plan.phase is Phase.PRODUCTION and bench.kit.gauge.is_product(self.paths[0].end):
-            bench.keep(self.cycle, self.index, self.paths[0])
+        if plan.phase is Phase.PRODUCTION and task.context.classifier.is_product(self.paths[0].end):
+            task.keep(self.cycle, self.index, self.paths[0])
 
     def _chain(
-        self, number: int, ensemble: Fixed, stream: Stream, problem: Problem, plan: Umbrellas, bench: Bench
+        self,
+        number: int,
+        ensemble: FixedLengthEnsemble,
+        stream: Stream,
+        problem: Problem,
+        plan: TpsRatePlan,
+        task: TaskContext,
     ) -> Routine[None]:
-        bits, read, noisy = (0, 0), None, problem.physics.dynamics.kind != "nve"
-        while self.moves[number] < plan.moves[number] and not bench.pause():
+        inside, last, read, noisy = 0, 0, None, problem.physics.dynamics.kind != "nve"
+        while self.moves[number] < plan.moves[number] and not task.pause():
             random = stream.at(self.cycle, self.moves[number])
-            move, routine = fixed_move(self.paths[number], ensemble, plan.kicks[number], noisy, bench.kit, random)
+            move, routine = fixed_move(self.paths[number], ensemble, plan.kicks[number], noisy, task.context, random)
             trial = yield from routine
             path = self.paths[number] = trial.path or self.paths[number]
-            place = (plan.phase, self.cycle, self.index, trial.frames * problem.physics.dynamics.steps_per_frame)
             if not number and path is not read and path.length == plan.length:
-                bits, read = _bits(path, plan.marks, bench.kit.gauge), path
-            bench.record("windows", (*place, number, move, trial.outcome, ensemble.reach(path), path.end, *bits))
+                (inside, last), read = _bits(path, plan.marks, task.context.classifier), path
+            task.record(
+                "windows",
+                self.key(plan),
+                trial.frames * task.steps_per_frame,
+                ensemble=number,
+                move=move,
+                outcome=trial.outcome,
+                reach=ensemble.max_progress(path),
+                end=path.end,
+                inside=inside,
+                last=last,
+            )
             self.moves[number] += 1
 
 
-def _bits(path: Path, marks: Array, gauge: Gauge) -> tuple[int, int]:
+def _bits(path: Path, marks: Array, classifier: FrameClassifier) -> tuple[int, int]:
     state = path.state()
     rests = np.flatnonzero(state != NO_STATE)
     codes = np.array([state[marks], state[rests[np.searchsorted(rests, marks, side="right") - 1]]])
-    inside, last = gauge.are_products(codes) @ (1 << np.arange(len(marks)))
+    inside, last = classifier.are_products(codes) @ (1 << np.arange(len(marks)))
     return int(inside), int(last)

@@ -4,49 +4,54 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_rare._methods.tis.climbers import Pitch
-from openmm_rare._methods.tis.records import Move
+from openmm_rare._paths.context import MoveContext, Trial
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.fixed import Fixed
+from openmm_rare._paths.ensembles.fixed_length import FixedLengthEnsemble
 from openmm_rare._paths.moves.shift import shift
-from openmm_rare._paths.moves.shoot_fixed import shoot_fixed
+from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Toolkit, Trial
-from openmm_rare._sampling.contract import Problem
+from openmm_rare._sampling.bootstrap.chains import BootstrapRound
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import MoveCode
 from openmm_rare._tags import stored
 
 _SHOOT_CHANCE, _DIFFUSE_CHANCE = 0.4, 0.1
 
 
 def fixed_move(
-    path: Path, ensemble: Fixed, kick: float, noisy: bool, kit: Toolkit, random: np.random.Generator
-) -> tuple[Move, Routine[Trial]]:
+    path: Path,
+    ensemble: FixedLengthEnsemble,
+    kick: float,
+    noisy: bool,
+    context: MoveContext,
+    random: np.random.Generator,
+) -> tuple[MoveCode, Routine[Trial]]:
     """A shot, a shift, or a shift by one frame. The shifts come in all sizes, so they need no tuning.
 
     Without noise a shift only slides along one trajectory. With noise a long one renews the path, and pays.
     """
     kind, size = random.random(2).tolist()
     if path.length < ensemble.length:
-        return Move.SHIFT, ensemble.grown(path, 0, [kind, size])
+        return MoveCode.SHIFT, ensemble.padded(path, 0, [kind, size])
     if kind < _SHOOT_CHANCE:
-        return Move.SHOOT, shoot_fixed(path, ensemble, kick, kit, random)
+        return MoveCode.SHOOT, shoot(path, ensemble, context, random, kick)
     if kind < _SHOOT_CHANCE + _DIFFUSE_CHANCE:
-        return Move.DIFFUSE, shift(path, ensemble, 1, random)
+        return MoveCode.DIFFUSE, shift(path, ensemble, 1, random)
     farthest = ensemble.length - 1 if noisy else max(1, int(ensemble.length * 0.5 * 10 ** (-1.5 * size)))
-    return Move.SHIFT, shift(path, ensemble, farthest, random)
+    return MoveCode.SHIFT, shift(path, ensemble, farthest, random)
 
 
 @stored("tps_rate.bootstrap_round")
 @dataclass(frozen=True)
-class WindowPitch(Pitch):
+class WindowRound(BootstrapRound):
     length: int = 2
 
-    def _ensemble(self, problem: Problem) -> Fixed:
-        return Fixed(problem.physics.gauge, self.length, self.level)
+    def _ensemble(self, problem: Problem) -> FixedLengthEnsemble:
+        return FixedLengthEnsemble(problem.physics.classifier, self.length, self.level)
 
-    def reach(self, problem: Problem, path: Path) -> float:
-        return self._ensemble(problem).reach(path)
+    def max_progress(self, problem: Problem, path: Path) -> float:
+        return self._ensemble(problem).max_progress(path)
 
-    def move(self, problem: Problem, path: Path, kit: Toolkit, random: np.random.Generator) -> Routine[Trial]:
+    def move(self, problem: Problem, path: Path, context: MoveContext, random: np.random.Generator) -> Routine[Trial]:
         noisy = problem.physics.dynamics.kind != "nve"
-        return fixed_move(path, self._ensemble(problem), self.kick, noisy, kit, random)[1]
+        return fixed_move(path, self._ensemble(problem), self.kick, noisy, context, random)[1]

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot
+from openmm_rare._paths.context import MoveContext, Outcome, Trial
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import PathEnsemble
+from openmm_rare._paths.ensembles.base import FlexibleEnsemble
 from openmm_rare._paths.extension import complete
-from openmm_rare._paths.moves.shoot import most_choices
+from openmm_rare._paths.moves.shoot import drawn_limit
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
 from openmm_rare._tags import stored
 
 _LARGEST_EXPONENT = 30.0
@@ -50,11 +50,11 @@ class Choice(NamedTuple):
     frames: int
 
 
-def choose(options: Sequence[Option], luck: float) -> Choice:
+def choose(options: Sequence[Option], u_accept: float) -> Choice:
     weights = np.cumsum([option.weight for option in options])
     if not weights[-1]:
         return Choice(max(options, key=lambda option: option.broken), 0.0, sum(option.frames for option in options))
-    return among(options[int(np.searchsorted(weights, luck * weights[-1], side="right"))], options)
+    return among(options[int(np.searchsorted(weights, u_accept * weights[-1], side="right"))], options)
 
 
 def among(option: Option, options: Sequence[Option]) -> Choice:
@@ -67,36 +67,42 @@ def failure(choice: Choice, frames: int) -> Trial:
 
 
 def shoot_cbmc(
-    path: Path, ensemble: PathEnsemble, size: float, bias: Bias, kit: Toolkit, random: np.random.Generator
+    path: Path, ensemble: FlexibleEnsemble, size: float, bias: Bias, context: MoveContext, random: np.random.Generator
 ) -> Routine[Trial]:
     """Try several kicks for a few frames, pick a promising one, and finish only that."""
-    place, bias_luck, length_luck, *noises = random.random(5).tolist()
-    choices = ensemble.choices(path.length, path.end)
-    new, old = yield from both_sets(path, 1 + int(place * choices), ensemble, size, bias, kit, random)
+    place, bias_luck, length_luck, *seeds = random.random(5).tolist()
+    choices = len(ensemble.shooting_points(path))
+    new, old = yield from both_sets(path, 1 + int(place * choices), ensemble, size, bias, context, random)
     if new.option.piece is None or old is None:
         return failure(new, new.frames)
     frames = new.frames + old.frames
     if not accepts(new.log_factor, old.log_factor, bias_luck):
         return Trial(Outcome.WEIGHT, frames)
-    trial = yield from complete(new.option.piece, ensemble, most_choices(choices, length_luck), noises)
+    trial = yield from complete(new.option.piece, ensemble, drawn_limit(choices, length_luck), seeds)
     return trial._replace(frames=frames + trial.frames)
 
 
-def accepts(new_log_factor: float, old_log_factor: float, luck: float) -> bool:
+def accepts(new_log_factor: float, old_log_factor: float, u_accept: float) -> bool:
     """min(1, W_new w_old / (W_old w_new)). The bias is no part of a path's weight, so it has to cancel."""
-    return math.log1p(-luck) <= new_log_factor - old_log_factor
+    return math.log1p(-u_accept) <= new_log_factor - old_log_factor
 
 
 def both_sets(
-    path: Path, frame: int, ensemble: PathEnsemble, size: float, bias: Bias, kit: Toolkit, random: np.random.Generator
+    path: Path,
+    frame: int,
+    ensemble: FlexibleEnsemble,
+    size: float,
+    bias: Bias,
+    context: MoveContext,
+    random: np.random.Generator,
 ) -> Routine[tuple[Choice, Choice | None]]:
     """The chosen new segment around a frame, and the old one. The old set is kicked from the chosen new momenta."""
-    options = yield from _kicked(path.snapshot(frame), bias.trials, ensemble, size, bias, kit, random)
+    options = yield from _kicked(path.snapshot(frame), bias.trials, ensemble, size, bias, context, random)
     new = choose(options, random.random())
     if new.option.piece is None:
         return new, None
     chosen = new.option.piece.snapshot(new.option.before)
-    rivals = yield from _kicked(chosen, bias.trials - 1, ensemble, size, bias, kit, random)
+    rivals = yield from _kicked(chosen, bias.trials - 1, ensemble, size, bias, context, random)
     piece = path.cut(max(0, frame - bias.frames), frame + bias.frames + 1)
     own = Option(piece, bias.weight(piece), 0, min(frame, bias.frames))
     return new, among(own, [own, *rivals])
@@ -105,28 +111,28 @@ def both_sets(
 def _kicked(
     point: Snapshot,
     count: int,
-    ensemble: PathEnsemble,
+    ensemble: FlexibleEnsemble,
     size: float,
     bias: Bias,
-    kit: Toolkit,
+    context: MoveContext,
     random: np.random.Generator,
 ) -> Routine[list[Option]]:
     options = [Option(None, 0.0, 0)] * count
 
-    def grow(number: int, kicked: Snapshot, noises: list[float]) -> Routine[None]:
-        order, state = kit.gauge.read(kicked.positions, kicked.velocities)
+    def grow(number: int, kicked: Snapshot, seeds: list[float]) -> Routine[None]:
+        order, state = context.classifier.read(kicked.positions, kicked.velocities)
         if state < 0 or not ensemble.shootable(state):
             return
-        past: Segment = yield Propagate(kicked, ensemble.until, bias.frames, noises[0], backward=True)
+        past: Segment = yield Propagate(kicked, ensemble.until, bias.frames, seeds[0], backward=True)
         piece, broken = Path.of(past, backward=True) + Path.at(kicked, order, state), past.ending is Ending.BROKEN
         hopeless = broken or (past.ending is Ending.STOPPED and not ensemble.starts_in(past.end))
         if not (hopeless or ensemble.until.holds(order, state)):
-            future: Segment = yield Propagate(kicked, ensemble.until, bias.frames, noises[1])
+            future: Segment = yield Propagate(kicked, ensemble.until, bias.frames, seeds[1])
             piece += Path.of(future)
             hopeless = broken = future.ending is Ending.BROKEN
         weight = 0.0 if hopeless else bias.weight(piece)
         options[number] = Option(piece if weight else None, weight, piece.length - 1, past.length, broken)
 
-    kicks = kit.momenta.kicks(point, size, random, count)
+    kicks = context.momenta.kicks(point, size, random, count)
     yield [grow(number, kick, random.random(2).tolist()) for number, kick in enumerate(kicks) if kick is not None]
     return options

@@ -6,37 +6,37 @@ passes through the reactant. This move does, so that every channel gets its true
 
 import numpy as np
 
+from openmm_rare._cv.classifier import NO_STATE, REACTANT
 from openmm_rare._engines.base import Ending, Propagate, Segment, Until
-from openmm_rare._model.gauge import NO_STATE, REACTANT
+from openmm_rare._paths.context import Outcome, Trial
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import Ensemble
+from openmm_rare._paths.ensembles.tis import TisEnsemble
 from openmm_rare._paths.excursions import crossing_excursions
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Outcome, Trial
 
 
-def hop(path: Path, ensemble: Ensemble, window: int, farthest: int, random: np.random.Generator) -> Routine[Trial]:
+def hop(path: Path, ensemble: TisEnsemble, window: int, farthest: int, random: np.random.Generator) -> Routine[Trial]:
     """Follow the dynamics beyond one end of the path, and take the nth excursion that crosses the interface.
 
     The direction is random and n is between 1 and `farthest`. There must be fewer than `window` frames, and no other
     state, between the two excursions. The same n in the other direction leads back across the same gap, so the move
     is reversible. The ensemble must have no ceiling.
     """
-    gauge = ensemble.gauge
+    classifier = ensemble.classifier
     backward = random.random() < 0.5
     skipped = int((farthest + 1) ** random.random()) - 1
     if not backward and path.end != REACTANT:
-        return Trial(Outcome.NOT_IN_ENSEMBLE, 0)
+        return Trial(Outcome.NOT_IN_ENSEMBLE)
 
     # `ahead` runs away from the path, so against time when hopping backward. Its readings are those of true time.
     ahead = path.cut(0, 1).reversed() if backward else path.cut(path.length - 1, path.length)
-    for until, limit in ((Until(gauge.other_states), window), (ensemble.until, ensemble.max_frames)):
+    for until, limit in ((Until(classifier.other_states), window), (ensemble.until, ensemble.max_frames)):
         start = ahead.snapshot(-1).reversed() if backward else ahead.snapshot(-1)
         segment: Segment = yield Propagate(start, until, limit, random.random(), backward)
         ahead += Path.of(segment)
         if segment.ending is Ending.BROKEN:
             return Trial(Outcome.NOT_FINITE, ahead.length - 1)
-        excursions = crossing_excursions(ahead, gauge, ensemble.interface)
+        excursions = crossing_excursions(ahead, classifier, ensemble.interface)
         if len(excursions) > skipped:
             first, last = excursions[skipped]
             trial = ahead.cut(first, last + 1)

@@ -7,28 +7,27 @@ their sum, over the weight of the segment that the path takes.
 import numpy as np
 
 from openmm_rare._engines.base import Ending, Propagate, Segment
+from openmm_rare._paths.context import MoveContext, Outcome, Trial
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import PathEnsemble
-from openmm_rare._paths.extension import judged, length_limit
+from openmm_rare._paths.ensembles.base import FlexibleEnsemble
 from openmm_rare._paths.moves.cbmc import Bias, Option, accepts, among, both_sets, choose, failure
-from openmm_rare._paths.moves.shoot import most_choices
+from openmm_rare._paths.moves.shoot import drawn_limit
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Outcome, Toolkit, Trial
 
 
 def shoot_jets(
-    path: Path, ensemble: PathEnsemble, size: float, bias: Bias, kit: Toolkit, random: np.random.Generator
+    path: Path, ensemble: FlexibleEnsemble, size: float, bias: Bias, context: MoveContext, random: np.random.Generator
 ) -> Routine[Trial]:
     """Start as `shoot_cbmc` does, and grow both ends a segment at a time, each picked from a jet of trials."""
     place, bias_luck, length_luck = random.random(3).tolist()
-    choices = ensemble.choices(path.length, path.end)
-    frame, most = 1 + int(place * choices), most_choices(choices, length_luck)
-    new, old = yield from both_sets(path, frame, ensemble, size, bias, kit, random)
+    choices = len(ensemble.shooting_points(path))
+    frame, most = 1 + int(place * choices), drawn_limit(choices, length_luck)
+    new, old = yield from both_sets(path, frame, ensemble, size, bias, context, random)
     if (grown := new.option.piece) is None or old is None:
         return failure(new, new.frames)
     frames, new_factor, old_factor = new.frames + old.frames, new.log_factor, old.log_factor
 
-    longest, overrun = length_limit(ensemble, most)
+    longest, overrun = ensemble.length_limit(most)
     for backward in (True, False):
         while grown.length <= longest and not ensemble.until.holds(*(grown.first if backward else grown.last)):
             tip = grown.cut(0, 1) if backward else grown.cut(grown.length - 1, grown.length)
@@ -39,7 +38,7 @@ def shoot_jets(
             grown = piece + grown if backward else grown + piece
     if grown.length > longest:
         return Trial(overrun, frames)
-    if (trial := judged(Trial(Outcome.ACCEPTED, frames, grown), ensemble, most)).path is None:
+    if (trial := ensemble.judged(Trial(Outcome.ACCEPTED, frames, grown), most)).path is None:
         return trial
 
     earlier = [(True, tip) for tip in range(frame - bias.frames, 0, -bias.frames)]
@@ -56,18 +55,18 @@ def shoot_jets(
 
 
 def _jet(
-    tip: Path, backward: bool, count: int, ensemble: PathEnsemble, bias: Bias, random: np.random.Generator
+    tip: Path, backward: bool, count: int, ensemble: FlexibleEnsemble, bias: Bias, random: np.random.Generator
 ) -> Routine[list[Option]]:
     """Segments from one frame, each with noise of its own. They do not hold that frame."""
     options, start = [Option(None, 0.0, 0)] * count, tip.snapshot(0)
 
-    def grow(number: int, noise: float) -> Routine[None]:
-        segment: Segment = yield Propagate(start, ensemble.until, bias.frames, noise, backward)
+    def grow(number: int, seed: float) -> Routine[None]:
+        segment: Segment = yield Propagate(start, ensemble.until, bias.frames, seed, backward)
         piece, broken = Path.of(segment, backward), segment.ending is Ending.BROKEN
         if broken or (backward and segment.ending is Ending.STOPPED and not ensemble.starts_in(segment.end)):
             options[number] = Option(None, 0.0, segment.length, broken=broken)
         else:
             options[number] = Option(piece, bias.weight(piece + tip if backward else tip + piece), segment.length)
 
-    yield [grow(number, noise) for number, noise in enumerate(random.random(count).tolist())]
+    yield [grow(number, seed) for number, seed in enumerate(random.random(count).tolist())]
     return options

@@ -4,26 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from openmm_rare._paths.context import Outcome, Trial
 from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.ensembles.pptis import PptisEnsemble
 from openmm_rare._paths.extension import extend
-from openmm_rare._paths.partial import Partial
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Outcome, Trial
 
 
 def swap_partial(
-    low_path: Path, low: Partial, high_path: Path, high: Partial, noises: Sequence[float]
+    low_path: Path, low: PptisEnsemble, high_path: Path, high: PptisEnsemble, seeds: Sequence[float]
 ) -> Routine[tuple[Trial, Path]]:
     """If both paths climb from one interface to the other, each keeps that piece and is finished in the other ensemble.
 
     Returns the lower trial and the upper path. The paths' directions in time must not be chosen to suit.
     """
     if not low.sides(low_path)[1] or high.sides(high_path)[0]:
-        return Trial(Outcome.NO_CROSSING, 0), high_path
+        return Trial(Outcome.NO_CROSSING), high_path
     rising = low_path.cut(int(np.flatnonzero(~low.beyond(low_path))[-1]), low_path.length)
-    raised = yield from extend(rising, high.until, high.max_frames, noises[0])
+    raised = yield from extend(rising, high.until, high.max_frames, seeds[0])
     if raised.path is None:
         return raised, high_path
     rising = high_path.cut(0, int(high.beyond(high_path).argmax()) + 1)
-    lowered = yield from extend(rising, low.until, low.max_frames, noises[1], backward=True)
+    lowered = yield from extend(rising, low.until, low.max_frames, seeds[1], backward=True)
     return lowered._replace(frames=raised.frames + lowered.frames), high_path if lowered.path is None else raised.path

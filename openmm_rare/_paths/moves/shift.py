@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from openmm_rare._model.gauge import REACTANT
+from openmm_rare._cv.classifier import REACTANT
+from openmm_rare._paths.context import Outcome, Trial
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.fixed import Fixed
+from openmm_rare._paths.ensembles.fixed_length import FixedLengthEnsemble
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Outcome, Trial
 
 
-def shift(path: Path, ensemble: Fixed, farthest: int, random: np.random.Generator) -> Routine[Trial]:
+def shift(path: Path, ensemble: FixedLengthEnsemble, farthest: int, random: np.random.Generator) -> Routine[Trial]:
     """Drop up to `farthest` frames at one end, and grow as many at the other. It must be less than the length."""
-    size, direction, *noises = random.random(4).tolist()
+    size, direction, *seeds = random.random(4).tolist()
     frames = 1 + int(size * farthest)
     if direction < 0.5:
         if path.reading(frames)[1] != REACTANT:
-            return Trial(Outcome.WRONG_START, 0)
-        return (yield from ensemble.grown(path.cut(frames, path.length), 0, noises))
+            return Trial(Outcome.WRONG_START)
+        return (yield from ensemble.padded(path.cut(frames, path.length), 0, seeds))
     if not (ensemble.visits or ensemble.may_end_at(*path.reading(path.length - frames - 1))):
-        return Trial(Outcome.NO_CROSSING, 0)
-    return (yield from ensemble.grown(path.cut(0, path.length - frames), frames, noises))
+        return Trial(Outcome.NO_CROSSING)
+    return (yield from ensemble.padded(path.cut(0, path.length - frames), frames, seeds))

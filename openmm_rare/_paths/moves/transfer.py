@@ -15,15 +15,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot, Until
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.gauge import REACTANT
+from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import Ensemble, Stays
+from openmm_rare._paths.ensembles.tis import MinusEnsemble, TisEnsemble
 from openmm_rare._paths.extension import extend
-from openmm_rare._paths.moves.shoot import most_choices, shoot_from
+from openmm_rare._paths.moves.shoot import drawn_limit
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Toolkit
 
 _DART_COST = 50  # in segments. A dart takes no steps, but it interrupts the plain dynamics
 
@@ -62,38 +62,40 @@ class _Proposal(NamedTuple):
     frames: int
 
 
-def transfer_frame(start: Snapshot, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator) -> Routine[Transfer]:
+def transfer_frame(
+    start: Snapshot, bias: SubBasinBias, context: MoveContext, random: np.random.Generator
+) -> Routine[Transfer]:
     """Move a frame in the reactant. The result is a path of one frame, with fresh velocities."""
     if bias.minima is None:
-        positions, log_chance, frames = yield from _biased_chain(start.positions, bias, kit, random)
+        positions, log_chance, frames = yield from _biased_chain(start.positions, bias, context, random)
     else:
-        positions, log_chance, frames = _dart(start.positions, bias, kit, random)
+        positions, log_chance, frames = _dart(start.positions, bias, context, random)
     source = bias.locate(start.positions)[1]
     if -random.standard_exponential() < log_chance:
-        point = kit.momenta.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)
-        if point is not None and (frame := kit.frame(point)).end == REACTANT:
+        point = context.momenta.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)
+        if point is not None and (frame := context.frame(point)).end == REACTANT:
             return Transfer(frames, source, bias.locate(positions)[1], frame)
     return Transfer(frames, source, source)
 
 
 def _biased_chain(
-    positions: Array, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator
+    positions: Array, bias: SubBasinBias, context: MoveContext, random: np.random.Generator
 ) -> Routine[_Proposal]:
-    at_rest, frames, until = np.zeros_like(positions), 0, Until(kit.gauge.other_states)
+    at_rest, frames, until = np.zeros_like(positions), 0, Until(context.classifier.other_states)
     first_log_weight = log_weight = bias.locate(positions)[0]
-    for noise, luck in random.random((bias.segments, 2)).tolist():
-        if (point := kit.momenta.kick(Snapshot(positions, at_rest), 1.0, random)) is None:
+    for seed, u_accept in random.random((bias.segments, 2)).tolist():
+        if (point := context.momenta.kick(Snapshot(positions, at_rest), 1.0, random)) is None:
             continue
-        segment: Segment = yield Propagate(point, until, bias.lag, noise, keep_all=False)
+        segment: Segment = yield Propagate(point, until, bias.lag, seed, keep_all=False)
         frames += segment.length
         if segment.ending is Ending.LIMIT:
             end = Path.of(segment).snapshot(0).positions
-            if luck < math.exp((end_log_weight := bias.locate(end)[0]) - log_weight):
+            if u_accept < math.exp((end_log_weight := bias.locate(end)[0]) - log_weight):
                 positions, log_weight = end, end_log_weight
     return _Proposal(positions, first_log_weight - log_weight, frames)
 
 
-def _dart(positions: Array, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator) -> _Proposal:
+def _dart(positions: Array, bias: SubBasinBias, context: MoveContext, random: np.random.Generator) -> _Proposal:
     """Shift from the own minimum to another. The way back is as likely only if that ends in the other's sub-basin."""
     assert bias.minima is not None
     source = bias.locate(positions)[1]
@@ -101,45 +103,63 @@ def _dart(positions: Array, bias: SubBasinBias, kit: Toolkit, random: np.random.
     end = positions + bias.minima[target] - bias.minima[source]
     if bias.locate(end)[1] != target:
         return _Proposal(end, -math.inf, 0)
-    return _Proposal(end, kit.momenta.log_boltzmann_factor(end) - kit.momenta.log_boltzmann_factor(positions), 0)
+    return _Proposal(
+        end, context.momenta.log_boltzmann_factor(end) - context.momenta.log_boltzmann_factor(positions), 0
+    )
 
 
-def transfer_stay(
-    stay: Path, stays: Stays, spacing: int, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator
+def transfer_minus_path(
+    minus_path: Path,
+    minus_ensemble: MinusEnsemble,
+    spacing: int,
+    bias: SubBasinBias,
+    context: MoveContext,
+    random: np.random.Generator,
 ) -> Routine[Transfer | None]:
     """Shoot a new path of [0-] from a transferred frame. Returns None if no transfer is attempted.
 
     A path of N frames is chosen with probability min(1, N / spacing). That cancels the length factor of shooting for
     paths shorter than `spacing`, which would otherwise reject most transfers after they have been paid for.
     """
-    choices = stays.choices(stay.length, stay.end)
-    place, luck, past_noise, future_noise = random.random(4).tolist()
+    choices = len(minus_ensemble.shooting_points(minus_path))
+    place, u_accept, backward_seed, forward_seed = random.random(4).tolist()
     if (frame := int(place * max(choices, spacing))) >= choices:
         return None
-    moved = yield from transfer_frame(stay.snapshot(1 + frame), bias, kit, random)
+    moved = yield from transfer_frame(minus_path.snapshot(1 + frame), bias, context, random)
     if moved.path is None:
         return moved
-    most = most_choices(max(choices, spacing), luck)
-    trial = yield from shoot_from(moved.path.snapshot(0), stays, most, kit, (past_noise, future_noise))
+    most = drawn_limit(max(choices, spacing), u_accept)
+    trial = yield from minus_ensemble.grow(moved.path.snapshot(0), frame, most, context, (backward_seed, forward_seed))
     return _followed_by(moved, trial.frames, trial.path)
 
 
 def transfer_excursion(
-    path: Path, ensemble: Ensemble, spacing: int, bias: SubBasinBias, kit: Toolkit, random: np.random.Generator
+    path: Path,
+    ensemble: TisEnsemble,
+    spacing: int,
+    bias: SubBasinBias,
+    context: MoveContext,
+    random: np.random.Generator,
 ) -> Routine[Transfer]:
     """Draw the stay that leads to a path, transfer that, and follow the new stay out of the reactant.
 
     The new path is accepted if it belongs to the ensemble. Where no transfer is attempted, both sub-basins are -1.
     """
-    stays = Stays(kit.gauge, ensemble.max_frames)
-    back = yield from extend(path.cut(0, 2), stays.until, stays.max_frames, random.random(), backward=True)
-    moved = None if back.path is None else (yield from transfer_stay(back.path, stays, spacing, bias, kit, random))
+    minus_ensemble = MinusEnsemble(context.classifier, ensemble.max_frames)
+    back = yield from extend(
+        path.cut(0, 2), minus_ensemble.until, minus_ensemble.max_frames, random.random(), backward=True
+    )
+    moved = (
+        None
+        if back.path is None
+        else (yield from transfer_minus_path(back.path, minus_ensemble, spacing, bias, context, random))
+    )
     if moved is None:
         return Transfer(back.frames, -1, -1)
-    if (stay := moved.path) is None:
+    if (minus_path := moved.path) is None:
         return _followed_by(moved, back.frames, None)
     out = yield from extend(
-        stay.cut(stay.length - 2, stay.length), ensemble.until, ensemble.max_frames, random.random()
+        minus_path.cut(minus_path.length - 2, minus_path.length), ensemble.until, ensemble.max_frames, random.random()
     )
     belongs = out.path is not None and ensemble.admits(out.path)
     return _followed_by(moved, back.frames + out.frames, out.path if belongs else None)

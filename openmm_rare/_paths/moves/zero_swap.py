@@ -2,22 +2,26 @@
 
 from collections.abc import Sequence
 
+from openmm_rare._paths.context import Trial
 from openmm_rare._paths.driver import Routine
-from openmm_rare._paths.ensemble import Ensemble, Stays
+from openmm_rare._paths.ensembles.tis import MinusEnsemble, TisEnsemble
 from openmm_rare._paths.extension import extend
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.toolkit import Trial
 
 
 def zero_swap(
-    stay: Path, stays: Stays, excursion: Path, excursions: Ensemble, noises: Sequence[float]
+    minus_path: Path, minus_ensemble: MinusEnsemble, excursion: Path, excursions: TisEnsemble, seeds: Sequence[float]
 ) -> Routine[tuple[Trial, Path]]:
     """Follow the stay forward out of the reactant, and the excursion backward into it.
 
     Returns the trial for a new stay, and the excursion. Both paths change or neither does.
     """
-    out = yield from extend(stay.cut(stay.length - 2, stay.length), excursions.until, excursions.max_frames, noises[0])
+    out = yield from extend(
+        minus_path.cut(minus_path.length - 2, minus_path.length), excursions.until, excursions.max_frames, seeds[0]
+    )
     if out.path is None:
         return out, excursion
-    back = yield from extend(excursion.cut(0, 2), stays.until, stays.max_frames, noises[1], backward=True)
+    back = yield from extend(
+        excursion.cut(0, 2), minus_ensemble.until, minus_ensemble.max_frames, seeds[1], backward=True
+    )
     return back._replace(frames=out.frames + back.frames), excursion if back.path is None else out.path

@@ -12,18 +12,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from openmm_rare._engines.base import Snapshot, Until, Volley
-from openmm_rare._engines.frames import ORDER, STATE, phase_space
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import Axis, cell_coordinates, nearest_cells
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._model.physics import Physics
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import Axis, cell_coordinates, nearest_cells
+from openmm_rare._cv.classifier import REACTANT
+from openmm_rare._engines.base import Snapshot, TrialBatch, Until
+from openmm_rare._frames.layout import ORDER, STATE, phase_space
+from openmm_rare._paths.batch import run_batch
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.path import Piece
 from openmm_rare._paths.streams import Stream
-from openmm_rare._paths.volley import fire
-from openmm_rare._sampling.contract import Bench, Phase, Problem, Table
+from openmm_rare._sampling.contract import Plan, WorkUnit
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import Phase, RecordKey, Table
+from openmm_rare._sampling.task import TaskContext
+from openmm_rare._systems.physics import Physics
 from openmm_rare._tags import stored
 
 STREAM = 100  # keeps the search's random numbers apart from those of every method
@@ -65,7 +68,7 @@ def keys_of_frames(frames: Array, axes: Sequence[Axis], problem: Problem) -> Arr
 
 @stored("search.chain_round")
 @dataclass(frozen=True)
-class ChainRound:
+class ChainRound(Plan):
     round: int
     segments: int  # of each chain
     chains: int  # that a node keeps
@@ -73,7 +76,7 @@ class ChainRound:
 
 @stored("search.chain_batch")
 @dataclass
-class ChainBatch:
+class ChainBatch(WorkUnit[ChainRound]):
     """Chains on one grid, which advance in step."""
 
     index: int
@@ -92,14 +95,14 @@ class ChainBatch:
     def finished(self, plan: ChainRound) -> bool:
         return len(self.ends) >= plan.segments
 
-    def advance(self, problem: Problem, plan: ChainRound, bench: Bench) -> Routine[None]:
+    def advance(self, problem: Problem, plan: ChainRound, task: TaskContext) -> Routine[None]:
         physics, stream = problem.physics, Stream(problem.seed, STREAM, 1, self.index)
-        while not (self.finished(plan) or bench.pause()):
+        while not (self.finished(plan) or task.pause()):
             random = stream.at(plan.round, len(self.ends))
             frames = np.concatenate([np.asarray(piece.frames) for piece in self.frames])
-            starts = _with_fresh_velocities(frames, physics, bench.kit.momenta, random)
-            volley = Volley(starts, Until(physics.gauge.other_states), self.lag, random.random(len(starts)))
-            ends, lengths, _ = yield from fire(volley, physics, bench.kit)
+            starts = _with_fresh_velocities(frames, physics, task.context.momenta, random)
+            batch = TrialBatch(starts, Until(physics.classifier.other_states), self.lag, random.random(len(starts)))
+            ends, lengths, _ = yield from run_batch(batch, physics, task.context)
 
             keys = keys_of_frames(ends, self.axes, problem)
             stayed, broken = keys == self.keys, keys < 0
@@ -109,12 +112,13 @@ class ChainBatch:
             self.ends.append(np.where(unmoved, UNCOUNTED, np.where(broken, self.keys, keys)))
             self.orders.append(np.where(broken, frames[:, ORDER], ends[:, ORDER]))
             for chain in np.flatnonzero(~broken & ~unmoved & ~np.isin(keys, self.known)).tolist():
-                if self.found.count(key := int(keys[chain])) < plan.chains:
-                    self.found.append(key)
+                if self.found.count(node := int(keys[chain])) < plan.chains:
+                    self.found.append(node)
                     self.arrivals.append(Piece(ends[[chain]], physics.dimensions, 0))
             self.unmoved = (unmoved & ~stayed).tolist()
             steps = int(lengths.sum()) * physics.dynamics.steps_per_frame
-            bench.record("search", (Phase.PREPARATION, plan.round, self.index, steps, len(keys), int(broken.sum())))
+            key = RecordKey(Phase.PREPARATION, plan.round, self.index)
+            task.record("search", key, steps, segments=len(keys), not_finite=int(broken.sum()))
 
 
 def _with_fresh_velocities(frames: Array, physics: Physics, momenta: Momenta, random: np.random.Generator) -> Array:

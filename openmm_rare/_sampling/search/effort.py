@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import nearest_cells
-from openmm_rare._model.gauge import NO_STATE, REACTANT
-from openmm_rare._sampling.contract import Problem
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import nearest_cells
+from openmm_rare._cv.classifier import NO_STATE, REACTANT
+from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.search.chains import node_keys
 from openmm_rare._sampling.search.grid import GridModel
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from openmm_rare._analysis.markov import MarkovModel, Matrix, with_detailed_balance
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import Axis
-from openmm_rare._model.gauge import REACTANT
-from openmm_rare._model.physics import Physics
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import Axis
+from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._paths.path import Piece
 from openmm_rare._sampling.search.chains import UNCOUNTED, ChainBatch, node_cells, node_states
+from openmm_rare._statistics.markov import MarkovModel, Matrix, with_detailed_balance
+from openmm_rare._systems.physics import Physics
 from openmm_rare._tags import stored
 
 
@@ -69,7 +69,7 @@ class Grid:
         states, samples = node_states(self.keys), np.bincount(self.links[:, 0], self.links[:, 2], len(self.keys))
         nodes, rows = np.flatnonzero(samples), counts[np.flatnonzero(samples)]
         absorbing = (states > REACTANT) & (not self.confined)
-        products = absorbing & physics.gauge.are_products(states)
+        products = absorbing & physics.classifier.are_products(states)
         inner = rows[:, nodes] + sparse.diags_array(rows @ ((samples == 0) & ~absorbing))
         if not physics.dynamics.drift:
             inner, fitted = with_detailed_balance(inner, self._guess(counts)[nodes])

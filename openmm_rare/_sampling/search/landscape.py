@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import Axis, CellTable, cell_coordinates, separations
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import Axis, CellTable, cell_coordinates, separations
 from openmm_rare._paths.moves.transfer import SubBasinBias
 from openmm_rare._sampling.search.variables import SearchVariables
 from openmm_rare._tags import stored

@@ -8,19 +8,20 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
 
 import numpy as np
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import Axis
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._engines.frames import phase_space
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import Axis
+from openmm_rare._frames.layout import phase_space
 from openmm_rare._paths.path import Piece
 from openmm_rare._paths.streams import Stream
-from openmm_rare._sampling.contract import Assessment, Goal, Problem, Reader, Table
+from openmm_rare._sampling.contract import Accumulator, Goal, Method, MethodResult, MethodState, Reader
 from openmm_rare._sampling.diagnostics import RUN_LONGER, not_finite_warnings
 from openmm_rare._sampling.flux import FLUX
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import Table
 from openmm_rare._sampling.search.chains import SEGMENTS, STREAM, ChainBatch, ChainRound, keys_of_frames
 from openmm_rare._sampling.search.effort import Budget, missed_flux, segments_for_weights, wanted_segments
 from openmm_rare._sampling.search.grid import Grid, GridModel
@@ -30,6 +31,7 @@ from openmm_rare._sampling.search.scales import PlainRound, PlainRun, Scales
 from openmm_rare._sampling.search.tables import committor_table, free_energy_table
 from openmm_rare._sampling.search.variables import MOST_AXES, Candidate, Origin
 from openmm_rare._sampling.search.wells import find_wells, possible_sub_basins, ridge_bias
+from openmm_rare._statistics.resampling import systematic_draws
 from openmm_rare._tags import stored
 
 _PLAIN_STEPS = 256  # of a trajectory in the first rounds
@@ -43,9 +45,9 @@ _MOST_COPIES = 4  # of a node's chains, in one round
 
 @stored("search.state")
 @dataclass
-class SearchState:
+class SearchState(MethodState):
     plan: PlainRound | ChainRound
-    walkers: list[PlainRun | ChainBatch]
+    work_units: list[PlainRun | ChainBatch]
     capacity: Capacity
     candidates: tuple[Candidate, ...]
     scales: Scales | None = None
@@ -61,22 +63,17 @@ class SearchState:
     builds_order: bool = False  # whether the method runs on the landscape's committor
 
 
-class SearchTally:
-    def __init__(self) -> None:
-        self.not_finite = 0
-
-    def add(self, plan: object, table: str, records: Array) -> None:
-        self.not_finite += int(records["not_finite"].sum())
-
-
 @dataclass(frozen=True)
-class RouteSearch:
-    tables: ClassVar[Mapping[str, Table]] = {"search_md": FLUX, "search": SEGMENTS}
-    state_type: ClassVar[type] = SearchState
+class RouteSearch(Method[SearchState, Accumulator]):
+    """The search for routes."""
 
     problem: Problem
-    judges_order: bool  # whether the gauge holds an order parameter that can be set against the routes
+    judges_order: bool  # whether the classifier holds an order parameter that can be set against the routes
     may_build_order: bool
+
+    @property
+    def tables(self) -> Mapping[str, Table]:
+        return {"search_md": FLUX, "search": SEGMENTS}
 
     def begin(self, capacity: Capacity) -> SearchState:
         assert self.problem.variables is not None
@@ -88,18 +85,18 @@ class RouteSearch:
             PlainRound(0, frames), list(map(PlainRun, runs)), capacity, self.problem.variables.candidates
         )
 
-    def tally(self) -> SearchTally:
-        return SearchTally()
+    def accumulator(self) -> Accumulator:
+        return Accumulator()
 
-    def assess(self, state: SearchState, tally: SearchTally, read: Reader | None = None) -> Assessment:
+    def assess(self, state: SearchState, accumulator: Accumulator, read: Reader | None = None) -> MethodResult:
         warning = f"The run is still searching for routes ({state.stage}). {RUN_LONGER}"
-        warnings = [warning, *not_finite_warnings(tally.not_finite)]
-        return Assessment(f"searching for routes: {state.stage}", {}, warnings, finished=state.landscape is not None)
+        warnings = [warning, *not_finite_warnings(accumulator.not_finite)]
+        return MethodResult(f"searching for routes: {state.stage}", {}, warnings, finished=state.landscape is not None)
 
-    def next_epoch(self, state: SearchState, tally: SearchTally, goal: Goal) -> SearchState:
+    def next_epoch(self, state: SearchState, accumulator: Accumulator, goal: Goal) -> SearchState:
         if isinstance(state.plan, PlainRound):
             return self._after_plain_round(state, state.plan)
-        batches = [batch for batch in state.walkers if isinstance(batch, ChainBatch)]
+        batches = [batch for batch in state.work_units if isinstance(batch, ChainBatch)]
         for number, grid in enumerate(state.grids):
             if own := [batch for batch in batches if batch.grid == number]:
                 grid.absorb(own, state.plan.chains)
@@ -107,7 +104,7 @@ class RouteSearch:
         return self._after_scans(state, models) if state.scanning else self._after_grid(state, models[0])
 
     def _after_plain_round(self, state: SearchState, plan: PlainRound) -> SearchState:
-        runs = [run for run in state.walkers if isinstance(run, PlainRun)]
+        runs = [run for run in state.work_units if isinstance(run, PlainRun)]
         if not any(run.values for run in runs):  # it was the warm-up, or all of the dynamics ended in NaN
             return replace(state, plan=PlainRound(plan.round + 1, 2 * plan.frames))
         scales = Scales.of(runs, state.candidates)
@@ -121,8 +118,10 @@ class RouteSearch:
             return replace(state, plan=PlainRound(plan.round + 1, 2 * plan.frames))
         if not first:
             return self._finished(state, Landscape())
-        assert runs[0].wanderer.roamer is not None
-        state = replace(state, scales=scales, start=runs[0].wanderer.roamer.trail.cut(0, 1).pieces[0])
+        assert runs[0].flux_trajectory.flux_state is not None
+        state = replace(
+            state, scales=scales, start=runs[0].flux_trajectory.flux_state.since_reactant.cut(0, 1).pieces[0]
+        )
         if len(moving) <= MOST_AXES and all(state.candidates[n].origin is not Origin.TORSION for n in moving):
             return self._new_grid(replace(state, columns=moving))
         scanned = moving if len(first) > MOST_AXES else [column for column in moving if column not in first]
@@ -212,7 +211,7 @@ class RouteSearch:
                 batches.append(
                     ChainBatch(len(batches), number, grid.axes, grid.lag, grid.keys, keys, _joined(frames), new)
                 )
-        return replace(state, plan=ChainRound(state.plan.round + 1, budget.segments, budget.chains), walkers=batches)
+        return replace(state, plan=ChainRound(state.plan.round + 1, budget.segments, budget.chains), work_units=batches)
 
     def _landscape(self, state: SearchState, model: GridModel) -> Landscape:
         physics, random, axes = self.problem.physics, Stream(self.problem.seed, STREAM, 2).at(0), model.grid.axes
@@ -253,15 +252,15 @@ class RouteSearch:
 
     def _starts(self, model: GridModel, random: np.random.Generator) -> Array:
         """Draw structures in the reactant by systematic resampling of its nodes."""
-        weights, count = np.cumsum(model.markov.density * model.markov.in_reactant), 96 if self.problem.small else 8
-        picks = np.searchsorted(weights, (np.arange(count) + random.random()) / count * weights[-1])
+        count = 96 if self.problem.small else 8
+        picks = systematic_draws(model.markov.density * model.markov.in_reactant, count, random.random())
         pieces = [frames[random.integers(len(frames))] for frames in (model.grid.frames[n] for n in model.nodes[picks])]
         return np.array([phase_space(np.asarray(piece.frames), piece.dimensions)[0, 0] for piece in pieces])
 
     def _finished(self, state: SearchState, landscape: Landscape) -> SearchState:
         poor = landscape.order_fault is not None or not self.problem.has_order
         builds = self.may_build_order and poor and landscape.committor is not None
-        return replace(state, walkers=[], grids=[], start=None, landscape=landscape, builds_order=builds)
+        return replace(state, work_units=[], grids=[], start=None, landscape=landscape, builds_order=builds)
 
 
 def _joined(frames: list[Piece]) -> list[Piece]:

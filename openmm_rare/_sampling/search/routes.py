@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import sparse
 
-from openmm_rare._analysis.basins import find_basins
-from openmm_rare._analysis.markov import MarkovModel, Matrix
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import mean_coordinates, variable_values
-from openmm_rare._model.physics import Physics
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import mean_coordinates, variable_values
 from openmm_rare._sampling.search.grid import GridModel, cell_tree
 from openmm_rare._sampling.search.landscape import OrderFault, Route
+from openmm_rare._statistics.basins import find_basins
+from openmm_rare._statistics.markov import MarkovModel, Matrix
+from openmm_rare._systems.physics import Physics
 
 _RIDGE = 2.0  # kT, that parts two routes
 _LEAST_SHARE = 0.002  # of a route that is listed

@@ -5,16 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from openmm_rare._engines.frames import phase_space
-from openmm_rare._engines.spool import in_chunks
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import Axis, Correction
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import Axis, Correction
+from openmm_rare._frames.disk import in_chunks
+from openmm_rare._frames.layout import phase_space
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.streams import Stream
-from openmm_rare._sampling.contract import Bench, Phase, Problem
-from openmm_rare._sampling.flux import Wanderer
+from openmm_rare._sampling.contract import Plan, WorkUnit
+from openmm_rare._sampling.flux import FluxTrajectory
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import Phase, RecordKey
 from openmm_rare._sampling.search.chains import STREAM
 from openmm_rare._sampling.search.variables import Candidate
+from openmm_rare._sampling.task import TaskContext
 from openmm_rare._tags import stored
 
 _WIDTH = 0.9  # of a cell, in standard deviations of its variable. Then no slope of a smooth barrier is too steep
@@ -27,7 +30,7 @@ _NORMAL = 1.4826  # the standard deviation of a normal variable, over the median
 
 @stored("search.plain_round")
 @dataclass(frozen=True)
-class PlainRound:
+class PlainRound(Plan):
     """A round of plain dynamics. Round 0 only warms up."""
 
     round: int
@@ -36,24 +39,28 @@ class PlainRound:
 
 @stored("search.plain_run")
 @dataclass
-class PlainRun:
+class PlainRun(WorkUnit[PlainRound]):
     """One trajectory, and the candidates' values in its frames."""
 
     index: int
-    wanderer: Wanderer = field(default_factory=Wanderer)
+    flux_trajectory: FluxTrajectory = field(default_factory=FluxTrajectory)
     values: list[Array] = field(default_factory=list)
 
     def finished(self, plan: PlainRound) -> bool:
-        return self.wanderer.frames >= plan.frames
+        return self.flux_trajectory.frames >= plan.frames
 
-    def advance(self, problem: Problem, plan: PlainRound, bench: Bench) -> Routine[None]:
+    def advance(self, problem: Problem, plan: PlainRound, task: TaskContext) -> Routine[None]:
         assert problem.variables is not None
-        stream, place = Stream(problem.seed, STREAM, 0, self.index), (Phase.PREPARATION, plan.round, self.index)
-        while not (self.finished(plan) or bench.pause()):
-            leg = yield from self.wanderer.leg(problem, bench, stream, place, plan.frames, np.inf, table="search_md")
-            for passage in leg.passages if plan.round else ():
-                for frames in in_chunks(passage.segment.frames):
-                    self.values.append(problem.variables.read(phase_space(frames, passage.segment.dimensions)[:, 0]))
+        stream, key = Stream(problem.seed, STREAM, 0, self.index), RecordKey(Phase.PREPARATION, plan.round, self.index)
+        while not (self.finished(plan) or task.pause()):
+            chunk = yield from self.flux_trajectory.chunk(
+                problem, task, stream, key, plan.frames, np.inf, table="search_md"
+            )
+            for segment_run in chunk.segments if plan.round else ():
+                for frames in in_chunks(segment_run.segment.frames):
+                    self.values.append(
+                        problem.variables.read(phase_space(frames, segment_run.segment.dimensions)[:, 0])
+                    )
 
 
 @stored("search.scales")

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import Axis, CellTable
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import Axis, CellTable
 from openmm_rare._sampling.search.grid import GridModel, cell_tree
 
 _MARGIN = 2  # cells around those that were sampled

@@ -6,9 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import Axis
-from openmm_rare._model.kernel import Kernel
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import Axis
+from openmm_rare._cv.kernel import Kernel
 from openmm_rare._tags import stored
 
 MOST_AXES = 3  # of a grid

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from openmm_rare._analysis.basins import find_basins
-from openmm_rare._model.arrays import Array
-from openmm_rare._model.cells import mean_coordinates, separations, variable_values
+from openmm_rare._arrays import Array
+from openmm_rare._cv.cells import mean_coordinates, separations, variable_values
 from openmm_rare._sampling.search.grid import GridModel, cell_tree
 from openmm_rare._sampling.search.landscape import RidgeBias, Well
+from openmm_rare._statistics.basins import find_basins
 
 _LEAST_DEPTH = 2.0  # kT
 _TRAP_DEPTH = 4.0

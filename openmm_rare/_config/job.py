@@ -1,0 +1,364 @@
+"""A run file, checked and built into everything that a run needs."""
+
+import copy
+import math
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import openmm as mm
+from openmm import app
+
+from openmm_rare._arrays import Array
+from openmm_rare._config.runfile import RunFile, flatten
+from openmm_rare._config.sampling import Sampling, build_channels, build_sampling, check_direction
+from openmm_rare._config.schema import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
+from openmm_rare._config.search_variables import find_candidates
+from openmm_rare._config.system import (
+    KEY_OF_FIELD,
+    Source,
+    build_dynamics,
+    digest,
+    input_warnings,
+    load_source,
+    starting_positions,
+)
+from openmm_rare._config.trajectories import load_trajectories
+from openmm_rare._config.variables import describe
+from openmm_rare._cv.cells import CellTable
+from openmm_rare._cv.classifier import BROKEN, NO_STATE, REACTANT
+from openmm_rare._cv.regions import build_classifier
+from openmm_rare._cv.variables import Variables
+from openmm_rare._engines.base import Snapshot
+from openmm_rare._engines.openmm.context import Device
+from openmm_rare._engines.openmm.probe import ContextProbe
+from openmm_rare._errors import InputError, error_key
+from openmm_rare._methods.registry import refuse_unsuitable
+from openmm_rare._paths.channels import Channels
+from openmm_rare._sampling.contract import Method
+from openmm_rare._sampling.objections import Abilities
+from openmm_rare._sampling.papers import OPENMM_PAPER
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.search.variables import Candidate, SearchVariables
+from openmm_rare._storage.manifest import Manifest
+from openmm_rare._storage.metadata import TopologyMetadata
+from openmm_rare._systems import units
+from openmm_rare._systems.models import Model
+from openmm_rare._systems.physics import LARGE, Physics
+
+DEFAULT_ERROR = 0.1  # when a run file has no stop rule
+_NOT_SEARCHED = (
+    "No routes were searched for, since sampling.search is false. The rate is that of the route and the sub-basin that "
+    "the first paths happened to find."
+)
+_EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "sampling.interfaces", "sampling.search")
+
+
+@dataclass(frozen=True)
+class StopRule:
+    relative_error: float | None
+    seconds: float
+    md_steps: float
+
+
+@dataclass(frozen=True)
+class Start:
+    """The starting structure, at rest."""
+
+    positions: Array
+    variables: dict[str, float]
+    state: str | None
+    potential_energy: float
+
+
+@dataclass(frozen=True)
+class Job:
+    file: RunFile
+    seed: int | None
+    source: Source
+    physics: Physics
+    time_unit: str
+    sampling: Sampling
+    start: Start
+    stop: StopRule
+    output: OutputSection
+    temperatures: tuple[float, ...]  # as kT
+    channels: Channels
+    trajectories: tuple[Array, ...]
+    identity: dict[str, Any]  # by key: what a run directory's samples depend on
+    inventory: TopologyMetadata
+    kept_atoms: list[int] | None  # in the paths
+    cluster: ClusterSection
+    warnings: list[str]  # about the input
+    variables: Variables
+    candidates: tuple[Candidate, ...]  # for the search for routes
+
+    @property
+    def model(self) -> Model:
+        return self.source.model
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The run file's tables, as a run directory keeps them. A cluster's may hold secrets."""
+        tables = {name: table for name, table in self.file.tables.items() if name != "cluster"}
+        return _as_stored(tables)
+
+    def prepared(self, positions: Array, box: Array | None) -> "Job":
+        """The same job, from the structure that its recipe has made."""
+        system = copy.deepcopy(self.model.system)
+        if box is not None:
+            system.setDefaultPeriodicBoxVectors(*box)
+        model = replace(self.model, system=system, positions=positions)
+        return _assemble(self.file, replace(self.source, model=model, recipe=None))
+
+    def with_overrides(self, overrides: Mapping[str, Any]) -> "Job":
+        """Return the job with other values for some dotted keys. The system is not loaded again."""
+        file = replace(self.file, tables=copy.deepcopy(self.file.tables), origins=dict(self.file.origins))
+        for key, value in overrides.items():
+            file.override(key, value)
+        return _assemble(file, self.source)
+
+    def citations(self, entries: Mapping[str, Any]) -> list[str]:
+        """Return the papers to cite for a result with these entries."""
+        return list(dict.fromkeys([*self.sampling.spec.papers(self.sampling.method_settings, entries), OPENMM_PAPER]))
+
+    def problem(self, seed: int) -> Problem:
+        sampling, output = self.sampling, self.output
+        return Problem(
+            physics=self.physics,
+            positions=self.start.positions,
+            time_unit=self.time_unit,
+            seed=seed,
+            interfaces=sampling.interfaces,
+            smooth_order=sampling.smooth_order,
+            max_path_length=sampling.section.max_path_length,
+            user_move=sampling.user_move,
+            kept_paths=output.paths,
+            kept_trees=output.trees,
+            kept_frames=output.frames,
+            temperatures=self.temperatures,
+            has_order=sampling.section.order is not None,
+            channels=self.channels,
+            potential_energy=self.start.potential_energy,
+            trajectories=self.trajectories,
+        )
+
+    def method(self, problem: Problem) -> Method[Any, Any]:
+        return self.sampling.spec.build(problem, self.sampling.method_settings)
+
+    @property
+    def searches(self) -> bool:
+        """Whether the run searches for routes."""
+        return self.sampling.spec.searches and self.sampling.section.search is not False
+
+    def abilities(self, problem: Problem) -> Abilities:
+        spec, physics = self.sampling.spec, problem.physics
+        transfers = spec.has_transfers(self.sampling.method_settings) and not physics.dynamics.drift
+        follows_order = spec.needs_order and physics.classifier.table is None
+        return Abilities(follows_order, transfers, spec.weighs_routes, spec.unguided)
+
+    def physics_with(self, order: CellTable | None) -> Physics:
+        """Return the physics with all the states, and with a built order parameter or none."""
+        return replace(
+            self.physics,
+            classifier=build_classifier(self.variables, self.sampling.states, self.sampling.products, order),
+        )
+
+    def search_problem(self, seed: int, candidates: Sequence[Candidate] | None) -> Problem:
+        """Return the problem as the search sees it. `candidates` are those that it began with, if it has begun."""
+        candidates = self.candidates if candidates is None else candidates
+        physics = (
+            self.physics if self.physics.classifier.products == self.sampling.products else self.physics_with(None)
+        )
+        variables = self.search_variables(candidates, [one.name for one in candidates])
+        return replace(self.problem(seed), physics=physics, variables=variables)
+
+    def search_variables(self, candidates: Sequence[Candidate], needed: Collection[str]) -> SearchVariables:
+        """Compile the candidates. One that has left the run file reads as 0, unless it is `needed`."""
+        values = []
+        for name in (one.name for one in candidates):
+            try:
+                values.append(self.variables.number(name))
+            except InputError as error:
+                if name in needed:
+                    raise InputError(
+                        f"the run's search for routes rests on {name}. Restore it.", "variables"
+                    ) from error
+                values.append(self.variables.number("0"))
+        return SearchVariables(tuple(candidates), self.variables.kernel(values))
+
+    def refuse_changes(self, manifest: Manifest, directory: str) -> None:
+        """Raise InputError if the run file differs from the stored run in a way that invalidates its samples.
+
+        Adding or removing a variable is allowed, since a key that uses one has to change as well. So is adding or
+        removing the digest of a starting structure that the method studies.
+        """
+        before, now = flatten(manifest.settings), flatten(self.settings)
+        for key in [*self.identity, *manifest.identity]:
+            old, new = manifest.identity.get(key), self.identity.get(key)
+            if old == new and key.startswith(_EXPRESSIONS) and key in before and key in now:
+                old, new = _quoted_words(before[key]), _quoted_words(now[key])
+            if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
+                key = "system" if key in ("system.contents", "dynamics.own") else key
+                raise InputError(
+                    f"this differs from the run in {directory}, whose samples would no longer apply. "
+                    "Restore it, or give another --out. Only [stop], [output] and [cluster] may change.",
+                    key,
+                )
+
+
+def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
+    top = checked(TopLevel, file.tables)
+    for kind, name in ((StopSection, "stop"), (OutputSection, "output"), (DynamicsSection, "dynamics")):
+        checked(kind, getattr(top, name), name)  # before the system, which can be slow to load
+    return _assemble(file, load_source(top.system, file, simulation))
+
+
+def _assemble(file: RunFile, source: Source) -> Job:
+    top = checked(TopLevel, file.tables)
+    stop = _stop_rule(checked(StopSection, top.stop, "stop"))
+    output = checked(OutputSection, top.output, "output")
+    model, dynamics = source.model, build_dynamics(checked(DynamicsSection, top.dynamics, "dynamics"), source)
+    if source.recipe and source.recipe.equilibrate and dynamics.kT is None:
+        raise InputError("this needs dynamics.temperature. Give that, or leave this out.", "system.equilibrate")
+    described = describe(top.variables, model, file)
+    variables = described.variables
+    with error_key("output.atoms"):
+        kept_atoms = None if output.atoms is None else described.select(output.atoms)
+    sampling = build_sampling(top.sampling, top.states, variables, file)
+    if sampling.classifier.uses_velocities and not dynamics.inertial:
+        raise InputError(
+            'Brownian motion has no velocities for ddt(). Remove that, or use "langevin".', "dynamics.kind"
+        )
+    physics = Physics(
+        model.system, model.dimensions, dynamics, sampling.classifier, source.reduced, sampling.coordinate
+    )
+    refuse_unsuitable(sampling.section.method, sampling.method_settings, sampling.interfaces, physics)
+    with error_key("output.temperatures"):
+        temperatures = tuple(units.quantity(one, "temperature", reduced=source.reduced) for one in output.temperatures)
+        if min(temperatures, default=1) <= 0:
+            raise InputError("these must be above zero.")
+    start = _examine(physics, variables, starting_positions(model), sampling, raw=source.recipe is not None)
+
+    section, spec = sampling.section, sampling.spec
+    channels, own = build_channels(top.channels, variables), sampling.method_settings.model_dump(exclude_defaults=True)
+    if sampling.user_move is not None:
+        own["move"] = sampling.user_move.digest
+    trajectories: tuple[Array, ...] = ()
+    if (name := spec.trajectory_key) in own and own[name] not in spec.trajectory_words:
+        with error_key(key := f"sampling.{section.method}.{name}"):
+            trajectories = load_trajectories(file.path(key, own.pop(name)), model)
+        if spec.studies_trajectory:  # known by its contents, since the file may move or change
+            own[name] = digest(b"".join(frames.tobytes() for frames in trajectories))
+    studied = {"start": digest((start.positions.round(6) + 0.0).tobytes())}
+    identity = {
+        "system": source.identity | (studied if spec.studies_trajectory and name not in own else {}),
+        "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"}
+        | {"own": dynamics.own and digest(dynamics.own.program.encode())},
+        "variables": described.identity,
+        "states": top.states,
+        "channels": top.channels if spec.sorts_channels else {},
+        "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
+        | {
+            "reactant": section.reactant,
+            "products": list(sampling.classifier.states[1 : 1 + sampling.classifier.products]),
+        }
+        | {section.method: own},
+    }
+    flat = {key: _plain(value) for key, value in flatten(identity).items()}
+    warnings, candidates = [] if source.reduced else list(input_warnings(source, dynamics)), []
+    if spec.searches and section.search is False:
+        warnings.append(_NOT_SEARCHED)
+    elif spec.searches:
+        listed = None if isinstance(section.search, bool) else section.search
+        candidates = find_candidates(variables, model, sampling.states, section.order, listed)
+    return Job(
+        file=file,
+        seed=top.seed,
+        source=source,
+        physics=physics,
+        time_unit="tau" if source.reduced else "ps",
+        sampling=sampling,
+        start=start,
+        stop=stop,
+        output=output,
+        temperatures=temperatures,
+        channels=channels,
+        trajectories=trajectories,
+        identity=flat,
+        inventory=described.inventory,
+        kept_atoms=kept_atoms,
+        cluster=checked(ClusterSection, top.cluster, "cluster"),
+        warnings=warnings,
+        variables=variables,
+        candidates=tuple(candidates),
+    )
+
+
+def _as_stored(table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the table with a note in place of each function or Force."""
+    stored = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            value = _as_stored(value)
+        elif callable(value) or isinstance(value, mm.Force):
+            value = {"object": type(value).__name__}
+        stored[key] = value
+    return stored
+
+
+def _plain(value: Any) -> Any:
+    """Without the differences of spelling: blanks in expressions, and rounding in the conversion of units."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.12g}")
+    return re.sub(r"\s+", "", value) if isinstance(value, str) else value
+
+
+def _quoted_words(value: Any) -> list[str]:
+    """An identity drops all blanks, but 'resid 1 2' is not 'resid 12'."""
+    if isinstance(value, list):
+        return [word for item in value for word in _quoted_words(item)]
+    quotes = re.finditer(r"(['\"]).*?\1", value, re.DOTALL) if isinstance(value, str) else ()
+    return [word for quote in quotes for word in re.findall(r"\w+", quote[0])]
+
+
+def _stop_rule(section: StopSection) -> StopRule:
+    if section == StopSection():
+        return StopRule(DEFAULT_ERROR, math.inf, math.inf)
+    with error_key("stop.wall_time"):
+        seconds = math.inf if section.wall_time is None else units.seconds(section.wall_time)
+    return StopRule(section.relative_error, seconds, section.md_steps or math.inf)
+
+
+def _examine(physics: Physics, variables: Variables, positions: Array, sampling: Sampling, raw: bool) -> Start:
+    """Catch what is wrong with the starting structure before any dynamics. A `raw` one is yet to be prepared."""
+    at_rest = np.zeros_like(positions)
+    with error_key("system"):
+        platform = "Reference" if physics.atoms < LARGE else "CPU"
+        context = Device(platform).context(physics.system, mm.VerletIntegrator(physics.dynamics.timestep))
+    _, potential = ContextProbe(physics, context).inspect(Snapshot(positions, at_rest))
+    if not math.isfinite(potential):
+        raise InputError("the starting structure's energy is not finite. Remove clashes, or move the start.", "system")
+    if (energy := physics.dynamics.energy) is not None and energy <= potential and not raw:
+        message = f"the starting structure's potential energy is already {potential:.6g}. Give a total above that."
+        raise InputError(message, "dynamics.energy")
+
+    values = variables.kernel(list(variables.named.values())).one(positions, at_rest)
+    named = dict(zip(variables.named, map(float, values), strict=True))
+    listing = ", ".join(f"{name} = {value:.4g}" for name, value in named.items()) or "no variables"
+    order, code = physics.classifier.read(positions, at_rest)
+    if code == BROKEN:
+        raise InputError(f"a value is not finite at the starting structure ({listing}). Check it.", "variables")
+    state = None if code == NO_STATE else physics.classifier.states[code - 1]
+    if code > REACTANT and sampling.spec.needs_start_outside_products:
+        raise InputError(
+            f"the starting structure lies in {state} ({listing}). Start in {physics.classifier.states[0]}, or swap them.",
+            "sampling.reactant",
+        )
+    if code == REACTANT:
+        check_direction(sampling, order)
+    return Start(positions, named, state, potential)

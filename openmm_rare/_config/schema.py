@@ -1,0 +1,228 @@
+"""The keys of a run file, their types and their defaults."""
+
+import reprlib
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from openmm_rare._errors import InputError, suggest
+from openmm_rare._systems.dynamics import Kind
+
+
+def _whole(value: Any) -> Any:
+    """Lets a count be written as 1e8."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _as_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+Text = Annotated[str, BeforeValidator(_as_text)]
+Texts = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Quantity = float | str
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class DimerSource(Section):
+    model: Literal["wca-dimer"]
+    particles: Annotated[Count, Field(ge=2, le=1_000_000)] = 25
+    density: Positive = 0.7
+    barrier: Positive = 15.0
+    width: Positive = 0.5
+    dimensions: Literal[2, 3] = 2
+
+
+class LjClusterSource(Section):
+    model: Literal["lj-cluster"]
+    particles: Annotated[Count, Field(ge=2, le=1000)] = 7
+    box: Positive | None = None
+    dimensions: Literal[2, 3] = 2
+
+
+class TaggedSource(Section):
+    model: Literal["tagged-particle"]
+    particles: Annotated[Count, Field(ge=2, le=1_000_000)] = 44
+    density: Positive = 0.8
+    barrier: Positive = 10.0
+    frequency: Positive = 2.2
+    length: Positive = 10.0
+    dimensions: Literal[2, 3] = 2
+
+
+class PotentialSource(Section):
+    potential: Text
+    start: list[float]
+    mass: Positive = 1.0
+
+
+class DriftSource(Section):
+    drift: list[Text]
+    start: list[float]
+    mass: Positive = 1.0
+
+
+class MoleculeSource(Section):
+    """How the structure is prepared."""
+
+    minimize: bool = False
+    equilibrate: Quantity | None = None
+    pressure: Quantity | None = None
+
+
+class TestsystemSource(MoleculeSource):
+    testsystem: str
+
+
+class SimulationSource(MoleculeSource):
+    """[system] for a Simulation that is handed over in Python."""
+
+    dimensions: Literal[1, 2, 3] | None = None
+
+
+class PythonSource(SimulationSource):
+    python: str
+
+
+class StructureSource(MoleculeSource):
+    structure: str
+    box: Annotated[list[Quantity], Field(min_length=3, max_length=6)] | None = None
+
+
+class XmlSource(StructureSource):
+    xml: str
+    dimensions: Literal[1, 2, 3] | None = None
+
+
+class BuiltSource(StructureSource):
+    """The arguments of `createSystem` go by OpenMM's names."""
+
+    nonbondedMethod: str | None = None
+    nonbondedCutoff: Quantity | None = None
+    switchDistance: Quantity | None = None
+    ewaldErrorTolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
+    constraints: str | None = None
+    rigidWater: bool | None = None
+    hydrogenMass: Quantity | None = None
+    removeCMMotion: bool | None = None
+
+
+class GromacsSource(BuiltSource):
+    gromacs: str
+    includeDir: str | None = None
+    defines: Texts = []
+    useDispersionCorrection: bool | None = None
+
+
+class DielectricSource(BuiltSource):
+    soluteDielectric: Positive | None = None
+    solventDielectric: Positive | None = None
+
+
+class ForceFieldSource(DielectricSource):
+    forcefield: Annotated[Texts, Field(min_length=1)]
+    useDispersionCorrection: bool | None = None
+
+
+class ImplicitSource(DielectricSource):
+    implicitSolvent: str | None = None
+    implicitSolventSaltConc: Quantity | None = None
+
+
+class AmberSource(ImplicitSource):
+    amber: str
+
+
+class CharmmSource(ImplicitSource):
+    charmm: str
+    parameters: Annotated[Texts, Field(min_length=1)]
+
+
+class DynamicsSection(Section):
+    kind: Kind | None = None
+    timestep: Quantity | None = None
+    temperature: Quantity | None = None
+    energy: Quantity | None = None
+    friction: Quantity | None = None
+    steps_per_frame: Count = 1
+    constraint_tolerance: Positive | None = None
+
+
+class SamplingSection(Section):
+    """Each method's own table is checked by that method's settings."""
+
+    method: str = "tis"
+    order: Text | None = None
+    interfaces: Literal["auto"] | Annotated[list[float | str], Field(min_length=1, max_length=1000)] = "auto"
+    search: bool | Annotated[list[str], Field(min_length=1, max_length=20)] = True
+    reactant: str = "A"
+    products: Annotated[list[str], Field(min_length=1)] | None = None
+    max_path_length: Annotated[Count, Field(ge=3, le=10**9)] | None = None
+
+
+class StopSection(Section):
+    relative_error: Annotated[float, Field(gt=0, le=1)] | None = None
+    wall_time: Quantity | None = None
+    md_steps: Count | None = None
+
+
+class OutputSection(Section):
+    paths: Annotated[int, Field(ge=0)] = 100
+    trees: Annotated[int, Field(ge=0)] | None = None
+    frames: Annotated[int, BeforeValidator(_whole), Field(ge=0)] | None = None
+    temperatures: Annotated[list[Quantity], Field(max_length=100)] = []
+    atoms: str | None = None
+    stride: Count = 1
+    gigabytes: Positive = 1.0
+    report: bool = True
+
+
+class ClusterSection(Section):
+    scheduler: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    asynchronous: bool | None = None
+
+
+class TopLevel(Section):
+    seed: Annotated[int, Field(ge=0)] | None = None
+    system: dict[str, Any] = Field(default_factory=dict)
+    dynamics: dict[str, Any] = Field(default_factory=dict)
+    variables: dict[str, Any] = Field(default_factory=dict)
+    states: dict[str, str]
+    channels: Annotated[dict[str, str], Field(max_length=100)] = Field(default_factory=dict)
+    sampling: dict[str, Any] = Field(default_factory=dict)
+    stop: dict[str, Any] = Field(default_factory=dict)
+    output: dict[str, Any] = Field(default_factory=dict)
+    cluster: dict[str, Any] = Field(default_factory=dict)
+
+
+_Section = TypeVar("_Section", bound=BaseModel)
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 80
+
+
+def checked(kind: type[_Section], table: Any, name: str = "") -> _Section:
+    """Validate one table, and turn the first complaint into a message that names the key."""
+    try:
+        return kind.model_validate(table)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing, and the misspelling is the more useful news.
+        found = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
+    first = found[0]
+    place = first["loc"][: 2 if kind is TopLevel else 1]
+    key = ".".join(filter(None, (name, *map(str, place))))
+    if first["type"] == "extra_forbidden":
+        raise InputError(f"unknown key. {suggest(str(place[-1]), kind.model_fields)}", key)
+    if first["type"] == "missing":
+        raise InputError("this is required. Add it.", key)
+    if first["type"] in ("dict_type", "model_type"):
+        raise InputError(f"this must be a table. Write [{key}] on a line, with its keys below.", key)
+    wishes = dict.fromkeys(item["msg"] for item in found if item["loc"][: len(place)] == place)
+    wanted = " or ".join(wish.removeprefix("Input should be ") for wish in wishes)
+    wanted = wanted.replace("an instance of UserMove", 'your own, as {python = "file.py:function"}')
+    raise InputError(f"{_SHORT.repr(first['input'])} will not do. Expected: {wanted}.", key)

@@ -1,0 +1,136 @@
+"""Variables of many atoms, in NumPy. They are too long to write out term by term."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from openmm_rare._arrays import Array, in_three_dimensions
+from openmm_rare._cv.molecules import gathered, lattice_part
+
+_NUDGE = 1e-4  # nm, of a typical atom, for a time derivative
+_PAIRS_AT_ONCE = 2**18
+# Best, Hummer and Eaton, PNAS 110, 17874 (2013): how sharply a contact breaks, per nm, and at what part of its length
+_SHARPNESS, _SLACK = 50.0, 1.8
+
+
+class Measure(ABC):
+    outputs: ClassVar[int] = 1
+
+    @abstractmethod
+    def of_frame(self, positions: Array) -> float | Array:
+        """For finite positions of shape (atoms, 3)."""
+
+    def values(self, positions: Array) -> Array:
+        """Shape (outputs, ...) for positions of shape (..., atoms, axes)."""
+        frames = in_three_dimensions(positions).reshape(-1, positions.shape[-2], 3)
+        found = np.full((len(frames), self.outputs), np.nan)
+        for row, frame in zip(found, frames, strict=True):
+            if np.isfinite(frame.sum()):
+                row[:] = self.of_frame(frame)
+        return found.T.reshape(self.outputs, *positions.shape[:-2])
+
+    def rates(self, positions: Array, velocities: Array) -> Array:
+        """By a central difference, which changes its sign exactly when the velocities do."""
+        time = _NUDGE / np.maximum(np.sqrt(np.mean(velocities**2, axis=(-2, -1))), _NUDGE)
+        nudge = time[..., None, None] * velocities
+        return (self.values(positions + nudge) - self.values(positions - nudge)) / (2 * time)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    atoms: Array
+    shares: Array  # of its mass
+    molecules: Array
+    box: Array | None
+
+    def positions(self, frame: Array) -> Array:
+        """With its molecules in one image."""
+        return gathered(frame[self.atoms], self.molecules, self.box)
+
+
+@dataclass(frozen=True, eq=False)
+class Centre(Measure):
+    outputs: ClassVar[int] = 3
+
+    group: Group
+
+    def of_frame(self, positions: Array) -> Array:
+        return self.group.shares @ self.group.positions(positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Gyration(Measure):
+    group: Group
+
+    def of_frame(self, positions: Array) -> float:
+        own, shares = self.group.positions(positions), self.group.shares
+        return np.sqrt(shares @ ((own - shares @ own) ** 2).sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Rmsd(Measure):
+    """After the best shift and proper rotation, by Kabsch's method."""
+
+    group: Group
+    reference: Array  # its shape gives the dimensions
+
+    def of_frame(self, positions: Array) -> float:
+        own = self.group.positions(positions)[:, : self.reference.shape[1]]
+        own, target = own - own.mean(axis=0), self.reference - self.reference.mean(axis=0)
+        if not np.isfinite(overlap := own.T @ target).all():
+            return np.nan
+        left, _, right = np.linalg.svd(overlap)
+        left[:, -1] *= np.sign(np.linalg.det(left @ right))
+        return np.sqrt(np.sum((own @ left @ right - target) ** 2) / len(own))
+
+
+@dataclass(frozen=True, eq=False)
+class Contacts(Measure):
+    pairs: Array
+    lengths: Array  # in the reference
+    box: Array | None
+
+    def of_frame(self, positions: Array) -> float:
+        vectors = positions[self.pairs[:, 0]] - positions[self.pairs[:, 1]]
+        distances = np.linalg.norm(vectors - lattice_part(vectors, self.box), axis=1)
+        return np.mean(1 - np.tanh(_SHARPNESS * (distances - _SLACK * self.lengths) / 2)) / 2
+
+
+def neighbours(positions: Array, atoms: Array, others: Array, reach: float, box: Array | None) -> Array:
+    """For each of the atoms, the sum of 1 / (1 + (r / reach)^6) over the others, but for itself."""
+    counts, rows = [], max(1, _PAIRS_AT_ONCE // max(len(others), 1))
+    for start in range(0, len(atoms), rows):
+        vectors = positions[atoms[start : start + rows], None] - positions[others]
+        vectors -= lattice_part(vectors, box)
+        squares = np.einsum("ijk,ijk->ij", vectors, vectors) / reach**2
+        counts.append((1 / (1 + squares * squares * squares)).sum(axis=1))
+    return np.concatenate([np.zeros(0), *counts]) - np.isin(atoms, others)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordination(Measure):
+    """A pair counts once, also if both of its atoms are in both groups."""
+
+    atoms: Array
+    others: Array
+    reach: float
+    box: Array | None
+
+    def of_frame(self, positions: Array) -> float:
+        shared = np.intersect1d(self.atoms, self.others)
+        twice = neighbours(positions, shared, shared, self.reach, self.box).sum()
+        return neighbours(positions, self.atoms, self.others, self.reach, self.box).sum() - twice / 2
+
+
+@dataclass(frozen=True, eq=False)
+class CoordinationMoment(Measure):
+    atoms: Array
+    reach: float
+    power: int
+    box: Array | None
+
+    def of_frame(self, positions: Array) -> float:
+        counts = neighbours(positions, self.atoms, self.atoms, self.reach, self.box)
+        return np.mean((counts - counts.mean()) ** self.power)

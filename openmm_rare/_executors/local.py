@@ -1,0 +1,133 @@
+"""Where errands run: in this process, or in worker processes on this machine."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from multiprocessing import resource_tracker
+from typing import Any, Protocol
+
+from loky import ProcessPoolExecutor
+from loky.backend import get_context
+
+from openmm_rare._executors.calls import Call, CallResult, WorkerContext, execute
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+# NumPy's thread pools only get in the way of one process for each core.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class WorkerPool(Protocol):
+    def worker_ids(self) -> list[str]:
+        """The workers that there are now."""
+
+    def submit(self, worker_id: str, call: Call, worker: bytes | None) -> "Future[CallResult]":
+        """A member gets one errand at a time."""
+
+    def renew(self, worker_id: str) -> None:
+        """Give up its errand. If it is still a member afterwards, its desk is empty."""
+
+    def halt(self) -> None:
+        """Tell all errands to hand back what they have."""
+
+    def close(self) -> None: ...
+
+
+class InlinePool:
+    """An errand changes the coordinator's own walkers, so a failed one cannot be redone."""
+
+    def __init__(self, halted: Callable[[], bool]) -> None:
+        self.worker_context = WorkerContext(halted)
+
+    def worker_ids(self) -> list[str]:
+        return ["inline"]
+
+    def submit(self, worker_id: str, call: Call, worker: bytes | None) -> "Future[CallResult]":
+        future: Future[CallResult] = Future()
+        future.set_result(execute(self.worker_context, call, worker)._replace(cpu_seconds=0.0))
+        return future
+
+    def renew(self, worker_id: str) -> None:
+        self.worker_context.worker = None
+
+    def halt(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+class ProcessPool:
+    """Processes, because OpenMM's random generator is shared by threads. Each has an executor, so each dies alone.
+
+    loky starts them without importing the user's script again, so that script needs no `__main__` guard.
+    """
+
+    def __init__(self, workers: int) -> None:
+        resource_tracker.ensure_running()  # now, because starting it clears the signal mask that `submit` relies on
+        self._context = get_context("loky")
+        self._halt = self._context.Semaphore(0)  # not an Event, whose lock a killed worker could take with it
+        self._local_ranks = {f"worker {local_rank}": local_rank for local_rank in range(workers)}
+        self._executors: dict[str, ProcessPoolExecutor] = {}
+        self._futures: dict[str, Future[CallResult]] = {}
+
+    def worker_ids(self) -> list[str]:
+        return list(self._local_ranks)
+
+    def submit(self, worker_id: str, call: Call, worker: bytes | None) -> "Future[CallResult]":
+        if worker_id not in self._executors:
+            arguments = (self._local_ranks[worker_id], self._halt, os.getpid())
+            self._executors[worker_id] = ProcessPoolExecutor(
+                1, context=self._context, initializer=_start_process, initargs=arguments, env=_ONE_THREAD
+            )
+        # The first call starts the process. It inherits this mask, and so outlives a signal during its imports.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            self._futures[worker_id] = self._executors[worker_id].submit(_execute, call, worker)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        return self._futures[worker_id]
+
+    def renew(self, worker_id: str) -> None:
+        """A new process, since an error on a GPU can outlast its Context."""
+        self._executors.pop(worker_id).shutdown(kill_workers=True)
+
+    def halt(self) -> None:
+        self._halt.release()
+
+    def close(self) -> None:
+        self.halt()
+        for worker_id, executor in self._executors.items():  # one that is still at work has nothing that we want
+            executor.shutdown(kill_workers=worker_id not in self._futures or not self._futures[worker_id].done())
+
+
+_worker_context: WorkerContext  # in a worker process
+
+
+def _start_process(local_rank: int, halt: Any, parent: int) -> None:
+    global _worker_context
+
+    def halted() -> bool:
+        if taken := halt.acquire(False):
+            halt.release()
+        return taken
+
+    _worker_context = WorkerContext(halted, local_rank)
+    _worker_context.guard()
+    # Ctrl-C and a queue's SIGTERM reach the whole group. The coordinator answers them, and needs our reports.
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _exit_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _execute(call: Call, worker: bytes | None) -> CallResult:
+    return execute(_worker_context, call, worker)

@@ -1,0 +1,1 @@
+"""Frames as arrays, in memory and on disk."""

@@ -1,0 +1,46 @@
+"""A list of frames that only grows, and that moves to disk when it outgrows its share of memory."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from openmm_rare._arrays import Array
+from openmm_rare._frames.disk import FileRef, SpillDirectory
+from openmm_rare._tags import stored
+
+LOOSE_BYTES = 2**25
+
+
+@stored("frames.store")
+@dataclass
+class FrameStore:
+    """A list of frames: the older ones in `files`, and the newest in memory."""
+
+    count: int = 0
+    files: list[FileRef] = field(default_factory=list)
+    loose: list[Array] = field(default_factory=list)
+    loose_bytes: int = 0
+
+    def append(self, frames: Array, directory: SpillDirectory) -> None:
+        self.loose.append(frames)
+        self.count, self.loose_bytes = self.count + len(frames), self.loose_bytes + frames.nbytes
+        if self.loose_bytes > LOOSE_BYTES:
+            self.files.append(directory.write(np.concatenate(self.loose)))
+            self.loose, self.loose_bytes = [], 0
+
+    def take(self, rows: Array, directory: SpillDirectory) -> Array:
+        """Return a copy of one or more rows, in any order."""
+        if not self.files:
+            return self._joined().take(rows, axis=0)
+        ends = np.cumsum([file.count for file in self.files])
+        homes = np.searchsorted(ends, rows, side="right")
+        order, parts = np.argsort(homes, kind="stable"), []
+        for home in np.unique(homes).tolist():
+            wanted = rows[homes == home] - (ends[home - 1] if home else 0)
+            parts.append(self._joined()[wanted] if home == len(ends) else directory.read(self.files[home], wanted))
+        return np.concatenate(parts)[np.argsort(order)]
+
+    def _joined(self) -> Array:
+        if len(self.loose) > 1:
+            self.loose = [np.concatenate(self.loose)]
+        return self.loose[0]

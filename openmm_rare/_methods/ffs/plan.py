@@ -1,0 +1,37 @@
+"""What the replicas of a forward flux method are asked to do in an epoch."""
+
+import math
+from dataclasses import dataclass
+
+from openmm_rare._methods.ffs.efficiency import Scheme
+from openmm_rare._sampling.contract import CyclePlan
+from openmm_rare._tags import stored
+
+_KEEPING_CYCLES = 8  # what is kept comes from so many cycles, about the shortest run
+
+
+@stored("ffs.plan")
+@dataclass(frozen=True, kw_only=True)
+class FfsPlan(CyclePlan):
+    """The plan of an epoch of production."""
+
+    scheme: Scheme
+    replicas: int
+    interfaces: tuple[float, ...]
+    trials: tuple[float, ...]
+    points: int  # that a tree has at the first interface, on average
+    store_every: int
+    flux_frames: int
+    most_trials: float  # in a stage of branched growth, beyond which it stops branching
+    traced_trees: int  # how many keep the frames between their states, for paths
+    traced_scale: float  # their size, relative to the others. Keeping frames is slow
+    kept_trees: int
+
+    @property
+    def open_ended(self) -> bool:
+        return True
+
+    def among(self, first: int, cycle: int, replica: int) -> bool:
+        """Whether a tree is one of the `first` that are set aside."""
+        share = min(math.ceil(first / _KEEPING_CYCLES), self.replicas)
+        return replica < share and cycle * share + replica < first

@@ -1,1 +1,0 @@
-"""The physics: forces, models, loaders, dynamics, expressions, variables and states."""

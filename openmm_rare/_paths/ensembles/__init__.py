@@ -1,0 +1,1 @@
+"""The path ensembles, one family in each file."""

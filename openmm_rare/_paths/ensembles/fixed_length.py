@@ -1,0 +1,99 @@
+"""Transition paths of one fixed length: Dellago, Bolhuis, Csajka and Chandler, J. Chem. Phys. 108, 1964 (1998)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from openmm_rare._cv.classifier import NO_STATE, REACTANT, FrameClassifier
+from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot, Until
+from openmm_rare._errors import InputError
+from openmm_rare._paths.context import MoveContext, Outcome, Trial
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.ensembles.base import PathEnsemble
+from openmm_rare._paths.path import Path
+
+
+@dataclass(frozen=True)
+class FixedLengthEnsemble(PathEnsemble):
+    """Paths of `length` frames whose first is in the reactant and whose last is in a product or from `level` up.
+
+    With `visits`, any frame in a product will do in place of that.
+    """
+
+    has_fixed_length: ClassVar[bool] = True
+
+    classifier: FrameClassifier
+    length: int
+    level: float = math.inf
+    visits: bool = False
+
+    def max_progress(self, path: Path) -> float:
+        """The order parameter at the end, with a product beyond all values."""
+        return math.inf if self.classifier.is_product(path.end) else path.last[0]
+
+    def may_end_at(self, order: float, state: int) -> bool:
+        return order >= self.level or self.classifier.is_product(state)
+
+    def ends_well(self, path: Path) -> bool:
+        if self.may_end_at(*path.last):
+            return True
+        return self.visits and bool(self.classifier.are_products(path.state()).any())
+
+    def holds(self, path: Path) -> bool:
+        return path.length == self.length and path.first[1] == REACTANT and self.ends_well(path)
+
+    def shooting_points(self, path: Path) -> range:
+        return range(path.length)
+
+    def grow(
+        self, point: Snapshot, frame: int, most_points: int, context: MoveContext, seeds: Sequence[float]
+    ) -> Routine[Trial]:
+        if (piece := context.frame(point)).end < 0:
+            return Trial(Outcome.NOT_FINITE)
+        trial = yield from self.padded(piece, frame, seeds)
+        return trial._replace(shooting_frame=frame)
+
+    def padded(self, piece: Path, before: int, seeds: Sequence[float]) -> Routine[Trial]:
+        """Add `before` frames in front of a piece and the rest behind it. It is accepted if the whole belongs."""
+        known = piece.length
+        if before:
+            past: Segment = yield Propagate(piece.snapshot(0), Until(0), before, seeds[0], backward=True)
+            if past.ending is Ending.BROKEN:
+                return Trial(Outcome.NOT_FINITE, past.length)
+            piece = Path.of(past, backward=True) + piece
+        if piece.first[1] != REACTANT:
+            return Trial(Outcome.WRONG_START, before)
+        if piece.length < self.length:
+            future: Segment = yield Propagate(piece.snapshot(-1), Until(0), self.length - piece.length, seeds[1])
+            if future.ending is Ending.BROKEN:
+                return Trial(Outcome.NOT_FINITE, before + future.length)
+            piece += Path.of(future)
+        if not self.ends_well(piece):
+            return Trial(Outcome.NO_CROSSING, self.length - known)
+        return Trial(Outcome.ACCEPTED, self.length - known, piece)
+
+
+def refuse_bystanders(classifier: FrameClassifier) -> None:
+    if others := classifier.states[1 + classifier.products :]:
+        raise InputError(
+            f"paths of a fixed length run on through {', '.join(others)}, where other methods end them. "
+            "List every state but the reactant here, or remove those that are not products.",
+            "sampling.products",
+        )
+
+
+def transition_in(path: Path, classifier: FrameClassifier) -> Path | None:
+    """From the last frame in the reactant to the first frame in a product, if the path has both in that order."""
+    state = path.state()
+    arrivals = np.flatnonzero(classifier.are_products(state))
+    if not len(arrivals) or not len(home := np.flatnonzero(state[: arrivals[0]] == REACTANT)):
+        return None
+    return path.cut(int(home[-1]), int(arrivals[0]) + 1)
+
+
+def is_direct(transition: Path) -> bool:
+    """Whether it visits no third state on its way."""
+    return bool((transition.state()[1:-1] == NO_STATE).all())

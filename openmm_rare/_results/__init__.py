@@ -1,0 +1,1 @@
+"""Reading a run directory: the result, analyses, exports and the report."""

@@ -1,0 +1,63 @@
+"""What a run directory keeps of the system and of its paths, as other programs want it."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from openmm_rare._arrays import Array
+from openmm_rare._cv.molecules import Atoms, gathered, molecule_numbers
+from openmm_rare._storage.checkpoint import read_checkpoint
+from openmm_rare._storage.manifest import PATH_TOPOLOGY, TOPOLOGY, Manifest
+from openmm_rare._storage.metadata import TopologyMetadata
+from openmm_rare._storage.trajectories import StoredPath, as_trajectory, list_paths, read_topology
+
+if TYPE_CHECKING:
+    import mdtraj
+
+
+class KeptPaths:
+    def __init__(self, directory: Path, manifest: Manifest, route: int | None = None) -> None:
+        """With `route`, only the paths on that route, and their weights among themselves."""
+        self._directory, self._manifest = directory, manifest
+        self.box = None if manifest.box is None else np.array(manifest.box)
+        self.topology_file = directory / (TOPOLOGY if manifest.path_atoms is None else PATH_TOPOLOGY)
+        paths = (path for file in manifest.paths for path in list_paths(file.verified(directory)))
+        self.paths = [path for path in paths if route in (None, path.route)]
+        self.weights = np.array([path.weight for path in self.paths]) / (sum(path.weight for path in self.paths) or 1)
+
+    def whole(self, path: StoredPath) -> "mdtraj.Trajectory":
+        return self._frames(*map(np.concatenate, zip(*path.stretches(), strict=True)))
+
+    def for_viewing(self, path: StoredPath) -> "Iterator[mdtraj.Trajectory]":
+        """A few frames at a time. Molecules never wrap in a run, so here they are gathered around the first."""
+        for positions, times in path.stretches():
+            yield self._frames(gathered(positions, self._molecules, self.box), times)
+
+    def _frames(self, positions: Array, times: Array) -> "mdtraj.Trajectory":
+        frames = as_trajectory(positions, self.box, self.topology_file, self._topology)
+        frames.time = times
+        return frames
+
+    @cached_property
+    def _topology(self) -> "mdtraj.Topology":
+        return read_topology(self.topology_file)
+
+    @cached_property
+    def _molecules(self) -> Array:
+        """A model with no bonds counts as one, and so stays as it was run."""
+        numbers = read_inventory(self._directory, self._manifest).atoms.molecules
+        numbers = numbers if numbers.max() + 1 < len(numbers) else np.zeros_like(numbers)
+        return numbers[self._manifest.path_atoms or slice(None)]
+
+
+def read_inventory(directory: Path, manifest: Manifest) -> TopologyMetadata:
+    """Where the directory has none, the topology's elements and bonds stand in."""
+    if manifest.inventory is not None:
+        return read_checkpoint(manifest.inventory.verified(directory), TopologyMetadata)
+    topology = read_topology(directory / TOPOLOGY)
+    masses, residues = np.array([(atom.element.mass, atom.residue.index) for atom in topology.atoms]).T
+    pairs = np.array([(first.index, second.index) for first, second in topology.bonds], dtype=np.int32)
+    return TopologyMetadata(Atoms(masses, molecule_numbers(len(masses), pairs), residues), [])

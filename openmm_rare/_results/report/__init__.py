@@ -1,0 +1,1 @@
+"""A run directory as words, figures and a page."""

@@ -1,1 +1,0 @@
-"""From a run file to a study, and the one loop that schedules, commits, resumes and stops."""

@@ -1,0 +1,1 @@
+"""The loop that schedules, commits, resumes and stops a run."""

@@ -1,0 +1,173 @@
+"""One invocation: take the directory, find workers, prepare the structure, and run the loop."""
+
+import secrets
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from openmm_rare._arrays import Array
+from openmm_rare._config.job import Job
+from openmm_rare._config.system import digest
+from openmm_rare._engines.choice import Setup, check_options, choose, preparing_device
+from openmm_rare._engines.openmm.preparation import Preparation, Recipe, prepare
+from openmm_rare._errors import InputError, RunError
+from openmm_rare._executors.calls import WorkerContext
+from openmm_rare._executors.dispatcher import Dispatcher
+from openmm_rare._executors.local import STOP_SIGNALS, InlinePool, ProcessPool, WorkerPool
+from openmm_rare._results.report.page import write_report
+from openmm_rare._runner.loop import Clock, Loop, OnProgress, Progress
+from openmm_rare._runner.stages import run_stages
+from openmm_rare._storage.lock import locked
+from openmm_rare._storage.manifest import RESULT_VERSION, Manifest
+from openmm_rare._storage.store import Store, existing_run
+from openmm_rare._systems.physics import SMALL, Physics, periodic_box
+
+_PREPARING_SECONDS = 60.0  # between commits
+
+
+def run_job(
+    job: Job, directory: Path, platform: str, workers: int | None, copies: int | None, watch: OnProgress
+) -> signal.Signals | None:
+    """Start, resume or extend. Returns the signal that ended the run, if one did."""
+    clock, scheduler = Clock(job.stop.seconds), job.cluster.scheduler
+    _manifest(job, directory)  # refuse before anything is created or timed
+    check_options(platform, workers, copies)
+    setup = stalled = None
+    if not (scheduler or job.source.recipe):
+        setup = choose(job.physics, job.start.positions, platform, workers, copies)
+    with locked(directory) as still_ours, _caught_signals(clock), ExitStack() as stack:
+        store = Store(directory, _manifest(job, directory), still_ours)
+        pool: WorkerPool = InlinePool(clock.overdue)
+        if scheduler:
+            from openmm_rare._executors.dask import DaskPool
+
+            place = str(job.file.path("cluster.scheduler", scheduler)) if scheduler.endswith(".json") else scheduler
+            pool = stack.enter_context(closing(DaskPool(place, job.cluster.options, workers, directory)))
+        dispatcher = Dispatcher(pool, clock.overdue)
+        launch = _Launch(job, store, dispatcher, clock, watch, platform)
+        if (ready := launch.prepared()) and (setup := setup or launch.chosen(ready, workers, copies)):
+            if (asynchronous := job.cluster.asynchronous) is None:
+                asynchronous = bool(scheduler or setup.workers > 1) and setup.copies == 1 and job.physics.atoms > SMALL
+            # A GPU gets a process of its own even if it is alone, so that its faults do not end the run.
+            if not scheduler and (setup.workers > 1 or setup.on_gpu or asynchronous):
+                dispatcher = Dispatcher(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
+            store.describe(ready.model, ready.inventory, ready.kept_atoms, job.output.stride)
+            stalled = run_stages(
+                ready,
+                store,
+                replace(setup, asynchronous=asynchronous),
+                Loop(ready, store, dispatcher, clock, watch),
+                clock,
+            )
+    if job.output.report and not clock.caught:  # after a signal there may be no time
+        write_report([directory], None)
+    if stalled:
+        raise RunError(stalled)
+    return clock.caught[0] if clock.caught else None
+
+
+def _manifest(job: Job, directory: Path) -> Manifest:
+    manifest = existing_run(directory)
+    if manifest is None or not manifest.md_steps:  # with no samples there is nothing to protect
+        seed = secrets.randbits(31) if job.seed is None else job.seed
+        fresh = Manifest(seed=seed, settings=job.settings, identity=job.identity, origin=_origin(job))
+        if manifest is not None and manifest.start and manifest.origin == fresh.origin:
+            fresh.start, fresh.commits = manifest.start, manifest.commits
+        return fresh
+    job.refuse_changes(manifest, str(directory))
+    if job.seed not in (None, manifest.seed):
+        raise InputError(f"the run in {directory} has seed {manifest.seed}. Use that, or give another --out.", "seed")
+    if manifest.paths and manifest.path_atoms != job.kept_atoms:
+        message = f"the paths in {directory} hold other atoms. Restore it, or give another --out."
+        raise InputError(message, "output.atoms")
+    return manifest.model_copy(update={"settings": job.settings})
+
+
+def _origin(job: Job) -> str:
+    """What a prepared structure depends on."""
+    keys = {key: value for key, value in job.identity.items() if not key.startswith(("sampling.", "channels."))}
+    return digest(repr(sorted(keys.items())).encode() + (job.start.positions.round(4) + 0.0).tobytes())
+
+
+@contextmanager
+def _caught_signals(clock: Clock) -> Iterator[None]:
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    before = {one: signal.signal(one, lambda got, _: clock.caught.append(signal.Signals(got))) for one in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+class _Launch:
+    """What comes before the loop. On a cluster a worker does it, since the coordinator may have no GPU."""
+
+    def __init__(
+        self, job: Job, store: Store, dispatcher: Dispatcher, clock: Clock, watch: OnProgress, platform: str
+    ) -> None:
+        self._job, self._store, self._dispatcher, self._platform = job, store, dispatcher, platform
+        self._clock, self._watch = clock, watch
+
+    def prepared(self) -> Job | None:
+        """None if the invocation is over first."""
+        job, store = self._job, self._store
+        if (recipe := job.source.recipe) is None:
+            return job
+        progress = store.start(Preparation) or Preparation(job.start.positions, periodic_box(job.physics.system))
+        while not progress.done:
+            stage = f"equilibrating: {progress.steps * job.physics.dynamics.timestep:.3g} of {recipe.equilibrate:g} ps"
+            stage = "minimizing" if recipe.minimize and not progress.minimized else stage
+            call = partial(_prepare, job.physics, recipe, progress, self._platform, store.manifest.seed)
+            if (progress := self._call(call, stage)) is None:
+                return None
+            store.commit_start(progress)
+        return job.prepared(progress.positions, progress.box)
+
+    def chosen(self, job: Job, workers: int | None, copies: int | None) -> Setup | None:
+        if not job.cluster.scheduler:
+            return choose(job.physics, job.start.positions, self._platform, workers, copies)
+        setup = self._call(partial(_choose, job.physics, job.start.positions, self._platform, copies), "starting")
+        return setup and replace(setup, workers=workers or max(1, len(self._dispatcher.worker_ids())))
+
+    def _call(self, call: Any, stage: str) -> Any:
+        def tell() -> None:
+            shown = stage if self._dispatcher.worker_ids() else "waiting for workers"
+            self._watch(Progress(shown, self._result(shown, None), 0.0))
+
+        tell()
+        value = None if self._clock.reason() else self._dispatcher.call(call, tell)
+        if value is None and not self._store.manifest.md_steps:
+            self._store.write_result(self._result(stage, self._clock.reason()))
+        return value
+
+    def _result(self, stage: str, reason: str | None) -> dict[str, Any]:
+        return {
+            "format_version": RESULT_VERSION,
+            "method": self._job.sampling.section.method,
+            "rate": None,
+            "converged": False,
+            "stop_reason": reason,
+            "warnings": [f"No rate yet: sampling has not begun ({stage}). Run the same command again."],
+            "md_steps": self._store.manifest.md_steps,
+            "cpu_seconds": round(self._clock.cpu(), 3),
+            "wall_seconds": round(self._clock.wall(), 3),
+        }
+
+
+def _prepare(
+    physics: Physics, recipe: Recipe, start: Preparation, platform: str, seed: int, worker_context: WorkerContext
+) -> Preparation:
+    device = preparing_device(physics, platform, worker_context.local_rank, worker_context.threads)
+    return prepare(physics, recipe, start, device, seed, _PREPARING_SECONDS, worker_context.halted)
+
+
+def _choose(
+    physics: Physics, positions: Array, platform: str, copies: int | None, worker_context: WorkerContext
+) -> Setup:
+    return choose(physics, positions, platform, 1, copies, worker_context.threads)

@@ -1,0 +1,87 @@
+"""The two stages of a run: the search for routes, and then the method."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from openmm_rare._config.job import Job
+from openmm_rare._engines.choice import Setup
+from openmm_rare._runner.loop import Clock, Loop
+from openmm_rare._runner.run_state import RunState
+from openmm_rare._sampling.checked import CheckedMethod
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.search.method import RouteSearch, SearchState
+from openmm_rare._storage.manifest import read_result
+from openmm_rare._storage.store import Store
+
+_SHARE = 0.5  # of the steps and the time that are left, which a search may take if the method does not wait for it
+_FEWEST_STEPS = 20_000  # for which it is worth starting such a search
+
+
+def run_stages(job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock) -> str | None:
+    """Search as far as that is still to be done, and run the method. Returns why the run is hopeless, if it is."""
+    store.manifest.uneven |= setup.asynchronous
+    problem = job.problem(store.manifest.seed)
+    if not job.searches:
+        return loop.run_method(RunState(job, store, setup.capacity, problem, job.method(problem)), setup)
+
+    # A method that has begun keeps its order parameter. One that needs nothing of the search does not wait for it.
+    waits = job.sampling.may_build_order and store.manifest.checkpoint is None
+    search: SearchState | None = store.state(SearchState, of_search=True)
+    if search is None or search.landscape is None:
+        search = _search(job, store, setup, loop, clock, search, waits)
+        if clock.caught or (waits and (search is None or search.landscape is None)):
+            return None
+
+    if search is not None and search.landscape is not None:
+        problem = after_search(job, problem, search)
+        if search.builds_order:
+            setup = setup.adapted(problem.physics, problem.positions)
+        elif job.sampling.may_build_order and not problem.has_order:
+            return loop.give_up(_no_order(search), setup)
+    method = CheckedMethod(job.method(problem), problem, job.abilities(problem))
+    return loop.run_method(RunState(job, store, setup.capacity, problem, method), setup)
+
+
+def after_search(job: Job, problem: Problem, search: SearchState) -> Problem:
+    """Return the problem with what a finished search has found, and with the order parameter if it has built one."""
+    assert search.landscape is not None
+    variables = job.search_variables(search.candidates, search.landscape.needed_variables)
+    problem = replace(problem, variables=variables, landscape=search.landscape)
+    if not search.builds_order:
+        return problem
+    return replace(problem, physics=job.physics_with(search.landscape.committor), has_order=True)
+
+
+def _search(
+    job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock, state: SearchState | None, waits: bool
+) -> SearchState | None:
+    spent = store.manifest.md_steps
+    steps, seconds = (math.inf, math.inf) if waits else (_SHARE * (job.stop.md_steps - spent), _SHARE * clock.left())
+    if steps < _FEWEST_STEPS:
+        return state
+    problem = job.search_problem(store.manifest.seed, state.candidates if state else None)
+    if problem.physics is not job.physics:
+        setup = setup.adapted(problem.physics, problem.positions)
+    method = RouteSearch(problem, job.sampling.judges_order, may_build_order=waits)
+    run_state = RunState(job, store, setup.capacity, problem, method, of_search=True, step_limit=spent + steps)
+    entries = read_result(store.directory) if store.manifest.checkpoint else _first_entries(job, store, setup)
+    loop.run_search(run_state, setup, clock.wall() + seconds, entries)
+    assert isinstance(run_state.state, SearchState)
+    return run_state.state
+
+
+def _first_entries(job: Job, store: Store, setup: Setup) -> dict[str, Any]:
+    """Return the entries of result.json before the method's first step, so that the search's results have its keys."""
+    problem = replace(job.problem(store.manifest.seed), has_order=True)
+    method = CheckedMethod(job.method(problem), problem, job.abilities(problem))
+    return {"rate": None} | method.assess(method.begin(setup.capacity), method.accumulator()).entries
+
+
+def _no_order(search: SearchState) -> str:
+    assert search.landscape is not None
+    names = ", ".join(axis.name for axis in search.landscape.axes) or "the variables"
+    return (
+        f"The search over {names} reached no product, so it cannot build an order parameter. Check that the product "
+        "can be reached at this energy or temperature. Then give sampling.order or sampling.search, in a new run."
+    )

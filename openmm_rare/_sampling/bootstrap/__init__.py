@@ -1,0 +1,1 @@
+"""The first paths, grown from the starting structure or found near a given trajectory."""

@@ -1,0 +1,101 @@
+"""The work units that grow the first paths: runs of plain dynamics, and chains that shoot at one level."""
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from openmm_rare._paths.context import MoveContext, Trial
+from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.ensembles.tis import LAMBDA_A, TisEnsemble
+from openmm_rare._paths.excursions import crossing_excursions
+from openmm_rare._paths.moves.shoot import shoot
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.streams import Stream, StreamId
+from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, InitialMdRun
+from openmm_rare._sampling.contract import Plan, WorkUnit
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import NO_ENSEMBLE, MoveCode, Phase, RecordKey
+from openmm_rare._sampling.task import TaskContext
+from openmm_rare._tags import stored
+
+# By each climber in a round. With far fewer, a solvent lags behind the climb and short runs come out too low.
+SHOTS = 48
+
+
+@stored("bootstrap.initial_md_run")
+@dataclass
+class ExcursionSampler(InitialMdRun):
+    """Counts the excursions out of the reactant, and keeps one of them, each with the same chance."""
+
+    sample: Path | None = None
+
+    def advance(self, problem: Problem, plan: InitialMdRound, task: TaskContext) -> Routine[None]:
+        stream, trajectory = Stream(problem.seed, StreamId.INITIAL_MD, self.index), self.flux_trajectory
+        while not (self.finished(plan) or task.pause()):
+            chunk = yield from trajectory.chunk(
+                problem, task, stream, self.key(plan), plan.frames, LAMBDA_A, transfers=2.0
+            )
+            self.frames += chunk.frames
+            random = stream.at(trajectory.chunks, 1)
+            for stretch in chunk.stretches:
+                found = crossing_excursions(stretch, task.context.classifier, LAMBDA_A)
+                self.crossings += len(found)
+                if (pick := int(random.random() * self.crossings)) < len(found):
+                    self.sample = stretch.cut(int(found[pick, 0]), int(found[pick, 1]) + 1)
+
+
+@stored("bootstrap.round")
+@dataclass(frozen=True)
+class BootstrapRound(Plan):
+    """A round of shooting in the ensemble of one level."""
+
+    REMEDY: ClassVar[str] = (
+        "Check that the order parameter rises all the way to the product in small steps, and that the energy allows "
+        "the transition."
+    )
+
+    round: int
+    level: float
+    kick: float
+    shots: int = SHOTS
+
+    def max_progress(self, problem: Problem, path: Path) -> float:
+        return math.inf if problem.physics.classifier.is_product(path.end) else path.lambda_max
+
+    def move(self, problem: Problem, path: Path, context: MoveContext, random: np.random.Generator) -> Routine[Trial]:
+        return shoot(path, TisEnsemble(context.classifier, self.level, problem.max_frames), context, random, self.kick)
+
+    def height(self, problem: Problem) -> str:
+        return (
+            f"the edge of {problem.physics.classifier.states[0]}"
+            if self.level == LAMBDA_A
+            else f"order {self.level:.6g}"
+        )
+
+
+@stored("bootstrap.chain")
+@dataclass
+class BootstrapChain(WorkUnit[BootstrapRound]):
+    """A Markov chain of paths at one level."""
+
+    index: int
+    path: Path
+    best: Path  # the one that got furthest
+    reaches: list[float] = field(default_factory=list)  # after each shot
+    accepted: int = 0
+
+    def finished(self, plan: BootstrapRound) -> bool:
+        return len(self.reaches) >= plan.shots
+
+    def advance(self, problem: Problem, plan: BootstrapRound, task: TaskContext) -> Routine[None]:
+        stream = Stream(problem.seed, StreamId.BOOTSTRAP, self.index)
+        while not (self.finished(plan) or task.pause()):
+            trial = yield from plan.move(problem, self.path, task.context, stream.at(plan.round, len(self.reaches)))
+            if trial.path is not None:
+                self.path, self.accepted = trial.path, self.accepted + 1
+                self.best = max(self.best, self.path, key=lambda path: plan.max_progress(problem, path))
+            self.reaches.append(plan.max_progress(problem, self.path))
+            key = RecordKey(Phase.PREPARATION, plan.round, self.index)
+            task.record_move(key, NO_ENSEMBLE, MoveCode.SHOOT, trial, self.path)

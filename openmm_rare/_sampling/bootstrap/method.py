@@ -1,0 +1,162 @@
+"""Growing a path for every ensemble from the one starting structure, and placing the interfaces on the way.
+
+A population of paths climbs level by level. After a round of shooting, the next level is the one that a quarter of
+them reach, and those paths are copied to refill the population. Each level's population is then close to its
+equilibrium ensemble. Given interfaces become levels too, with as many others between them as the climb needs.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from openmm_rare._arrays import Array
+from openmm_rare._paths.ensembles.tis import LAMBDA_A
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.streams import Stream, StreamId
+from openmm_rare._sampling.bootstrap.chains import SHOTS, BootstrapChain, BootstrapRound, ExcursionSampler
+from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, after_warm_up, longer_round
+from openmm_rare._sampling.bootstrap.levels import LevelSearch, has_stalled, next_level
+from openmm_rare._sampling.contract import MethodResult, WorkUnits
+from openmm_rare._sampling.flux import FluxTrajectory
+from openmm_rare._sampling.phases import Round
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.tuning import tuned_kick
+from openmm_rare._statistics.resampling import systematic_draws
+from openmm_rare._tags import stored
+
+_SHOTS_A_LEVEL = 768  # by all climbers together, where few are needed
+_FEWEST_SHOTS = 12
+
+
+@stored("bootstrap.state")
+@dataclass(kw_only=True)
+class Bootstrap(LevelSearch):
+    """What the climb has found so far."""
+
+    round_type: ClassVar[type[BootstrapRound]] = BootstrapRound
+
+    replicas: int | None  # if the user has set them
+    kicks: list[float] = field(default_factory=list)
+    first_paths: list[list[Path]] = field(default_factory=list)  # for each interface
+    levels: list[float] = field(default_factory=list)
+    log_flux: float | None = None  # of the paths that reach the present level; a rough figure
+    log_variance: float = 0.0
+    shots: int = SHOTS
+    divided: bool = False  # whether the workers share each replica
+
+    @property
+    def flux_bound(self) -> float:
+        """Roughly, the most that reaches the present level."""
+        assert self.log_flux is not None
+        return math.exp(self.log_flux + 2 * math.sqrt(self.log_variance))
+
+    def mean_frames(self) -> list[float]:
+        return [float(np.mean([path.length for path in first_paths])) for first_paths in self.first_paths]
+
+    def paths_for(self, replica: int) -> list[Path]:
+        return [first_paths[replica % len(first_paths)] for first_paths in self.first_paths]
+
+    def flux_trajectory_for(self, replica: int) -> FluxTrajectory:
+        return copy.copy(self.flux_trajectories[replica % len(self.flux_trajectories)])
+
+    def replica_count(self, problem: Problem) -> int:
+        """Enough to fill the lanes, though each replica's ensembles wait for each other at the end of a cycle."""
+        wanted = max(problem.fewest_replicas, 4 * self.capacity.concurrent_copies / (len(self.interfaces) + 1))
+        multiple = 1 if self.divided else self.capacity.workers
+        return self.replicas or multiple * math.ceil(wanted / multiple)
+
+    def first_round(self, problem: Problem) -> Round:
+        # All replicas descend from this population. What it lacks they all lack, and their scatter does not show it.
+        batched = self.capacity.concurrent_copies > self.capacity.workers
+        population = max(self.capacity.concurrent_copies, 96 if batched else 32 if problem.small else 8)
+        if _needs_few_shots(problem):
+            population = max(self.capacity.concurrent_copies, min(population, 64))
+            self.shots = min(self.shots, max(_FEWEST_SHOTS, _SHOTS_A_LEVEL // population))
+        frames = max(64, 512 // problem.physics.dynamics.steps_per_frame)
+        return Round(InitialMdRound(0, frames), [ExcursionSampler(index) for index in range(population)])
+
+    def _after_initial_md(self, problem: Problem, plan: InitialMdRound, runs: WorkUnits) -> Round:
+        if plan.round == 0:
+            return after_warm_up(plan, runs, plan.frames)
+        found = [run for run in runs if run.sample is not None]
+        if len(found) < len(runs) / 4:
+            return longer_round(plan, runs)
+        counts = np.array([run.crossings for run in found])
+        time = sum(run.frames for run in runs) * problem.physics.dynamics.frame_time
+        self.log_flux, self.log_variance = math.log(counts.sum() / time), 1 / len(found)
+        self.flux_trajectories = [replace(run.flux_trajectory, frames=0) for run in runs]
+        first = self.round_type(plan.round + 1, LAMBDA_A, 0.5, self.shots)
+        return _resampled(problem, first, [run.sample for run in found], counts, len(runs))
+
+    def _after_level(self, problem: Problem, plan: BootstrapRound, chains: WorkUnits) -> Round | None:
+        given, paths = problem.interfaces, [chain.path for chain in chains]
+        accepted = sum(chain.accepted for chain in chains)
+        kick = tuned_kick(plan.kick, accepted, plan.shots * len(chains), problem.physics.dynamics)
+        if plan.level == LAMBDA_A:
+            self.edge = min(self.edge, *(float(path.order()[1]) for path in paths))
+        if (given is None or plan.level in given) and plan.level not in self.interfaces:
+            self.interfaces.append(plan.level)
+            self.kicks.append(kick)
+            self.first_paths = [own[: self.replica_count(problem)] for own in (*self.first_paths, paths)]
+        if given is not None and len(self.interfaces) == len(given):
+            return None
+
+        goal = math.inf if given is None else given[len(self.interfaces)]
+        reaches = np.array([chain.reaches[plan.shots // 4 :] for chain in chains]).ravel()
+        level = self._next_level(problem, plan, reaches, goal)
+        if level == math.inf:
+            return None
+        following = replace(plan, round=plan.round + 1, kick=kick)
+        if level is None or (has_stalled(self.levels) and level != goal):
+            self.stalled_rounds += 1
+            return Round(following, [BootstrapChain(index, path, path) for index, path in enumerate(paths)])
+
+        share = float(np.mean(reaches >= level))
+        assert self.log_flux is not None
+        self.log_flux += math.log(share)
+        self.log_variance += (1 - share) / max(share * len(chains), 1)
+        self.levels.append(level)
+        self.stalled_rounds = 0
+        if _needs_few_shots(problem):  # every chain counts by its successes, so that no route dies out by chance
+            parents = [one.path if plan.max_progress(problem, one.path) >= level else one.best for one in chains]
+            weights = (reaches >= level).reshape(len(chains), -1).mean(axis=1)
+        else:
+            parents = [path for path in paths if plan.max_progress(problem, path) >= level]
+            if len(parents) < 2:
+                parents = [chain.best for chain in chains if plan.max_progress(problem, chain.best) >= level]
+            weights = np.ones(len(parents))
+        return _resampled(problem, replace(following, level=level), parents, weights, len(chains))
+
+    def _assess_level(self, problem: Problem, plan: BootstrapRound) -> MethodResult:
+        height = plan.height(problem)
+        return self.progress(
+            f"growing paths: at {height}",
+            waiting=f"No rate yet, only a rough upper bound: the first paths have grown as far as {height}.",
+            stuck=f"No success beyond {height}, so there is only a rough upper bound on the rate. {plan.REMEDY}",
+            bound=self.flux_bound,
+        )
+
+    def release_paths(self) -> None:
+        """Forget the paths and trajectories, once they have been handed on, so that no checkpoint holds them."""
+        self.first_paths, self.flux_trajectories = [], []
+
+    def _next_level(self, problem: Problem, plan: BootstrapRound, reaches: Array, goal: float) -> float | None:
+        return next_level(reaches, plan.level, goal)
+
+
+def _needs_few_shots(problem: Problem) -> bool:
+    """Whether the search vouches for the order parameter, and there is no solvent that would lag behind the climb."""
+    landscape, physics = problem.landscape, problem.physics
+    if landscape is None or landscape.committor is None or physics.system.usesPeriodicBoundaryConditions():
+        return False
+    return physics.classifier.table is not None or (physics.atoms == 1 and landscape.order_fault is None)
+
+
+def _resampled(problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int) -> Round:
+    """Return a round of `size` chains, which start from parents that are drawn by their weights."""
+    random = Stream(problem.seed, StreamId.RESAMPLING).at(plan.round)
+    picks = random.permutation(systematic_draws(weights, size, random.random()))
+    return Round(plan, [BootstrapChain(index, parents[pick], parents[pick]) for index, pick in enumerate(picks)])

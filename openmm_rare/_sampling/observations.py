@@ -1,0 +1,101 @@
+"""What replicas note down for analysis: the energies of paths, and a thinning sample of their frames."""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.streams import Stream
+from openmm_rare._sampling.problem import Problem
+from openmm_rare._sampling.records import INSIDE, Phase, RecordKey, Table
+from openmm_rare._sampling.task import TaskContext
+from openmm_rare._systems.physics import Physics
+
+# A row for a path in an ensemble, or, with `ensemble` -2, for a stretch of `weight` frames in the overall state A
+ENERGIES = Table([("ensemble", "i2"), ("reach", "f8"), ("weight", "f8"), ("energy", "f8")])
+
+INTERIOR_FRAMES = 4  # that are kept of a path
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_FRAMES, _FRAME_BYTES = 40_000, 2**26  # by default, each time that the run doubles
+
+
+class Role(IntEnum):
+    """The numbers are stored in run directories: only add to them."""
+
+    INTERIOR = 0
+    CROSSING = 1
+
+
+def frames_table(physics: Physics) -> Table:
+    """`interface` is the one that a crossing frame has just crossed. `crossed` counts those that its path crosses."""
+    path = [("ensemble", "i2"), ("crossed", "i2"), ("reactive", "i1"), ("frames", "i4"), ("weight", "f8")]
+    phase = [(name, f"({physics.atoms},{physics.dimensions})f4") for name in ("positions", "velocities")]
+    return Table([*path, ("role", "i1"), ("interface", "i2"), *phase], {"role": Role})
+
+
+class Observer:
+    """Serves one replica in production."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        task: TaskContext,
+        interfaces: Sequence[float],
+        replica: int,
+        replicas: int,
+        stream: Stream,
+    ) -> None:
+        self._task, self._interfaces, self._replica, self._stream = task, np.array(interfaces), replica, stream
+        self._classifier, dynamics = problem.physics.classifier, problem.physics.dynamics
+        self.takes_energies = dynamics.kind == "nve" and dynamics.kT is not None and "energies" in task.tables
+        frames = problem.kept_frames
+        if frames is None:
+            frames = min(_FRAMES, 2 * _FRAME_BYTES // problem.physics.frame_bytes)
+        self._cycles = frames / (replicas * max(len(interfaces), 1) * (INTERIOR_FRAMES + 2))  # kept in each doubling
+
+    def takes_frames(self, cycle: int) -> bool:
+        """Ever more seldom, so that the frames grow with the logarithm of the run's length."""
+        if not self._cycles:
+            return False
+        stride = 2 ** max(0, math.floor(math.log2((cycle + 1) / self._cycles)))
+        return (cycle + self._replica) % stride == 0
+
+    def energy(self, cycle: int, ensemble: int, path: Path, weight: float) -> None:
+        reach = math.inf if self._classifier.is_product(path.end) else path.lambda_max
+        # A stay in the reactant changes its energy on the way, so the frames take turns.
+        energy = self._task.context.momenta.energy(
+            path.snapshot(min(1 + int(cycle * _GOLDEN % 1 * (path.length - 2)), path.length - 1))
+        )
+        key = RecordKey(Phase.PRODUCTION, cycle, self._replica)
+        self._task.record("energies", key, ensemble=ensemble, reach=reach, weight=weight, energy=energy)
+
+    def frames(self, cycle: int, ensemble: int, path: Path, weight: float, interior: bool) -> None:
+        """A path's first frame beyond its own interface; beyond every one if it reacts; and some from all along it."""
+        progress, reactive = (
+            self._classifier.progress(path.order(), path.state()),
+            self._classifier.is_product(path.end),
+        )
+        firsts = np.searchsorted(np.maximum.accumulate(progress), self._interfaces).tolist()
+        crossed = 0 if ensemble == INSIDE else sum(first < path.length for first in firsts)
+        numbers = () if ensemble == INSIDE else range(len(firsts)) if reactive else (ensemble,)
+        kept = [(Role.CROSSING, number, firsts[number]) for number in numbers]
+        if interior:
+            marks = np.arange(INTERIOR_FRAMES) + self._stream.at(cycle, ensemble - INSIDE).random()
+            kept += [(Role.INTERIOR, -1, 1 + int(mark * (path.length - 2) / INTERIOR_FRAMES)) for mark in marks]
+        for role, number, frame in kept:
+            point = self._task.context.momenta.on_step(path.snapshot(frame))
+            self._task.record(
+                "frames",
+                RecordKey(Phase.PRODUCTION, cycle, self._replica),
+                ensemble=ensemble,
+                crossed=crossed,
+                reactive=reactive,
+                frames=path.length,
+                weight=weight,
+                role=role,
+                interface=number,
+                positions=point.positions.copy(),
+                velocities=point.velocities.copy(),
+            )

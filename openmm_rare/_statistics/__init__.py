@@ -1,0 +1,1 @@
+"""Estimators and their errors, as pure functions of sums and records."""

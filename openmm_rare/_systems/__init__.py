@@ -1,0 +1,1 @@
+"""OpenMM systems and their dynamics: built-in models, loaders of files, and units."""

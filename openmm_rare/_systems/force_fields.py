@@ -1,0 +1,100 @@
+"""A System from OpenMM's force fields, or from the topology files of Amber, GROMACS and CHARMM."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import openmm as mm
+from openmm import app, unit
+from openmm.app.internal.unitcell import computeLengthsAndAngles
+
+from openmm_rare._arrays import Array
+from openmm_rare._errors import InputError
+from openmm_rare._systems.structures import Structure, read_text, reading
+
+Options = Mapping[str, Any]  # the arguments of `createSystem`
+Built = tuple[mm.System, app.Topology]
+
+_PERIODIC = (app.PME, app.LJPME, app.Ewald, app.CutoffPeriodic)
+
+
+def from_force_field(files: Sequence[str], structure: Structure, options: Options) -> Built:
+    """A file is a path, or the name of one that OpenMM ships."""
+    if (topology := structure.topology) is None:
+        raise InputError(
+            "a force field needs the atoms' names and bonds. Give a PDB or mmCIF file.", "system.structure"
+        )
+    with reading(files, 'paths, or names of OpenMM\'s own files such as "amber14-all.xml"'):
+        force_field = app.ForceField(*files)
+    topology.setPeriodicBoxVectors(_vectors(structure.box))
+    implicit = any(Path(file).parent.name == "implicit" or file.endswith("_obc.xml") for file in files)
+    advice = (
+        "The structure must be complete, with hydrogens and any extra sites of its water: "
+        "OpenMM's Modeller has addHydrogens and addExtraParticles."
+    )
+    return _created(force_field, (topology,), _settled(options, structure, topology, implicit), advice), topology
+
+
+def from_amber(file: Path, structure: Structure, options: Options) -> Built:
+    read_text(file)
+    with reading([file], "a prmtop file"):
+        prmtop = app.AmberPrmtopFile(str(file), periodicBoxVectors=_vectors(structure.box))
+    return _created(prmtop, (), _settled(options, structure, prmtop.topology)), prmtop.topology
+
+
+def from_gromacs(
+    file: Path, include: Path | None, defines: Sequence[str], structure: Structure, options: Options
+) -> Built:
+    read_text(file)
+    with reading([file], "a .top file, with system.includeDir as the folder of the files that it includes"):
+        top = app.GromacsTopFile(
+            str(file),
+            periodicBoxVectors=_vectors(structure.box),
+            includeDir=include and os.fspath(include),
+            defines=dict.fromkeys(defines, "1"),
+        )
+    return _created(top, (), _settled(options, structure, top.topology)), top.topology
+
+
+def from_charmm(file: Path, parameters: Sequence[Path], structure: Structure, options: Options) -> Built:
+    for one in (file, *parameters):
+        read_text(one)
+    with reading([file], "a PSF file"):
+        psf = app.CharmmPsfFile(str(file))
+    with reading(parameters, "CHARMM's .rtf, .prm and .str files as system.parameters"):
+        known = app.CharmmParameterSet(*map(str, parameters))
+    if structure.box is not None:
+        a, b, c, *angles = computeLengthsAndAngles(structure.box)
+        psf.setBox(a * unit.nanometer, b * unit.nanometer, c * unit.nanometer, *(one * unit.radian for one in angles))
+    return _created(psf, (known,), _settled(options, structure, psf.topology)), psf.topology
+
+
+def _vectors(box: Array | None) -> Any:
+    return None if box is None else [mm.Vec3(*edge) for edge in box.tolist()] * unit.nanometer
+
+
+def _settled(options: Options, structure: Structure, topology: app.Topology, implicit: bool = False) -> dict[str, Any]:
+    """OpenMM's default is no cutoff, which would quietly turn a box of water into a droplet."""
+    watery = any(residue.name == "HOH" for residue in topology.residues())
+    implicit = implicit or options.get("implicitSolvent") is not None
+    method = options.get("nonbondedMethod")
+    if structure.box is None and (method in _PERIODIC or (method is None and watery and not implicit)):
+        raise InputError(
+            'the structure has no periodic box. Give system.box, or for a droplet nonbondedMethod = "NoCutoff".',
+            "system.structure",
+        )
+    if method is None and structure.box is not None and not (watery or implicit):
+        raise InputError(
+            'the structure has a box and no water. Say whether it is periodic: "PME" or "NoCutoff".',
+            "system.nonbondedMethod",
+        )
+    return {"nonbondedMethod": app.PME if watery and not implicit else app.NoCutoff, **options}
+
+
+def _created(builder: Any, arguments: tuple[Any, ...], options: Options, advice: str = "") -> mm.System:
+    try:
+        return builder.createSystem(*arguments, **options)
+    except Exception as error:  # the builders have errors of their own
+        reason = " ".join(str(error).split())[:600].rstrip(".")
+        raise InputError(f"OpenMM cannot build the system: {reason}. {advice}".strip()) from error

@@ -1,0 +1,97 @@
+"""Molecules from openmmtools, from serialized files, and from the user's own Simulation."""
+
+import contextlib
+import copy
+import io
+import logging
+from pathlib import Path
+
+import openmm as mm
+from openmm import app
+from openmm.app.internal.unitcell import reducePeriodicBoxVectors
+
+from openmm_rare._cv.molecules import bonds, made_whole
+from openmm_rare._errors import InputError, suggest
+from openmm_rare._systems.models import Model, plain_topology
+from openmm_rare._systems.physics import for_path_sampling, periodic_box
+from openmm_rare._systems.structures import Structure, deserialize, in_nanometres
+from openmm_rare._systems.user_code import call_user
+
+
+def from_testsystem(name: str) -> Model:
+    logging.getLogger("pymbar").setLevel(logging.ERROR)  # importing openmmtools prints pymbar's advice
+    with contextlib.redirect_stdout(io.StringIO()):
+        from openmmtools import testsystems
+
+    known = {
+        key: value
+        for key, value in vars(testsystems).items()
+        if isinstance(value, type) and issubclass(value, testsystems.TestSystem) and value is not testsystems.TestSystem
+    }
+    if name not in known:
+        raise InputError(f"openmmtools has no test system '{name}'. {suggest(name, known)}")
+    try:
+        built = known[name]()
+    except Exception as error:
+        raise InputError(f"openmmtools cannot build it: {error}. Build it yourself, with the python key.") from error
+    return molecule(built.system, built.topology, Structure(in_nanometres(built.positions), None))
+
+
+def from_xml(file: Path, structure: Structure) -> Model:
+    system = deserialize(file, mm.System)
+    return molecule(system, structure.topology, structure)
+
+
+def call_builder(file: Path, function: str) -> app.Simulation:
+    simulation = call_user(file, function)
+    if not isinstance(simulation, app.Simulation):
+        raise InputError(f"{function}() returned {type(simulation).__name__}. Return an openmm.app.Simulation.")
+    return simulation
+
+
+def from_simulation(simulation: app.Simulation) -> Model:
+    """The system as the Simulation runs it: with its present box and parameters, and the forces it integrates."""
+    state = simulation.context.getState(positions=True, parameters=True)
+    positions = in_nanometres(state.getPositions(asNumpy=True))
+    if len(positions) > 1 and not positions.any():
+        raise InputError("the Simulation has no positions. Call simulation.context.setPositions() first.")
+    system = copy.deepcopy(simulation.system)
+    integrated = simulation.integrator.getIntegrationForceGroups()
+    for index in reversed(range(system.getNumForces())):
+        force = system.getForce(index)
+        used = {integrated >> force.getForceGroup() & 1}
+        if isinstance(force, mm.NonbondedForce) and force.getReciprocalSpaceForceGroup() >= 0:
+            used.add(integrated >> force.getReciprocalSpaceForceGroup() & 1)
+        if len(used) > 1:
+            raise InputError("the integrator leaves out half of the NonbondedForce. Integrate both of its groups.")
+        if used == {0}:
+            system.removeForce(index)
+    box = in_nanometres(state.getPeriodicBoxVectors())
+    return molecule(system, simulation.topology, Structure(positions, box, None, dict(state.getParameters())))
+
+
+def _set_defaults(system: mm.System, parameters: dict[str, float]) -> None:
+    def update(force: mm.Force) -> None:
+        for index in range(force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0):
+            if (name := force.getGlobalParameterName(index)) in parameters:
+                force.setGlobalParameterDefaultValue(index, parameters[name])
+        if isinstance(force, mm.CustomCVForce):
+            for index in range(force.getNumCollectiveVariables()):
+                update(force.getCollectiveVariable(index))
+
+    for force in system.getForces():
+        update(force)
+
+
+def molecule(system: mm.System, topology: app.Topology | None, structure: Structure) -> Model:
+    """In the structure's box, and with no molecule split across its boundary."""
+    system, atoms = for_path_sampling(system), system.getNumParticles()
+    if len(structure.positions) != atoms:
+        counts = f"it has {len(structure.positions)} atoms and the system has {atoms}"
+        raise InputError(f"{counts}. Give the structure that the system was built from.", "system.structure")
+    _set_defaults(system, structure.parameters or {})
+    if structure.box is not None and periodic_box(system) is not None:
+        system.setDefaultPeriodicBoxVectors(*reducePeriodicBoxVectors(structure.box.tolist()))
+    if topology is None or topology.getNumAtoms() != atoms:
+        topology = plain_topology(atoms)
+    return Model(system, topology, made_whole(structure.positions, bonds(system, topology), periodic_box(system)))

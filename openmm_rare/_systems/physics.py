@@ -1,0 +1,120 @@
+"""Everything that an engine needs, and what follows from the System: masses, box and conserved quantities."""
+
+import copy
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import openmm as mm
+from openmm import unit
+
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import FrameClassifier
+from openmm_rare._cv.coordinate import Coordinate
+from openmm_rare._errors import InputError
+from openmm_rare._systems.dynamics import Dynamics
+
+SMALL = 200  # atoms. Up to here, more replicas are cheap and paths stay in memory
+LARGE = 1000  # atoms. From here on threads pay, a Context is dear, and the Reference platform has no chance
+
+
+@dataclass(frozen=True, eq=False)
+class Physics:
+    system: mm.System
+    dimensions: int
+    dynamics: Dynamics
+    classifier: FrameClassifier
+    reduced: bool = False  # whether the run file gives bare numbers
+    coordinate: Coordinate | None = None  # the order parameter, for a method that pushes on it
+
+    @cached_property
+    def atoms(self) -> int:
+        return self.system.getNumParticles()
+
+    @cached_property
+    def masses(self) -> Array:
+        """Shape (atoms, 1)."""
+        return np.array([[self.system.getParticleMass(i).value_in_unit(unit.dalton)] for i in range(self.atoms)])
+
+    @cached_property
+    def half_kick(self) -> Array:
+        """dt / 2m, which turns a force into half a step's change of velocity. Massless particles do not move."""
+        return self.dynamics.timestep / 2 / np.where(self.masses > 0, self.masses, np.inf)
+
+    @cached_property
+    def inverse_masses(self) -> Array:
+        """Shape (atoms, 1), with 0 for a massless particle."""
+        return 1 / np.where(self.masses > 0, self.masses, np.inf)
+
+    @cached_property
+    def constrained(self) -> bool:
+        return self.system.getNumConstraints() > 0
+
+    @property
+    def frame_bytes(self) -> int:
+        return 16 * self.atoms * self.dimensions
+
+    @cached_property
+    def conserves_momentum(self) -> bool:
+        pinned = any(not self.system.isVirtualSite(int(i)) for i in np.flatnonzero(self.masses == 0))
+        anchored = pinned or any(sees_coordinates(force) for force in self.system.getForces())
+        return self.dynamics.kind == "nve" and not anchored
+
+    @cached_property
+    def conserves_angular_momentum(self) -> bool:
+        return self.conserves_momentum and self.dimensions > 1 and not self.system.usesPeriodicBoundaryConditions()
+
+
+def periodic_box(system: mm.System) -> Array | None:
+    if not system.usesPeriodicBoundaryConditions():
+        return None
+    return np.array([edge.value_in_unit(unit.nanometer) for edge in system.getDefaultPeriodicBoxVectors()])
+
+
+def refuse_long_cutoffs(system: mm.System) -> None:
+    half = math.inf if (box := periodic_box(system)) is None else box.diagonal().min() / 1.999999  # as in OpenMM
+    for force in system.getForces():
+        periodic = hasattr(force, "getCutoffDistance") and force.usesPeriodicBoundaryConditions()
+        if periodic and (cutoff := force.getCutoffDistance().value_in_unit(unit.nanometer)) > half:
+            raise InputError(
+                f"the cutoff of {cutoff:g} nm is over half of the box, which is {2 * half:.3g} nm at its thinnest. "
+                "Shorten the cutoff, or add solvent."
+            )
+
+
+def sees_coordinates(force: mm.Force, axes: str = "xyz") -> bool:
+    """Whether a force's energy names absolute coordinates, as a wall or a positional restraint does."""
+    expressions = []
+    if isinstance(force, mm.CustomCVForce):
+        inner = (force.getCollectiveVariable(i) for i in range(force.getNumCollectiveVariables()))
+        return any(sees_coordinates(variable, axes) for variable in inner)
+    if isinstance(force, mm.CustomGBForce):
+        expressions += [force.getComputedValueParameters(i)[1] for i in range(force.getNumComputedValues())]
+        expressions += [force.getEnergyTermParameters(i)[0] for i in range(force.getNumEnergyTerms())]
+    elif isinstance(
+        force,
+        mm.CustomExternalForce | mm.CustomCompoundBondForce | mm.CustomCentroidBondForce | mm.CustomManyParticleForce,
+    ):
+        expressions.append(force.getEnergyFunction())
+    return any(re.search(rf"\b[{axes}]\d*\b", expression) for expression in expressions)
+
+
+def for_path_sampling(system: mm.System) -> mm.System:
+    """A copy without centre-of-mass motion removal, which edits velocities and is no part of the dynamics."""
+    system = copy.deepcopy(system)
+    for index in reversed(range(system.getNumForces())):
+        name = type(system.getForce(index)).__name__
+        if name == "CMMotionRemover":
+            system.removeForce(index)
+        elif "Barostat" in name:
+            raise InputError(
+                f"the system holds a {name}, whose volume moves are not dynamics. "
+                "Remove it, and let system.equilibrate and system.pressure find the box."
+            )
+        elif name == "DrudeForce":
+            raise InputError("Drude particles need a thermostat of their own, which no path keeps. Use fixed charges.")
+        elif name == "AndersenThermostat":
+            raise InputError('the system holds an AndersenThermostat. Remove it, and use kind = "andersen".')
+    return system

@@ -1,0 +1,65 @@
+"""Functions in a user's Python files, named as in "build.py:make"."""
+
+import importlib.util
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from openmm_rare._errors import InputError
+from openmm_rare._systems.encodings import wide_encoding
+from openmm_rare._systems.structures import read_text
+
+
+def split_name(text: str) -> tuple[str, str]:
+    """The file and the function."""
+    file, _, function = text.rpartition(":")
+    if not (file and function.isidentifier()):
+        raise InputError('name a file and a function in it, like "build.py:make".')
+    return file, function
+
+
+def load_function(file: Path, name: str) -> Callable[..., Any]:
+    read_text(file)
+    if encoding := wide_encoding(file.read_bytes()):
+        raise InputError(f"{file} is saved as {encoding}, which Python cannot read. Save it as UTF-8.")
+    spec = importlib.util.spec_from_file_location("_openmm_rare_user_code", file)
+    if spec is None or spec.loader is None:
+        raise InputError(f'{file} is not a Python file. Write it like "build.py:make".')
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    with _as_script(file):
+        spec.loader.exec_module(module)
+    if not callable(function := getattr(module, name, None)):
+        raise InputError(f"{file} defines no function '{name}'. Check the name.")
+    return function
+
+
+def call_user(file: Path, name: str) -> Any:
+    function = load_function(file, name)
+    with _as_script(file):
+        return function()
+
+
+@contextmanager
+def _as_script(file: Path) -> Iterator[None]:
+    """With the file's folder importable."""
+    sys.path.insert(0, folder := str(file.resolve().parent))
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{file} raised {type(error).__name__}: {error}. Try it as a script first.") from error
+    finally:
+        sys.path.remove(folder)
+
+
+def described(error: Exception) -> str:
+    """Return the kind and text of an exception, with the last line outside this package that it came through."""
+    package = str(Path(__file__).parent.parent)
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith(package) and "-packages" not in frame.filename]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{place}"
