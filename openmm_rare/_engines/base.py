@@ -137,7 +137,7 @@ class Sampler(Protocol):
         """As for an engine."""
 
     def expanded_ensemble(
-        self, chains: Chains, ladder: UmbrellaWindows, hops: int, random: np.random.Generator
+        self, chains: Chains, umbrella: UmbrellaWindows, hops: int, random: np.random.Generator
     ) -> tuple[Chains, Trace]:
         """The chains after so many hops, and their trace. If one blows up, the trace is not finite."""
 

@@ -52,6 +52,7 @@ RENAMED_FIELDS: dict[str, dict[str, str | None]] = {
     "nested.state": {"descent": "pool_plan", "search": "bootstrap"},
     "path": {"peak": "lambda_max"},
     "pptis.replica": {"returner": "reverse_trajectory"},
+    "reactive_flux.plan": {"ladder": "umbrella"},
     "retis.plan": {"wired": "n_wire_fencing"},
     "retis.replica": {"stay": "minus_path"},
     "tps_rate.plan": {"ladders": "window_sets"},

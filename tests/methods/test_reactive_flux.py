@@ -194,22 +194,22 @@ def test_wandering_chains_sample_what_mbar_and_quadrature_expect(platform):
     physics = Study.from_settings(**changed(FLUX, dynamics__temperature=0.5))._job.physics
     windows = np.array([[centre, 10.0, -np.inf, 0.0] for centre in np.linspace(-1, 1, 5)])
     windows[0, 2] = 0
-    ladder, x = UmbrellaWindows(windows, 1.0, 20), np.linspace(-3, 3, 3001)
-    exact = -np.log(np.exp(-2 * double_well(x)[:, None] - ladder.biases(x)).sum(axis=0))
+    umbrella, x = UmbrellaWindows(windows, 1.0, 20), np.linspace(-3, 3, 3001)
+    exact = -np.log(np.exp(-2 * double_well(x)[:, None] - umbrella.biases(x)).sum(axis=0))
     windows[:, LOG_WEIGHT] = exact - exact[0]
     sampler = choose(physics, np.ones((1, 1)), platform, 1, 1).sampler(physics)
     sampler.reset(1)
     chains = Chains(np.linspace(-1, 1, 10)[:, None, None], np.zeros((10, 1, 1)), np.arange(10) // 2)
-    trace = sampler.expanded_ensemble(chains, ladder, 100 if platform == "OpenCL" else 1500, np.random.default_rng(1))[
-        1
-    ]
+    trace = sampler.expanded_ensemble(
+        chains, umbrella, 100 if platform == "OpenCL" else 1500, np.random.default_rng(1)
+    )[1]
     assert trace.order == pytest.approx(trace.positions[..., 0, 0])
-    weights, squares = ladder.weights(trace.order), trace.order**2
+    weights, squares = umbrella.weights(trace.order), trace.order**2
     mean = np.average(x**2, weights=np.exp(-2 * double_well(x)))
     assert stats.ttest_1samp((weights * (squares - mean)).sum(axis=0), 0).pvalue > 1e-3
     if platform != "OpenCL":
         solved = [
-            window_free_energies(ladder.biases(q), k) for q, k in zip(trace.order.T, trace.windows.T, strict=True)
+            window_free_energies(umbrella.biases(q), k) for q, k in zip(trace.order.T, trace.windows.T, strict=True)
         ]
         assert stats.ttest_1samp(np.array(solved)[:, 1:], windows[1:, LOG_WEIGHT]).pvalue.min() > 1e-3
 

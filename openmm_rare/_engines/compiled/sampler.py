@@ -23,10 +23,12 @@ class CompiledSampler:
         """The seed is not needed: each call brings its own noise."""
 
     def expanded_ensemble(
-        self, chains: Chains, ladder: UmbrellaWindows, hops: int, random: np.random.Generator
+        self, chains: Chains, umbrella: UmbrellaWindows, hops: int, random: np.random.Generator
     ) -> tuple[Chains, Trace]:
         physics, work = self._physics, self._work
-        dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction, steps_per_frame=ladder.steps)
+        dynamics = replace(
+            physics.dynamics, kind="langevin", friction=umbrella.friction, steps_per_frame=umbrella.steps
+        )
         constants = (*coefficients(physics, dynamics), dynamics.kT)
         count, *shape = chains.positions.shape
         freedom = chains.positions[0].size
@@ -41,7 +43,7 @@ class CompiledSampler:
             current = chains.windows[lanes].astype(np.int64)
             made = (np.empty((hops, WIDTH)), np.empty((hops, WIDTH), np.int64), np.empty((hops, WIDTH, freedom)))
             lots, streams = random.random((hops, WIDTH)), random.integers(2**64, size=WIDTH, dtype=np.uint64)
-            self._expanded_ensemble(ladder.windows, lots, current, *made, streams, work, self._terms, *constants)
+            self._expanded_ensemble(umbrella.windows, lots, current, *made, streams, work, self._terms, *constants)
             ends.append([*(part[:freedom, :used].T.reshape(used, *shape).copy() for part in work[:2]), current[:used]])
             traces.append([part[:, :used] for part in made])
         orders, visited, since_reactant = (np.concatenate(parts, axis=1) for parts in zip(*traces, strict=True))

@@ -41,20 +41,20 @@ class ContextSampler:
             self._friction = None
 
     def expanded_ensemble(
-        self, chains: Chains, ladder: UmbrellaWindows, hops: int, random: np.random.Generator
+        self, chains: Chains, umbrella: UmbrellaWindows, hops: int, random: np.random.Generator
     ) -> tuple[Chains, Trace]:
         physics = self._physics
-        if self._friction != ladder.friction:
-            dynamics = replace(physics.dynamics, kind="langevin", friction=ladder.friction, own=None)
+        if self._friction != umbrella.friction:
+            dynamics = replace(physics.dynamics, kind="langevin", friction=umbrella.friction, own=None)
             self._integrator = dynamics.integrator(self._system, physics.dimensions, next_seed(self._random))
             self._context = self._device.context(self._system, self._integrator)
-            self._friction = ladder.friction
+            self._friction = umbrella.friction
         after = copy.deepcopy(chains)
         size = (hops, len(chains.windows))
         trace = Trace(np.full(size, np.nan), np.zeros(size, np.int64), np.empty((hops, *chains.positions.shape)))
         try:
             for chain in range(size[1]):
-                self._run(after, chain, ladder, trace, random)
+                self._run(after, chain, umbrella, trace, random)
         except mm.OpenMMException as error:
             if not is_blow_up(error):
                 raise
@@ -84,7 +84,7 @@ class ContextSampler:
         return [np.flatnonzero(numbers == number) for number in np.unique(numbers[self._coordinate.atoms])]
 
     def _run(
-        self, chains: Chains, chain: int, ladder: UmbrellaWindows, trace: Trace, random: np.random.Generator
+        self, chains: Chains, chain: int, umbrella: UmbrellaWindows, trace: Trace, random: np.random.Generator
     ) -> None:
         """The integrator's velocities lag half a step, so they hold half a kick of whichever window is on."""
         context, axes, kernel = self._context, slice(self._physics.dimensions), self._coordinate.kernel
@@ -102,13 +102,13 @@ class ContextSampler:
         order, *slopes = kernel.one(positions, positions)
         index = int(chains.windows[chain])
         for hop, lot in enumerate(random.random(len(trace.order)).tolist()):
-            window = ladder.windows[index]
+            window = umbrella.windows[index]
             values = (window[CENTRE], self._kT * window[STIFFNESS], max(window[FLOOR], _NO_FLOOR))
             for name, value in zip(_PARAMETERS, values, strict=True):
                 context.setParameter(name, value)
             velocities[places] -= half_kick(window)
             context.setVelocities(velocities)
-            self._integrator.step(ladder.steps)
+            self._integrator.step(umbrella.steps)
             state = get_state(context, POSITIONS | VELOCITIES)
             read(state, POSITIONS, positions)
             read(state, VELOCITIES, velocities)
@@ -116,6 +116,6 @@ class ContextSampler:
             velocities[places] += half_kick(window)
             trace.order[hop, chain], trace.windows[hop, chain] = order, index
             trace.positions[hop, chain] = positions[:, axes]
-            index = draw_window(ladder.windows, order, lot)
+            index = draw_window(umbrella.windows, order, lot)
         chains.positions[chain], chains.velocities[chain] = positions[:, axes], velocities[:, axes]
         chains.windows[chain] = index

@@ -71,7 +71,7 @@ def find(problem: Problem, plan: ReactiveFluxPlan, sums: dict[str, Array]) -> Fi
 def assess(problem: Problem, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAccumulator, whole: bool) -> MethodResult:
     """The curves are slow to make, so they are left out unless `whole`."""
     barrier, counts = plan.barrier, accumulator.counts
-    assert barrier is not None and plan.ladder is not None
+    assert barrier is not None and plan.umbrella is not None
     entries: dict[str, Any] = {"scheme": barrier.scheme, "surface": barrier.surface, "top": barrier.top}
     entries |= {
         "shots": counts["shots"],
@@ -79,7 +79,9 @@ def assess(problem: Problem, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAc
         "first_kept_cycle": accumulator.first_kept_cycle,
     }
     entries |= {"shot_steps": counts["shots_steps"]}
-    entries["windows"] = [{"centre": row[CENTRE], "stiffness": row[STIFFNESS]} for row in plan.ladder.windows.tolist()]
+    entries["windows"] = [
+        {"centre": row[CENTRE], "stiffness": row[STIFFNESS]} for row in plan.umbrella.windows.tolist()
+    ]
     warnings: list[str] = []
     if not accumulator.cycles or not (found := find(problem, plan, sums := accumulator.kept())):
         return MethodResult("sampling", entries, [f"No rate yet: production has only begun. {RUN_LONGER}"])

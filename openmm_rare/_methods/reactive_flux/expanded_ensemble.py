@@ -26,14 +26,14 @@ class UmbrellaSample(NamedTuple):
 
 
 def expanded_ensemble(
-    chains: Chains, ladder: UmbrellaWindows, hops: int, context: MoveContext, random: np.random.Generator
+    chains: Chains, umbrella: UmbrellaWindows, hops: int, context: MoveContext, random: np.random.Generator
 ) -> Routine[UmbrellaSample]:
     assert context.sampler is not None
-    turn = max(1, _TURN // (ladder.steps * chains.positions.size))
+    turn = max(1, _TURN // (umbrella.steps * chains.positions.size))
     traces, states, done, steps, failures = [], [], 0, 0, 0
     while done < hops:
-        after, trace = context.sampler.expanded_ensemble(chains, ladder, min(turn, hops - done), random)
-        steps += trace.order.size * ladder.steps
+        after, trace = context.sampler.expanded_ensemble(chains, umbrella, min(turn, hops - done), random)
+        steps += trace.order.size * umbrella.steps
         codes = context.classifier.read_many(trace.positions, np.zeros_like(trace.positions))[1]
         if np.isfinite(trace.order).all() and np.isfinite(after.velocities).all() and (codes != BROKEN).all():
             if (codes == OVERLAP).any():

@@ -101,10 +101,10 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
     def _burn_in(self, placement: WindowPlacement) -> ReactiveFluxState:
         """The chains start spread over all windows, which is how they will be found later."""
         sampled_windows, count = placement.sampled_windows, placement.count
-        ladder = placement.ladder(
+        umbrella = placement.umbrella(
             self.problem, np.array([sampled.window for sampled in sampled_windows]), sampled_windows
         )
-        ladder = _weighed(ladder, _samples_of(sampled_windows))
+        umbrella = _weighed(umbrella, _samples_of(sampled_windows))
         structures = np.concatenate([sampled.chains.positions for sampled in sampled_windows])
         velocities = np.concatenate([sampled.chains.velocities for sampled in sampled_windows])
         nodes, nearest = None, None
@@ -120,8 +120,8 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
             chains = Chains(structures[picks], velocities[picks], picks // count)
             fixed = None if nearest is None else ConstrainedState(structures[nearest], velocities[nearest])
             replicas.append(ReactiveFluxReplica(index, chains, np.zeros(count, dtype=np.int64), fixed))
-        hops = min(max(_CYCLE_WORK // (ladder.steps * structures[:count].size), 8), 512 if count > 1 else 128)
-        plan = ReactiveFluxPlan(phase=Phase.BURN_IN, cycles=0, ladder=ladder, hops=hops, nodes=nodes)
+        hops = min(max(_CYCLE_WORK // (umbrella.steps * structures[:count].size), 8), 512 if count > 1 else 128)
+        plan = ReactiveFluxPlan(phase=Phase.BURN_IN, cycles=0, umbrella=umbrella, hops=hops, nodes=nodes)
         return ReactiveFluxState(
             self._round(plan, math.ceil(len(sampled_windows) ** 2 / hops), total), replicas, sampled_windows
         )
@@ -133,14 +133,14 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
     def _after_round(self, state: ReactiveFluxState) -> ReactiveFluxState:
         """Rounds grow until the chains pass through all windows often enough to forget how they were placed."""
         plan, replicas = state.plan, _replicas_of(state)
-        assert plan.ladder is not None
+        assert plan.umbrella is not None
         chains = sum(len(replica.ends) for replica in replicas)
         samples = np.concatenate([part for replica in replicas for part in replica.samples])
         mixed = sum(replica.passages for replica in replicas) >= _passages_needed(replicas)
         thin = np.bincount(samples[:, 1].astype(np.intp), minlength=len(state.sampled_windows)).min() < 50
         if thin or not np.isin((REACTANT, REACTANT + 1), samples[:, 2]).all():
             samples = np.concatenate((samples, _samples_of(state.sampled_windows)))
-        plan = replace(plan, ladder=(ladder := _weighed(plan.ladder, samples)))
+        plan = replace(plan, umbrella=(umbrella := _weighed(plan.umbrella, samples)))
         fresh: list[WindowPlacement | ReactiveFluxReplica] = [
             replace(replica, samples=[], cycle=0 if mixed else replica.cycle) for replica in replicas
         ]
@@ -148,9 +148,9 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
             return ReactiveFluxState(self._round(plan, plan.cycles, chains), fresh, state.sampled_windows)
 
         order, counts = samples[:, 0], np.bincount(samples[:, 1].astype(np.intp))
-        as_sampled = ladder.windows.copy()
+        as_sampled = umbrella.windows.copy()
         as_sampled[:, LOG_WEIGHT] += np.log(counts)
-        weights = replace(ladder, windows=as_sampled).weights(order)  # MBAR's own
+        weights = replace(umbrella, windows=as_sampled).weights(order)  # MBAR's own
         barrier = find_barrier(self.settings, order, samples[:, 2], weights)
         # The chains will spend equal times in all windows.
         per_sample = float(weights @ barrier.starts(order)) / len(counts)
@@ -200,10 +200,10 @@ def _samples_of(sampled_windows: list[SampledWindow]) -> Array:
     return np.concatenate([np.column_stack(part) for part in parts])
 
 
-def _weighed(ladder: UmbrellaWindows, samples: Array) -> UmbrellaWindows:
-    windows = ladder.windows.copy()
-    windows[:, LOG_WEIGHT] = window_free_energies(ladder.biases(samples[:, 0]), samples[:, 1].astype(np.intp))
-    return replace(ladder, windows=windows)
+def _weighed(umbrella: UmbrellaWindows, samples: Array) -> UmbrellaWindows:
+    windows = umbrella.windows.copy()
+    windows[:, LOG_WEIGHT] = window_free_energies(umbrella.biases(samples[:, 0]), samples[:, 1].astype(np.intp))
+    return replace(umbrella, windows=windows)
 
 
 _PAPERS = [

@@ -74,7 +74,7 @@ class WindowPlacement(WorkUnit[Plan]):
             task.record("windows", key, steps, centre=window[CENTRE], stiffness=window[STIFFNESS])
             self.tries += 1
 
-    def ladder(self, problem: Problem, windows: Array, near: Sequence[SampledWindow | None]) -> UmbrellaWindows:
+    def umbrella(self, problem: Problem, windows: Array, near: Sequence[SampledWindow | None]) -> UmbrellaWindows:
         """A hop is about a radian of a typical window's vibration, and the friction a tenth of its frequency."""
         frequency = float(np.median([self._speed(sampled) for sampled in near] * np.sqrt(windows[:, STIFFNESS])))
         steps = round(1 / (frequency * problem.physics.dynamics.timestep))
@@ -142,10 +142,12 @@ class WindowPlacement(WorkUnit[Plan]):
         self, problem: Problem, task: TaskContext, window: Array, chains: Chains, random: np.random.Generator
     ) -> Routine[tuple[SampledWindow, UmbrellaSample]]:
         """With friction near the critical, which takes off the jolt of the move from the last window."""
-        ladder = self.ladder(problem, window[None], self.sampled_windows[-1:] or [None])
+        umbrella = self.umbrella(problem, window[None], self.sampled_windows[-1:] or [None])
         settling, hops = 20, max(40, 160 // self.count)
-        ladder = replace(ladder, friction=2.0 ** round(math.log2(5 * ladder.friction)))  # few values, so few Contexts
-        walk = yield from expanded_ensemble(chains, ladder, settling + hops, task.context, random)
+        umbrella = replace(
+            umbrella, friction=2.0 ** round(math.log2(5 * umbrella.friction))
+        )  # few values, so few Contexts
+        walk = yield from expanded_ensemble(chains, umbrella, settling + hops, task.context, random)
         assert problem.physics.coordinate is not None
         gradients = problem.physics.coordinate.read(walk.trace.positions[settling::4])[1]
         steepness = math.sqrt((problem.physics.inverse_masses * gradients**2).sum(axis=(-2, -1)).mean())

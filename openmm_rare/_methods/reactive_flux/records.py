@@ -40,7 +40,7 @@ TABLES = {
 @stored("reactive_flux.plan")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ReactiveFluxPlan(CyclePlan):
-    ladder: UmbrellaWindows | None = None
+    umbrella: UmbrellaWindows | None = None
     hops: int = 0  # in a cycle
     stride: int = 1  # between the samples that burn-in keeps
     nodes: Array | None = None  # of the mean force

@@ -36,15 +36,15 @@ class ReactiveFluxReplica(Replica[ReactiveFluxPlan]):
     samples: list[Array] = field(default_factory=list)  # of this round: rows of the order parameter, window and state
 
     def advance(self, problem: Problem, plan: ReactiveFluxPlan, task: TaskContext) -> Routine[None]:
-        assert plan.ladder is not None
+        assert plan.umbrella is not None
         stream, context = Stream(problem.seed, int(plan.phase), self.index), task.context
         while not (self.finished(plan) or task.pause()):
             random, fixed, rows = stream.at(self.cycle), self.fixed, []
-            walk = yield from expanded_ensemble(self.chains, plan.ladder, plan.hops, context, random)
-            ends, passages = _passages(self.ends, walk.trace.windows, len(plan.ladder.windows) - 1)
+            walk = yield from expanded_ensemble(self.chains, plan.umbrella, plan.hops, context, random)
+            ends, passages = _passages(self.ends, walk.trace.windows, len(plan.umbrella.windows) - 1)
             if fixed is not None and plan.nodes is not None:
                 holding = constrained.hold(
-                    fixed, plan.nodes, plan.ladder.friction, problem.physics, context.momenta, random
+                    fixed, plan.nodes, plan.umbrella.friction, problem.physics, context.momenta, random
                 )
                 fixed, weights, slopes = yield from holding
                 rows += [
@@ -68,7 +68,7 @@ class ReactiveFluxReplica(Replica[ReactiveFluxPlan]):
 
 
 def _passages(ends: Array, windows: Array, last: int) -> tuple[Array, int]:
-    """The chains' new ends, and how often they went from one end of the ladder to the other."""
+    """The chains' new ends, and how often they went from one end of the umbrella to the other."""
     visits = np.vstack((ends, (windows == last).astype(np.int64) - (windows == 0))).T
     touched = [chain[chain != 0] for chain in visits]
     latest = np.array([chain[-1] if len(chain) else 0 for chain in touched], dtype=np.int64)
@@ -89,10 +89,10 @@ def _measure(
     random: np.random.Generator,
 ) -> Routine[list[Row]]:
     physics, barrier = problem.physics, plan.barrier
-    assert plan.ladder is not None and barrier is not None
+    assert plan.umbrella is not None and barrier is not None
     order, states = walk.trace.order.ravel(), walk.states.ravel()
     structures = walk.trace.positions.reshape(len(order), physics.atoms, -1)
-    weights = plan.ladder.weights(order)
+    weights = plan.umbrella.weights(order)
     slab, starts, below = weights * barrier.slab(order), weights * barrier.starts(order), order < barrier.top
     outflow = np.sum(slab[slab > 0] * _outward_speeds(structures[slab > 0], problem, task, random))
     inner = 0.0 if plan.nodes is None else weights[below & (order > plan.nodes[0])].sum()
