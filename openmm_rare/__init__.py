@@ -1,7 +1,7 @@
 """Rate constants and transition paths of rare events, on OpenMM.
 
 The public interface is the names in `__all__`, here and in the modules `moves`, `ensembles` and `testing`.
- Everything else is private and may change.
+Everything else is private and may change.
 """
 
 from importlib import import_module
@@ -33,14 +33,14 @@ __all__ = [
 ]
 
 # Searched in this order on first use, so that importing the package, in a worker or for --help, loads nothing heavy.
-_HOMES = ("_errors", "_statistics.errors", "_results.run", "_systems.forces", "_systems.models", "_runner.study")
+_MODULES = ("_errors", "_statistics.errors", "_results.run", "_systems.forces", "_systems.models", "_runner.study")
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("openmm-rare")
-    for home in _HOMES if name in __all__ else ():
-        if hasattr(module := import_module(f"{__name__}.{home}"), name):
+    for module_name in _MODULES if name in __all__ else ():
+        if hasattr(module := import_module(f"{__name__}.{module_name}"), name):
             return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -23,10 +23,12 @@ class RunError(RuntimeError):
 
 
 def damaged(path: object) -> RunError:
+    """Return the error for a file of a run directory that cannot be read."""
     return RunError(f"{path} is missing or damaged. Restore it from a copy, or start a new run.")
 
 
 def unwritable(path: object, error: Exception) -> RunError:
+    """Return the error for a file of a run directory that cannot be written."""
     return RunError(f"cannot write {path}: {error}. Make room, then run the same command to resume.")
 
 
@@ -41,7 +43,7 @@ def error_key(key: str) -> Iterator[None]:
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known word, or else all of them."""
+    """Return a sentence that offers the known word nearest to `word`, or else all of them."""
     by_lower = {name.lower(): name for name in known}
     nearest = difflib.get_close_matches(word.lower(), by_lower, n=1)
     if nearest:

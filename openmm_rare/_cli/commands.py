@@ -190,17 +190,18 @@ def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = Non
 
 
 def _run(job: "Job", out: Path, platform: str, workers: int | None, copies: int | None) -> int | None:
-    """Returns the signal that ended the run, if one did."""
-    from openmm_rare._cli.display import watcher
+    """Run a job with a progress display. Return the signal that ended the run, if one did."""
+    from openmm_rare._cli.display import progress_display
     from openmm_rare._runner.launch import run_job
 
     for note in job.sampling.notes:
         print(f"warning: {note}", file=sys.stderr)
-    with job.file.errors_located(), watcher() as watch:
-        return run_job(job, out, platform, workers, copies, watch)
+    with job.file.errors_located(), progress_display() as on_progress:
+        return run_job(job, out, platform, workers, copies, on_progress)
 
 
 def _job(source: str, overrides: list[str], seed: int | None = None) -> "Job":
+    """Read a run file, apply `--set` and `--seed`, and build the job."""
     from openmm_rare._config.job import build_job
     from openmm_rare._config.runfile import RunFile, parse_override
 
@@ -213,6 +214,7 @@ def _job(source: str, overrides: list[str], seed: int | None = None) -> "Job":
 
 @contextmanager
 def _reported() -> Iterator[None]:
+    """Turn an InputError, a RunError or Ctrl-C into an exit status, with a message in place of a traceback."""
     try:
         yield
     except (InputError, RunError) as error:

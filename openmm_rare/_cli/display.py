@@ -22,8 +22,8 @@ _LOG_SECONDS = 10
 
 
 @contextmanager
-def watcher() -> Iterator["OnProgress"]:
-    """A progress bar on a terminal, and plain lines anywhere else. Both go to standard error."""
+def progress_display() -> Iterator["OnProgress"]:
+    """Yield a callback that shows progress on standard error: as a bar on a terminal, or else as plain lines."""
     if not sys.stderr.isatty():
         yield _Log()
         return
@@ -55,6 +55,8 @@ class _NewObjections:
 
 
 class _Log:
+    """Prints a line of progress at most every `_LOG_SECONDS`."""
+
     def __init__(self) -> None:
         self._last, self._objections = -float("inf"), _NewObjections()
 
@@ -78,5 +80,6 @@ def _headline(update: "Progress") -> str:
 
 
 def summary(run: Run) -> str:
+    """Return what `run` and `status` print: the summary of the result, and its warnings."""
     rows = [*summary_rows(result := run.result), ("directory", str(run.directory))]
     return "\n".join([aligned(rows), *warning_lines(result.warnings)])

@@ -1,4 +1,4 @@
-"""Slips in the states and the order parameter that show without any dynamics."""
+"""Mistakes in the states and the order parameter that show without any dynamics."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ _MOST_SCANNED = 100  # interfaces
 
 
 def refuse_degrees(variables: Variables, conditions: Iterable[tuple[str, str]]) -> None:
-    """Each of `conditions` is a key and its text."""
+    """Raise InputError if an angle seems to be given in degrees. Each of `conditions` is a key and its text."""
     for key, text in conditions:
         known = len(variables.compared)
         variables.condition(text)
@@ -32,13 +32,17 @@ def refuse_degrees(variables: Variables, conditions: Iterable[tuple[str, str]]) 
 
 
 def refuse_values_in_degrees(variables: Variables, order: Expr, rising: Sequence[float], key: str) -> None:
+    """Raise InputError if the order parameter rests on angles, and cannot come near an end of `rising`."""
     for value in (*rising[:1], *rising[-1:]):
         if _out_of_reach(variables, variables.program.let(order - value)):
             raise InputError(f"no angle gives the order parameter the value {value:g}. Give it in radians.", key)
 
 
 def examine_interfaces(variables: Variables, interfaces: Sequence[float | str], order: Expr | None) -> list[str]:
-    """For a list with conditions. A wrong order there wastes a stage but leaves the rate right, so it gets a note."""
+    """Return warnings about interfaces that seem out of order, in a list that holds conditions.
+
+    A wrong order there wastes a stage but leaves the rate right, so it is not an error.
+    """
     beyond = [
         variables.condition(one) if isinstance(one, str) else variables.program.let(at_most(one, order))
         for one in interfaces[:_MOST_SCANNED]
@@ -52,13 +56,20 @@ def examine_interfaces(variables: Variables, interfaces: Sequence[float | str], 
 
 
 def _out_of_reach(variables: Variables, difference: Expr) -> bool:
-    """A difference with a wide range is already in degrees, and gets as wide a margin."""
+    """Return whether a function of angles stays far from zero at every angle.
+
+    A difference with a wide range is already in degrees, and gets as wide a margin.
+    """
     low, high = angular_range(variables, difference) or (0.0, 0.0)
     return max(low, -high) > (_BEYOND if high - low < 4 * math.pi else high - low)
 
 
 def examine_states(variables: Variables, states: Mapping[str, str], products: int, order: Expr | None) -> list[str]:
-    """`states` lists the reactant first and the products next. Returns notes on what is not sure to be a slip."""
+    """Scan for states that are empty or overlap, and for an order parameter that falls towards the product.
+
+    Raise InputError for what is surely a mistake, and return warnings about the rest. `states` lists the reactant first
+    and the products next.
+    """
     conditions = [variables.condition(text) for text in states.values()]
     grid = None if order is None else on_grid(variables, [*conditions, order])
     if (grid := grid or on_grid(variables, conditions)) is None:
@@ -86,6 +97,7 @@ def examine_states(variables: Variables, states: Mapping[str, str], products: in
 
 
 def _bars_the_way(shared: Array, reactant: Array, product: Array) -> bool:
+    """Return whether every way across the grid from the reactant to a product leads through the overlap `shared`."""
     from scipy.ndimage import label  # slow to import
 
     regions = label(~shared)[0]
@@ -93,7 +105,10 @@ def _bars_the_way(shared: Array, reactant: Array, product: Array) -> bool:
 
 
 def _enclosed(shared: Array, grid: ScanGrid) -> bool:
-    """An overlap that runs out to an extreme may lie where no structure goes."""
+    """Return whether a patch of the overlap lies clear of the grid's rim.
+
+    One that runs out to an extreme may lie where no structure goes.
+    """
     from scipy.ndimage import label
 
     patches = label(shared, np.ones((3,) * shared.ndim))[0]
@@ -101,10 +116,14 @@ def _enclosed(shared: Array, grid: ScanGrid) -> bool:
 
 
 def _refuse_falling(order: Array, reactant: Array, product: Array, name: str) -> None:
-    """At every value of the variables that the states leave free."""
+    """Raise InputError if the order parameter is lower in the product than in the reactant.
+
+    That must hold at every value of the variables that the states leave free.
+    """
     both = np.stack([reactant, product])
     bound = tuple(axis for axis in range(order.ndim) if np.diff(both, axis=axis + 1).any())
-    there, here = np.where(product, order, -np.inf).max(axis=bound), np.where(reactant, order, np.inf).min(axis=bound)
+    there = np.where(product, order, -np.inf).max(axis=bound)
+    here = np.where(reactant, order, np.inf).min(axis=bound)
     if (there < here).all():
         message = f"it falls, as from {here.min():.3g} or more in {name} to {there.min():.3g} or less in the product, "
         raise InputError(f"{message}but it must rise. Negate it.", "sampling.order")

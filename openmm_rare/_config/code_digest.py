@@ -13,7 +13,7 @@ from openmm_rare._config.system import digest
 
 
 def source_digest(source: str, *more: object) -> str:
-    """Comments and layout do not count."""
+    """Return a digest of Python source and of `more`. Comments and layout do not count."""
     try:
         source = ast.unparse(ast.parse(textwrap.dedent(source)))
     except SyntaxError:  # the lines around a lambda need not be a statement
@@ -22,7 +22,7 @@ def source_digest(source: str, *more: object) -> str:
 
 
 def function_digest(function: Callable[..., Any]) -> str:
-    """Its own source, and the plain values that it takes from outside."""
+    """Return a digest of a function's own source, and of the plain values that it takes from outside."""
     function = inspect.unwrap(function)  # what a compiler or a cache holds differs from one process to the next
     if isinstance(function, partial):
         given = _plain_values([function.args, function.keywords])
@@ -40,6 +40,7 @@ def function_digest(function: Callable[..., Any]) -> str:
 
 
 def _plain_values(values: Iterable[Any], depth: int = 3) -> list[Any]:
+    """Return the numbers, strings and arrays among `values`, also from within containers down to `depth`."""
     found = []
     for one in values:
         if isinstance(one, int | float | str | np.ndarray | np.number):

@@ -38,7 +38,10 @@ _NO_OPTIONS = {*schema.StructureSource.model_fields, *_SECTIONS, "includeDir", "
 
 
 def load_files(source: str, table: Mapping[str, Any], file: RunFile) -> tuple[Model, schema.StructureSource]:
-    """`nonbonded_method` is taken for `nonbondedMethod`, and so on."""
+    """Load a molecule from the files that [system] names, and return it with the validated table.
+
+    `source` is the key that tells the format. `nonbonded_method` is taken for `nonbondedMethod`, and so on.
+    """
     spellings = {_plain(name): name for name in _SECTIONS[source].model_fields}
     written = {spellings.get(_plain(key), key): key for key in table}
     section = schema.checked(_SECTIONS[source], {name: table[key] for name, key in written.items()}, "system")
@@ -77,6 +80,7 @@ def _plain(name: str) -> str:
 
 
 def _options(section: schema.StructureSource) -> dict[str, Any]:
+    """Return the keyword arguments for `createSystem`, as OpenMM's constants and quantities."""
     options = section.model_dump(exclude=_NO_OPTIONS, exclude_none=True)
     for name, value in options.items():
         with error_key(f"system.{name}"):
@@ -93,7 +97,9 @@ def _options(section: schema.StructureSource) -> dict[str, Any]:
 
 
 def _box(written: list[float | str]) -> Array:
-    lengths, angles = [units.quantity(one, "length", reduced=False) for one in written[:3]], written[3:] or [90.0] * 3
+    """Return box vectors in nm, from three lengths and perhaps three angles in degrees."""
+    lengths = [units.quantity(one, "length", reduced=False) for one in written[:3]]
+    angles = written[3:] or [90.0] * 3
     degrees = [one for one in angles if isinstance(one, float) and 30 <= one <= 150]
     if len(degrees) != 3 or min(lengths) <= 0:
         raise InputError(

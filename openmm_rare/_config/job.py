@@ -26,7 +26,7 @@ from openmm_rare._config.system import (
     starting_positions,
 )
 from openmm_rare._config.trajectories import load_trajectories
-from openmm_rare._config.variables import describe
+from openmm_rare._config.variables import compile_variables
 from openmm_rare._cv.cells import CellTable
 from openmm_rare._cv.classifier import BROKEN, NO_STATE, REACTANT
 from openmm_rare._cv.regions import build_classifier
@@ -58,6 +58,8 @@ _EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "samplin
 
 @dataclass(frozen=True)
 class StopRule:
+    """The table [stop]. A limit that is not given is infinite, and an error that is not given is None."""
+
     relative_error: float | None
     seconds: float
     md_steps: float
@@ -75,6 +77,8 @@ class Start:
 
 @dataclass(frozen=True)
 class Job:
+    """A run file, checked and built: the system, its dynamics, the states, the method's settings and the stop rule."""
+
     file: RunFile
     seed: int | None
     source: Source
@@ -88,7 +92,7 @@ class Job:
     channels: Channels
     trajectories: tuple[Array, ...]
     identity: dict[str, Any]  # by key: what a run directory's samples depend on
-    inventory: TopologyMetadata
+    topology_metadata: TopologyMetadata
     kept_atoms: list[int] | None  # in the paths
     cluster: ClusterSection
     warnings: list[str]  # about the input
@@ -101,12 +105,12 @@ class Job:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The run file's tables, as a run directory keeps them. A cluster's may hold secrets."""
+        """The run file's tables, as a run directory keeps them. [cluster] is left out, since it may hold secrets."""
         tables = {name: table for name, table in self.file.tables.items() if name != "cluster"}
         return _as_stored(tables)
 
     def prepared(self, positions: Array, box: Array | None) -> "Job":
-        """The same job, from the structure that its recipe has made."""
+        """Return the same job, starting from the structure that its recipe has made."""
         system = copy.deepcopy(self.model.system)
         if box is not None:
             system.setDefaultPeriodicBoxVectors(*box)
@@ -125,6 +129,7 @@ class Job:
         return list(dict.fromkeys([*self.sampling.spec.papers(self.sampling.method_settings, entries), OPENMM_PAPER]))
 
     def problem(self, seed: int) -> Problem:
+        """Return what a method and its workers need to know of the job."""
         sampling, output = self.sampling, self.output
         return Problem(
             physics=self.physics,
@@ -154,10 +159,16 @@ class Job:
         return self.sampling.spec.searches and self.sampling.section.search is not False
 
     def abilities(self, problem: Problem) -> Abilities:
+        """Return how the method, with its settings, can deal with what the search for routes finds."""
         spec, physics = self.sampling.spec, problem.physics
         transfers = spec.has_transfers(self.sampling.method_settings) and not physics.dynamics.drift
         follows_order = spec.needs_order and physics.classifier.table is None
-        return Abilities(follows_order, transfers, spec.weighs_routes, spec.unguided)
+        return Abilities(
+            follows_order=follows_order,
+            has_transfers=transfers,
+            weighs_routes=spec.weighs_routes,
+            unguided=spec.unguided,
+        )
 
     def physics_with(self, order: CellTable | None) -> Physics:
         """Return the physics with all the states, and with a built order parameter or none."""
@@ -210,6 +221,7 @@ class Job:
 
 
 def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
+    """Check a run file and build its job, or raise InputError. `simulation` takes the place of a system's source."""
     top = checked(TopLevel, file.tables)
     for kind, name in ((StopSection, "stop"), (OutputSection, "output"), (DynamicsSection, "dynamics")):
         checked(kind, getattr(top, name), name)  # before the system, which can be slow to load
@@ -217,16 +229,17 @@ def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
 
 
 def _assemble(file: RunFile, source: Source) -> Job:
+    """Build the job around a system that is already loaded."""
     top = checked(TopLevel, file.tables)
     stop = _stop_rule(checked(StopSection, top.stop, "stop"))
     output = checked(OutputSection, top.output, "output")
     model, dynamics = source.model, build_dynamics(checked(DynamicsSection, top.dynamics, "dynamics"), source)
     if source.recipe and source.recipe.equilibrate and dynamics.kT is None:
         raise InputError("this needs dynamics.temperature. Give that, or leave this out.", "system.equilibrate")
-    described = describe(top.variables, model, file)
-    variables = described.variables
+    compiled = compile_variables(top.variables, model, file)
+    variables = compiled.variables
     with error_key("output.atoms"):
-        kept_atoms = None if output.atoms is None else described.select(output.atoms)
+        kept_atoms = None if output.atoms is None else compiled.select(output.atoms)
     sampling = build_sampling(top.sampling, top.states, variables, file)
     if sampling.classifier.uses_velocities and not dynamics.inertial:
         raise InputError(
@@ -243,12 +256,15 @@ def _assemble(file: RunFile, source: Source) -> Job:
     start = _examine(physics, variables, starting_positions(model), sampling, raw=source.recipe is not None)
 
     section, spec = sampling.section, sampling.spec
-    channels, own = build_channels(top.channels, variables), sampling.method_settings.model_dump(exclude_defaults=True)
+    channels = build_channels(top.channels, variables)
+    own = sampling.method_settings.model_dump(exclude_defaults=True)
     if sampling.user_move is not None:
         own["move"] = sampling.user_move.digest
     trajectories: tuple[Array, ...] = ()
-    if (name := spec.trajectory_key) in own and own[name] not in spec.trajectory_words:
-        with error_key(key := f"sampling.{section.method}.{name}"):
+    name = spec.trajectory_key
+    if name in own and own[name] not in spec.trajectory_words:
+        key = f"sampling.{section.method}.{name}"
+        with error_key(key):
             trajectories = load_trajectories(file.path(key, own.pop(name)), model)
         if spec.studies_trajectory:  # known by its contents, since the file may move or change
             own[name] = digest(b"".join(frames.tobytes() for frames in trajectories))
@@ -257,7 +273,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
         "system": source.identity | (studied if spec.studies_trajectory and name not in own else {}),
         "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"}
         | {"own": dynamics.own and digest(dynamics.own.program.encode())},
-        "variables": described.identity,
+        "variables": compiled.identity,
         "states": top.states,
         "channels": top.channels if spec.sorts_channels else {},
         "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
@@ -268,7 +284,8 @@ def _assemble(file: RunFile, source: Source) -> Job:
         | {section.method: own},
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
-    warnings, candidates = [] if source.reduced else list(input_warnings(source, dynamics)), []
+    warnings = [] if source.reduced else list(input_warnings(source, dynamics))
+    candidates = []
     if spec.searches and section.search is False:
         warnings.append(_NOT_SEARCHED)
     elif spec.searches:
@@ -288,7 +305,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
         channels=channels,
         trajectories=trajectories,
         identity=flat,
-        inventory=described.inventory,
+        topology_metadata=compiled.topology_metadata,
         kept_atoms=kept_atoms,
         cluster=checked(ClusterSection, top.cluster, "cluster"),
         warnings=warnings,
@@ -310,7 +327,7 @@ def _as_stored(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """Without the differences of spelling: blanks in expressions, and rounding in the conversion of units."""
+    """Return a value without differences of spelling: blanks in expressions, and rounding from converting units."""
     if isinstance(value, list):
         return [_plain(item) for item in value]
     if isinstance(value, float):
@@ -319,7 +336,7 @@ def _plain(value: Any) -> Any:
 
 
 def _quoted_words(value: Any) -> list[str]:
-    """An identity drops all blanks, but 'resid 1 2' is not 'resid 12'."""
+    """Return the words within quotes. An identity drops all blanks, but 'resid 1 2' is not 'resid 12'."""
     if isinstance(value, list):
         return [word for item in value for word in _quoted_words(item)]
     quotes = re.finditer(r"(['\"]).*?\1", value, re.DOTALL) if isinstance(value, str) else ()
@@ -335,7 +352,7 @@ def _stop_rule(section: StopSection) -> StopRule:
 
 
 def _examine(physics: Physics, variables: Variables, positions: Array, sampling: Sampling, raw: bool) -> Start:
-    """Catch what is wrong with the starting structure before any dynamics. A `raw` one is yet to be prepared."""
+    """Evaluate the starting structure, and raise InputError if it is unfit. A `raw` one is yet to be prepared."""
     at_rest = np.zeros_like(positions)
     with error_key("system"):
         platform = "Reference" if physics.atoms < LARGE else "CPU"
@@ -355,10 +372,9 @@ def _examine(physics: Physics, variables: Variables, positions: Array, sampling:
         raise InputError(f"a value is not finite at the starting structure ({listing}). Check it.", "variables")
     state = None if code == NO_STATE else physics.classifier.states[code - 1]
     if code > REACTANT and sampling.spec.needs_start_outside_products:
-        raise InputError(
-            f"the starting structure lies in {state} ({listing}). Start in {physics.classifier.states[0]}, or swap them.",
-            "sampling.reactant",
-        )
+        reactant = physics.classifier.states[0]
+        message = f"the starting structure lies in {state} ({listing}). Start in {reactant}, or swap them."
+        raise InputError(message, "sampling.reactant")
     if code == REACTANT:
         check_direction(sampling, order)
     return Start(positions, named, state, potential)

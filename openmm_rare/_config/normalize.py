@@ -17,7 +17,7 @@ _MOST_DEPTH = 20
 _USERS_NAMES = ("variables", "states", "channels", "options")  # tables whose keys are not ours
 _CHOICES = ("model", "kind", "method", "move", "flux", "path_end", "swapping", "scheme", "free_energy")
 _AUTOMATIC = ("interfaces", "trials", "points", "store_every")
-_SLIPS = {
+_SYNTAX_HINTS = {
     "[\u2018\u2019\u201c\u201d\u201e]": "Use straight quotes.",
     "[\u2212\u2013]": "Use the keyboard's minus sign.",
     r"[^\S \t]|\u200b": "It holds an invisible character, such as a no-break space. Type it anew.",
@@ -29,12 +29,13 @@ _SLIPS = {
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Return the normalized tables of a TOML file. Raise InputError, with a hint, if it cannot be read."""
     try:
         with path.open("rb") as file:
             raw = file.read(_MOST_BYTES + 1)
         if len(raw) > _MOST_BYTES:
             raise InputError("this is over 1 MB, too large for a run file. Check the name.")
-        return standard(_parsed(decoded(raw)))
+        return normalized(_parsed(decoded(raw)))
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}.", file=str(path)) from error
     except InputError as error:
@@ -49,31 +50,37 @@ def _parsed(text: str) -> dict[str, Any]:
     except RecursionError:
         raise _too_deep() from None
     except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = lines[int(place[1]) - 1] if place else text.rstrip("\n").rpartition("\n")[2]
+        position = re.search(r"at line (\d+)", str(error))
+        line = lines[int(position[1]) - 1] if position else text.rstrip("\n").rpartition("\n")[2]
         _refuse_code_page(line, lines)
-        hint = next((hint for slip, hint in _SLIPS.items() if re.search(slip, line)), "Text values need quotes.")
+        hint = next(
+            (hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, line)), "Text values need quotes."
+        )
         raise InputError(f"this is not valid TOML: {error}. {hint}") from error
     if UNKNOWN in text:  # in a comment it does no harm
-        _refuse_code_page(str(standard(tables)), lines)
+        _refuse_code_page(str(normalized(tables)), lines)
     return tables
 
 
 def _refuse_code_page(content: str, lines: list[str]) -> None:
+    """Raise InputError, naming the line, if `content` holds a character that could not be decoded."""
     if UNKNOWN in content:
         found = [number for number, line in enumerate(lines, start=1) if UNKNOWN in line]
         number = next((number for number in found if UNKNOWN in lines[number - 1].partition("#")[0]), found[0])
         raise InputError(f"line {number} is not UTF-8 text, but of some code page. Save the file as UTF-8.")
 
 
-def standard(value: Any, key: str | None = "", depth: int = 0) -> Any:
-    """In the few types that the settings know, and our own words in small letters. A user's own key is None."""
+def normalized(value: Any, key: str | None = "", depth: int = 0) -> Any:
+    """Return `value` in the few types that the settings know, with our own keys and choices in small letters.
+
+    `key` is the key that holds it, or None if that is a name of the user's.
+    """
     if depth > _MOST_DEPTH:
         raise _too_deep()
     if isinstance(value, Mapping):
         return _table(value, key, depth)
     if isinstance(value, list | tuple | range):
-        return [standard(item, None, depth + 1) for item in value]
+        return [normalized(item, None, depth + 1) for item in value]
     if isinstance(value, str) and (key in _CHOICES or (key in _AUTOMATIC and value.strip().lower() == "auto")):
         return _choice(value)
     # TOML reads 12:00:00 as a time of day, and OpenMM's quantities print as "2 fs".
@@ -91,7 +98,7 @@ def _table(table: Mapping[str, Any], name: str | None, depth: int) -> dict[str, 
             key = written  # one of OpenMM's options
         elif name == "sampling" and isinstance(value, Mapping):
             key = _choice(key)
-        _add(found, key, standard(value, key if ours else None, depth + 1))
+        _add(found, key, normalized(value, key if ours else None, depth + 1))
     return found
 
 
@@ -100,7 +107,7 @@ def _choice(text: str) -> str:
 
 
 def _add(table: dict[str, Any], key: str, value: Any) -> None:
-    """One table can come in two parts, as from [sampling] and [Sampling.tis]."""
+    """Add a key to a table. A table within may come in two parts, as from [sampling] and [Sampling.tis]."""
     if key not in table:
         table[key] = value
     elif isinstance(value, dict) and isinstance(table[key], dict):

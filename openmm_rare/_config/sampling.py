@@ -24,6 +24,8 @@ from openmm_rare._sampling.spec import MethodSpec
 
 @dataclass(frozen=True)
 class Sampling:
+    """The tables [states] and [sampling], checked and compiled."""
+
     section: SamplingSection
     spec: MethodSpec
     method_settings: BaseModel
@@ -45,6 +47,7 @@ class Sampling:
 def build_sampling(
     table: Mapping[str, Any], states: Mapping[str, str], variables: Variables, file: RunFile
 ) -> Sampling:
+    """Check [sampling] and [states], and compile the classifier and the interfaces."""
     section = checked(SamplingSection, {key: value for key, value in table.items() if key not in METHODS}, "sampling")
     if section.method not in METHODS:
         raise InputError(
@@ -62,18 +65,18 @@ def build_sampling(
             f"there is no state '{section.reactant}'. {suggest(section.reactant, states)}", "sampling.reactant"
         )
 
-    pushes = spec.needs_gradient  # and so has windows in place of interfaces
+    biases = spec.needs_gradient  # and so has windows in place of interfaces
     with error_key("sampling.order"):
         order = None if section.order is None else variables.number(section.order)
-        coordinate = build_coordinate(variables, order) if pushes and order is not None else None
-    listed = None if section.interfaces == "auto" or pushes else list(section.interfaces)
+        coordinate = build_coordinate(variables, order) if biases and order is not None else None
+    listed = None if section.interfaces == "auto" or biases else list(section.interfaces)
     values = [interface for interface in listed or () if not isinstance(interface, str)]
     if any(high <= low for low, high in itertools.pairwise(values)):
         raise InputError("the values must rise from the reactant to the product. Sort them.", "sampling.interfaces")
     needs_order = spec.needs_order
     # Interfaces, a cap and a bias are in units of the user's own order parameter.
-    in_own_terms = listed is not None or any(key in given for key in spec.keys_in_order_units)
-    may_build = spec.builds_order and section.search is not False and not in_own_terms
+    in_order_units = listed is not None or any(key in given for key in spec.keys_in_order_units)
+    may_build = spec.builds_order and section.search is not False and not in_order_units
     if order is None and needs_order and (listed is None or values) and not may_build:
         raise InputError("name a variable that rises from the reactant to the product.", "sampling.order")
 
@@ -123,7 +126,7 @@ def _method_settings(method: str, table: Any, file: RunFile) -> BaseModel:
 
 
 def _ordered_states(section: SamplingSection, states: Mapping[str, str]) -> tuple[dict[str, str], int]:
-    """The reactant, the products and then the rest; and the number of products."""
+    """Return the states in the order reactant, products, the rest; and the number of products."""
     if not 2 <= len(states) <= MAX_STATES:
         raise InputError(f'define between 2 and {MAX_STATES} states, such as A = "r < 1.2" and B = "r > 2".', "states")
     products = section.products or [name for name in states if name != section.reactant]
@@ -137,7 +140,7 @@ def _ordered_states(section: SamplingSection, states: Mapping[str, str]) -> tupl
 
 
 def check_direction(sampling: Sampling, start_order: float) -> None:
-    """Interfaces that all lie behind a start in the reactant mean that the order parameter falls."""
+    """Raise InputError if a start in the reactant is past the last interface, so that the order parameter falls."""
     interfaces = sampling.interfaces or ()
     if sampling.smooth_order and len(interfaces) > 1 and start_order > interfaces[-1]:
         raise InputError(
@@ -148,6 +151,7 @@ def check_direction(sampling: Sampling, start_order: float) -> None:
 
 
 def build_channels(texts: Mapping[str, str], variables: Variables) -> Channels:
+    """Compile the conditions of [channels]."""
     conditions = []
     for name, text in texts.items():
         with error_key(f"channels.{name}"):

@@ -10,7 +10,7 @@ from openmm_rare._systems.dynamics import Kind
 
 
 def _whole(value: Any) -> Any:
-    """Lets a count be written as 1e8."""
+    """Turn a whole float into an int, so that a count can be written as 1e8."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -26,10 +26,14 @@ Quantity = float | str
 
 
 class Section(BaseModel):
+    """A table of a run file. Unknown keys and values of the wrong type are refused."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 class DimerSource(Section):
+    """[system] for a dimer in a WCA fluid."""
+
     model: Literal["wca-dimer"]
     particles: Annotated[Count, Field(ge=2, le=1_000_000)] = 25
     density: Positive = 0.7
@@ -39,6 +43,8 @@ class DimerSource(Section):
 
 
 class LjClusterSource(Section):
+    """[system] for a Lennard-Jones cluster."""
+
     model: Literal["lj-cluster"]
     particles: Annotated[Count, Field(ge=2, le=1000)] = 7
     box: Positive | None = None
@@ -46,6 +52,8 @@ class LjClusterSource(Section):
 
 
 class TaggedSource(Section):
+    """[system] for the model of a tagged particle."""
+
     model: Literal["tagged-particle"]
     particles: Annotated[Count, Field(ge=2, le=1_000_000)] = 44
     density: Positive = 0.8
@@ -56,19 +64,23 @@ class TaggedSource(Section):
 
 
 class PotentialSource(Section):
+    """[system] for one particle in a potential that is given as an expression."""
+
     potential: Text
     start: list[float]
     mass: Positive = 1.0
 
 
 class DriftSource(Section):
+    """[system] for one particle in a drift field, with an expression for each coordinate."""
+
     drift: list[Text]
     start: list[float]
     mass: Positive = 1.0
 
 
 class MoleculeSource(Section):
-    """How the structure is prepared."""
+    """The keys of [system] that say how a molecule's structure is prepared."""
 
     minimize: bool = False
     equilibrate: Quantity | None = None
@@ -76,6 +88,8 @@ class MoleculeSource(Section):
 
 
 class TestsystemSource(MoleculeSource):
+    """[system] for a test system of openmmtools."""
+
     testsystem: str
 
 
@@ -86,21 +100,27 @@ class SimulationSource(MoleculeSource):
 
 
 class PythonSource(SimulationSource):
+    """[system] for a Simulation that a function of the user's builds."""
+
     python: str
 
 
 class StructureSource(MoleculeSource):
+    """The keys of [system] that all sources with a structure file share."""
+
     structure: str
     box: Annotated[list[Quantity], Field(min_length=3, max_length=6)] | None = None
 
 
 class XmlSource(StructureSource):
+    """[system] for a serialized OpenMM System."""
+
     xml: str
     dimensions: Literal[1, 2, 3] | None = None
 
 
 class BuiltSource(StructureSource):
-    """The arguments of `createSystem` go by OpenMM's names."""
+    """The keys of [system] that are arguments of `createSystem`, under OpenMM's names."""
 
     nonbondedMethod: str | None = None
     nonbondedCutoff: Quantity | None = None
@@ -120,6 +140,8 @@ class GromacsSource(BuiltSource):
 
 
 class DielectricSource(BuiltSource):
+    """The keys of [system] for sources that take dielectric constants."""
+
     soluteDielectric: Positive | None = None
     solventDielectric: Positive | None = None
 
@@ -130,6 +152,8 @@ class ForceFieldSource(DielectricSource):
 
 
 class ImplicitSource(DielectricSource):
+    """The keys of [system] for sources that take a model of implicit solvent."""
+
     implicitSolvent: str | None = None
     implicitSolventSaltConc: Quantity | None = None
 
@@ -154,7 +178,7 @@ class DynamicsSection(Section):
 
 
 class SamplingSection(Section):
-    """Each method's own table is checked by that method's settings."""
+    """The keys of [sampling] that all methods share. Each method's own table is checked by its settings."""
 
     method: str = "tis"
     order: Text | None = None
@@ -189,6 +213,8 @@ class ClusterSection(Section):
 
 
 class TopLevel(Section):
+    """The seed and the tables of a run file. Most tables are then checked by their own `Section`."""
+
     seed: Annotated[int, Field(ge=0)] | None = None
     system: dict[str, Any] = Field(default_factory=dict)
     dynamics: dict[str, Any] = Field(default_factory=dict)
@@ -214,15 +240,15 @@ def checked(kind: type[_Section], table: Any, name: str = "") -> _Section:
         # A misspelt key also makes the right one missing, and the misspelling is the more useful news.
         found = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
     first = found[0]
-    place = first["loc"][: 2 if kind is TopLevel else 1]
-    key = ".".join(filter(None, (name, *map(str, place))))
+    location = first["loc"][: 2 if kind is TopLevel else 1]
+    key = ".".join(filter(None, (name, *map(str, location))))
     if first["type"] == "extra_forbidden":
-        raise InputError(f"unknown key. {suggest(str(place[-1]), kind.model_fields)}", key)
+        raise InputError(f"unknown key. {suggest(str(location[-1]), kind.model_fields)}", key)
     if first["type"] == "missing":
         raise InputError("this is required. Add it.", key)
     if first["type"] in ("dict_type", "model_type"):
         raise InputError(f"this must be a table. Write [{key}] on a line, with its keys below.", key)
-    wishes = dict.fromkeys(item["msg"] for item in found if item["loc"][: len(place)] == place)
-    wanted = " or ".join(wish.removeprefix("Input should be ") for wish in wishes)
+    complaints = dict.fromkeys(item["msg"] for item in found if item["loc"][: len(location)] == location)
+    wanted = " or ".join(complaint.removeprefix("Input should be ") for complaint in complaints)
     wanted = wanted.replace("an instance of UserMove", 'your own, as {python = "file.py:function"}')
     raise InputError(f"{_SHORT.repr(first['input'])} will not do. Expected: {wanted}.", key)

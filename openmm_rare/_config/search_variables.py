@@ -55,6 +55,7 @@ def _listed(variables: Variables, texts: Sequence[str]) -> list[Candidate]:
 
 
 def _of_positions(variables: Variables, text: str) -> bool:
+    """Return whether an expression depends on the positions, and on no velocity."""
     value = variables.number(text)
     return not (value.is_Number or variables.uses_velocities(value))
 
@@ -65,13 +66,16 @@ def _candidate(variables: Variables, text: str, origin: Origin) -> Candidate:
 
 
 def _torsions(variables: Variables, model: Model, known: list[Candidate]) -> list[Candidate]:
-    """The torsions about bonds that no known dihedral turns. Of many, those nearest to the known variables' atoms."""
+    """Return the torsions about bonds that no known dihedral turns.
+
+    Of many, those nearest the known variables' atoms.
+    """
     values = [variables.number(one.name) for one in known]
     taken = {basic.bond for value, basic in variables.basics_of(values).items() if value in values}
     torsions = [atoms for atoms in rotatable_torsions(model.topology) if frozenset(atoms[1:3]) not in taken]
     if len(torsions) > _MOST_TORSIONS:
-        places = model.positions[sorted({atom for atom, _ in variables.kernel(values).position_inputs})]
-        if not len(places):
+        positions = model.positions[sorted({atom for atom, _ in variables.kernel(values).position_inputs})]
+        if not len(positions):
             return []
-        torsions.sort(key=lambda atoms: np.linalg.norm(places - model.positions[atoms[1]], axis=1).min())
+        torsions.sort(key=lambda atoms: np.linalg.norm(positions - model.positions[atoms[1]], axis=1).min())
     return [Candidate(f"dihedral{atoms}", True, Origin.TORSION) for atoms in torsions[:_MOST_TORSIONS]]

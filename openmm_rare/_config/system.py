@@ -50,8 +50,10 @@ KEY_OF_FIELD = {name: key for key, (name, _) in _QUANTITIES.items()}
 
 @dataclass(frozen=True)
 class Source:
+    """The table [system], loaded: the model, and what else its source fixes."""
+
     model: Model
-    reduced: bool  # whether its units are
+    reduced: bool  # whether the system is in reduced units
     identity: dict[str, Any]  # by key of [system]
     integrator: dict[str, Any] = field(default_factory=dict)  # what the user's own integrator fixes
     drift: Drift | None = None
@@ -59,6 +61,7 @@ class Source:
 
 
 def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation | None) -> Source:
+    """Load the system from `simulation`, or else from the one source that [system] names."""
     if simulation is not None:
         with error_key("system"):
             return _from_simulation(simulation, checked(schema.SimulationSource, table, "system"))
@@ -66,8 +69,8 @@ def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation
     if len(named) != 1:
         known = {*SOURCES, *schema.DimerSource.model_fields, *schema.PotentialSource.model_fields}
         known |= schema.BuiltSource.model_fields.keys()
-        if not named and (strange := sorted(table.keys() - known)):
-            raise InputError(f"unknown key. {suggest(strange[0], SOURCES)}", f"system.{strange[0]}")
+        if not named and (unknown := sorted(table.keys() - known)):
+            raise InputError(f"unknown key. {suggest(unknown[0], SOURCES)}", f"system.{unknown[0]}")
         found = f", not {' and '.join(named)}" if named else ""
         raise InputError(f"give exactly one of {', '.join(SOURCES)}{found}.", "system")
     with error_key(f"system.{named[0]}"):
@@ -92,7 +95,7 @@ def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
         return Source(model, True, driven.model_dump(exclude={"start"}), drift=Drift.from_texts(driven.drift))
     if source == "testsystem":
         named = checked(schema.TestsystemSource, table, "system")
-        return _prepared(
+        return _with_recipe(
             Source(loaders.from_testsystem(named.testsystem), False, {"testsystem": named.testsystem}), named
         )
     if source == "python":
@@ -100,7 +103,7 @@ def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
         path, function = split_name(python.python)
         return _from_simulation(loaders.call_builder(file.path("system.python", path), function), python)
     model, own = load_files(source, table, file)
-    return _prepared(_foreign(model, getattr(own, "dimensions", None)), own)
+    return _with_recipe(_external(model, getattr(own, "dimensions", None)), own)
 
 
 def _from_simulation(simulation: app.Simulation, section: schema.SimulationSource) -> Source:
@@ -108,36 +111,41 @@ def _from_simulation(simulation: app.Simulation, section: schema.SimulationSourc
     integrator = integrator_settings(simulation.integrator, model.system)
     if "own" in integrator and (section.dimensions or 3) < 3:
         raise InputError("a CustomIntegrator would leave the plane. Use a built-in integrator.", "system.dimensions")
-    return _prepared(replace(_foreign(model, section.dimensions), integrator=integrator), section)
+    return _with_recipe(replace(_external(model, section.dimensions), integrator=integrator), section)
 
 
-def _prepared(source: Source, section: schema.MoleculeSource) -> Source:
-    wishes: dict[str, Any] = {"minimize": True} if section.minimize else {}
+def _with_recipe(source: Source, section: schema.MoleculeSource) -> Source:
+    """Return the source with the minimization and equilibration that [system] asks for."""
+    requested: dict[str, Any] = {"minimize": True} if section.minimize else {}
     dimensions: dict[str, units.Dimension] = {"equilibrate": "time", "pressure": "pressure"}
     for key, dimension in dimensions.items():
         if (written := getattr(section, key)) is not None:
             with error_key(f"system.{key}"):
-                wishes[key] = units.quantity(written, dimension, reduced=False)
-                if wishes[key] <= 0:
+                requested[key] = units.quantity(written, dimension, reduced=False)
+                if requested[key] <= 0:
                     raise InputError("this must be above zero. Leave it out for none.")
-    if "pressure" in wishes and not ("equilibrate" in wishes and source.model.system.usesPeriodicBoundaryConditions()):
+    system = source.model.system
+    if "pressure" in requested and not ("equilibrate" in requested and system.usesPeriodicBoundaryConditions()):
         raise InputError('it acts on a periodic box, during system.equilibrate = "100 ps" or so.', "system.pressure")
-    if wishes and source.model.dimensions < 3:
-        raise InputError("this needs three dimensions. Prepare the structure yourself.", f"system.{next(iter(wishes))}")
-    return replace(source, identity=source.identity | wishes, recipe=Recipe(**wishes) if wishes else None)
+    if requested and source.model.dimensions < 3:
+        raise InputError(
+            "this needs three dimensions. Prepare the structure yourself.", f"system.{next(iter(requested))}"
+        )
+    return replace(source, identity=source.identity | requested, recipe=Recipe(**requested) if requested else None)
 
 
 def digest(content: bytes) -> str:
+    """Return a short SHA-256 digest, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()[:16]
 
 
 def fingerprint(serializable: mm.System | mm.Force) -> str:
-    """The same for the same contents, whichever OpenMM wrote them."""
+    """Return a digest of a System or a Force, which is the same whichever version of OpenMM serializes it."""
     return digest(re.sub(r' openmmVersion="[^"]*"', "", mm.XmlSerializer.serialize(serializable)).encode())
 
 
-def _foreign(model: Model, dimensions: int | None) -> Source:
-    """A system from outside. It is known by its contents, since its files may move or change."""
+def _external(model: Model, dimensions: int | None) -> Source:
+    """Return the source of a user's own system. It is known by its contents, since its files may move or change."""
     flat = len(model.positions) > 2 and not np.ptp(model.positions[:, 2]) and not model.system.getNumConstraints()
     if dimensions is None and flat and model.system.usesPeriodicBoundaryConditions():
         raise InputError("all particles lie in one plane. Say whether this is 2 or 3.", "system.dimensions")
@@ -149,7 +157,7 @@ def _foreign(model: Model, dimensions: int | None) -> Source:
 
 
 def input_warnings(source: Source, dynamics: Dynamics) -> Iterator[str]:
-    """What OpenMM runs without complaint, and is seldom meant."""
+    """Yield warnings about input that OpenMM runs without complaint, but that is seldom meant."""
     system, topology = source.model.system, source.model.topology
     hydrogens = {atom.index for atom in topology.atoms() if atom.element is app.element.hydrogen}
     held = (system.getConstraintParameters(index)[:2] for index in range(system.getNumConstraints()))
@@ -168,7 +176,10 @@ def input_warnings(source: Source, dynamics: Dynamics) -> Iterator[str]:
 
 
 def starting_positions(model: Model) -> Array:
-    """With constraints met and virtual sites placed, which OpenMM does not do unasked. Shape (atoms, dimensions)."""
+    """Return the starting positions, of shape (atoms, dimensions).
+
+    Constraints are met and virtual sites placed, which OpenMM does not do unasked.
+    """
     system, positions = model.system, model.positions
     if not np.isfinite(positions).all():
         raise InputError("the starting structure has coordinates that are not finite. Repair it.", "system")
@@ -185,6 +196,7 @@ def starting_positions(model: Model) -> Array:
 
 
 def build_dynamics(section: DynamicsSection, source: Source) -> Dynamics:
+    """Return the dynamics from [dynamics] and the user's own integrator. Raise InputError if they conflict."""
     values = section.model_dump(exclude=set(_QUANTITIES), exclude_none=True)
     for key, (name, dimension) in _QUANTITIES.items():
         if (written := getattr(section, key)) is not None:

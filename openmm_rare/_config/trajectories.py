@@ -16,7 +16,7 @@ _BOX_TOLERANCE = 2e-3  # relative. Some formats keep few digits
 
 
 def load_trajectories(source: Path, model: Model) -> tuple[Array, ...]:
-    """The positions of each, with shape (frames, atoms, dimensions)."""
+    """Return the positions of each trajectory in a file or a run directory, of shape (frames, atoms, dimensions)."""
     if not source.exists():
         raise InputError(f"there is no file or run directory {source}. Check the path.")
     if source.is_dir():

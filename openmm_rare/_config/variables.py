@@ -28,25 +28,32 @@ from openmm_rare._systems.user_code import call_user, split_name
 
 @dataclass(frozen=True)
 class CompiledVariables:
+    """The table [variables], compiled, with what its expressions know of the topology."""
+
     variables: Variables
-    inventory: TopologyMetadata  # it gains the references as expressions are compiled
+    topology_metadata: TopologyMetadata  # it gains the references as expressions are compiled
     select: Selector
     known_by: dict[str, str]  # for each variable, its text or a digest of its code
 
     @property
     def identity(self) -> dict[str, str]:
-        references = {f"'{one.group}' in {one.file}": one.positions.round(4) + 0.0 for one in self.inventory.references}
+        """The text or digest of each variable and reference structure, by which a resumed run detects a change."""
+        references = {
+            f"'{one.group}' in {one.file}": one.positions.round(4) + 0.0 for one in self.topology_metadata.references
+        }
         return self.known_by | {name: digest(positions.tobytes()) for name, positions in references.items()}
 
 
-def describe(table: Mapping[str, Any], model: Model, file: RunFile) -> CompiledVariables:
-    inventory, select = TopologyMetadata(Atoms.of(model.system, model.topology), []), Selector(model.topology)
+def compile_variables(table: Mapping[str, Any], model: Model, file: RunFile) -> CompiledVariables:
+    """Compile [variables]: expressions, and the user's own functions and Forces."""
+    metadata = TopologyMetadata(Atoms.of(model.system, model.topology), [])
+    select = Selector(model.topology)
     box = periodic_box(model.system)
 
     def reference(group: str, name: str) -> Array:
-        if (known := inventory.reference(group, name)) is None:
-            known = read_reference(file.path_naming(name), group, inventory.atoms, select, model)
-            inventory.references.append(Reference(group, name, known))
+        if (known := metadata.reference(group, name)) is None:
+            known = read_reference(file.path_naming(name), group, metadata.atoms, select, model)
+            metadata.references.append(Reference(group, name, known))
         return known
 
     texts: dict[str, str | Measure | None] = {}
@@ -57,13 +64,13 @@ def describe(table: Mapping[str, Any], model: Model, file: RunFile) -> CompiledV
                 texts[name] = known_by[name] = str(value)
             else:
                 texts[name], known_by[name] = _supplied(value, f"variables.{name}", model, file)
-    scene = TopologyContext(inventory.atoms, select, reference, PotentialEnergy(model.system))
-    return CompiledVariables(
-        Variables(texts, len(model.positions), model.dimensions, box, scene), inventory, select, known_by
-    )
+    topology_context = TopologyContext(metadata.atoms, select, reference, PotentialEnergy(model.system))
+    variables = Variables(texts, len(model.positions), model.dimensions, box, topology_context)
+    return CompiledVariables(variables, metadata, select, known_by)
 
 
 def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measure, str]:
+    """Return the measure and the digest of a variable that is given as a Force or a Python function."""
     match value:
         case mm.Force():
             return Energy.of_force(value, model.system), fingerprint(value)
@@ -79,13 +86,14 @@ def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measur
         case {"python": str(text)} if len(value) == 1:
             path, name = split_name(text)
             source = file.path(f"{key}.python", path).absolute()
-            return _tried(key, (source, name), model), source_digest(read_text(source), name)
+            return _checked_function(key, (source, name), model), source_digest(read_text(source), name)
         case _ if callable(value):
-            return _tried(key, value, model), function_digest(value)
+            return _checked_function(key, value, model), function_digest(value)
     raise InputError('write an expression in quotes, or {python = "file.py:function"}, or {force = "force.xml"}.')
 
 
-def _tried(key: str, source: Callable[..., Any] | tuple[Path, str], model: Model) -> UserFunction:
+def _checked_function(key: str, source: Callable[..., Any] | tuple[Path, str], model: Model) -> UserFunction:
+    """Return the user's function, after trying it on the starting structure."""
     function = UserFunction(key.removeprefix("variables."), source, periodic_box(model.system))
     try:
         function.strictly(model.positions)

@@ -1,4 +1,4 @@
-"""What a worker process keeps from one errand to the next. Importing this loads nothing heavy."""
+"""A call on a worker, and what a worker process keeps between calls. Importing this loads nothing heavy."""
 
 import math
 import os
@@ -15,28 +15,33 @@ HUNG_SECONDS = 1800.0
 
 
 class LostError(Exception):
-    """A worker is gone, and its errand with it."""
+    """A worker is gone, and the result of its call is lost."""
 
 
 @dataclass
 class WorkerContext:
-    halted: Callable[[], bool]
+    """The state that a worker process keeps from one call to the next."""
+
+    halted: Callable[[], bool]  # whether calls have been told to stop
     local_rank: int | None = None  # its number among the workers that see the same GPUs
-    threads: int | None = None  # if it knows better than the coordinator
-    cpu_before: float = 0.0
-    worker: Any = None
+    threads: int | None = None  # overrides the coordinator's choice
+    cpu_before: float = 0.0  # the process's CPU seconds before this run
+    worker: Any = None  # the run's `Worker`
     gpu: str | None = None
-    alive: float = math.inf  # when its errand last gave a sign of life
+    alive: float = math.inf  # when its call last gave a sign of life; infinite while it is idle
 
     def guard(self) -> None:
-        """End this process if an errand hangs, as in a GPU's driver. A live one often asks whether it is halted."""
+        """Start a watchdog thread that ends this process if a call hangs, as in a GPU's driver.
+
+        A healthy call often asks `halted`, and that counts as its sign of life.
+        """
         ask = self.halted
 
         def halted() -> bool:
             self.alive = time.monotonic()
             return ask()
 
-        def watch() -> None:
+        def watchdog() -> None:
             while time.monotonic() - self.alive < HUNG_SECONDS:
                 if ask() and self.alive == math.inf:
                     return
@@ -44,21 +49,23 @@ class WorkerContext:
             os._exit(1)
 
         self.halted = halted
-        threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=watchdog, daemon=True).start()
 
 
 Call = Callable[[WorkerContext], Any]
 
 
 class CallResult(NamedTuple):
+    """What a call has returned, how long it took, and where it ran."""
+
     value: Any
     seconds: float
     cpu_seconds: float  # of its process so far
-    place: str
+    device: str  # the host, and the GPU if there is one
 
 
 def execute(worker_context: WorkerContext, call: Call, worker: bytes | None) -> CallResult:
-    """`worker` comes with the first errand that needs it."""
+    """Run `call` and time it. `worker` is the pickled, compressed `Worker`, sent with the first call that needs it."""
     worker_context.alive = begun = time.monotonic()
     try:
         if worker is not None:
@@ -66,5 +73,5 @@ def execute(worker_context: WorkerContext, call: Call, worker: bytes | None) -> 
         value = call(worker_context)
     finally:
         worker_context.alive = math.inf
-    place = socket.gethostname() + ("" if worker_context.gpu is None else f", GPU {worker_context.gpu}")
-    return CallResult(value, time.monotonic() - begun, time.process_time() - worker_context.cpu_before, place)
+    device = socket.gethostname() + ("" if worker_context.gpu is None else f", GPU {worker_context.gpu}")
+    return CallResult(value, time.monotonic() - begun, time.process_time() - worker_context.cpu_before, device)

@@ -21,26 +21,29 @@ QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 
 _CONNECT_SECONDS = 30
 _ANSWER_SECONDS = 5.0
-_ROLL_SECONDS = 0.5  # between questions to the scheduler
+_REFRESH_SECONDS = 0.5  # between requests for the scheduler's list of workers
 # A job is one process for one GPU.
 _JOB = {"cores": 1, "processes": 1, "memory": "16GB", "walltime": "12:00:00", "job_name": "openmm-rare"}
 
 
 class DaskPool:
-    """Each errand is tied to one worker, which therefore keeps its Context and never runs two at once."""
+    """A `WorkerPool` of Dask workers.
+
+    Each call is pinned to one worker, which therefore keeps its Context and never runs two at once.
+    """
 
     def __init__(self, scheduler: str, options: dict[str, Any], jobs: int | None, directory: Path) -> None:
         self._directory, self._run, self._jobs = directory.absolute(), uuid.uuid4().hex, jobs
-        self._registered: dict[str, tuple[dask_worker.WorkerInfo, int]] = {}  # with their seats
+        self._registered: dict[str, tuple[dask_worker.WorkerInfo, int]] = {}  # with their local ranks
         self._threads: dict[str, int] = {}
         self._futures: dict[str, Any] = {}
-        self._asked = -math.inf
+        self._refreshed = -math.inf
         with ExitStack() as stack:
             self._client = _connect(scheduler, options, jobs, stack)
             self._stack = stack.pop_all()
 
     def worker_ids(self) -> list[str]:
-        if time.monotonic() - self._asked > _ROLL_SECONDS:
+        if time.monotonic() - self._refreshed > _REFRESH_SECONDS:
             try:
                 if self._client.status != "running":
                     raise OSError("the connection is closed")
@@ -53,12 +56,13 @@ class DaskPool:
             for worker_id in sorted(self._threads.keys() - self._registered.keys()):
                 if len(self._registered) < (self._jobs or math.inf):
                     self._register(worker_id)
-            self._asked = time.monotonic()
+            self._refreshed = time.monotonic()
         return list(self._registered)
 
     def submit(self, worker_id: str, call: Call, worker: bytes | None) -> "Future[CallResult]":
+        _, local_rank = self._registered[worker_id]
         payload = dask_worker.DaskPayload(
-            self._run, self._registered[worker_id][1], self._threads[worker_id], call, worker
+            run=self._run, local_rank=local_rank, threads=self._threads[worker_id], call=call, worker=worker
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a large System, once for each worker
@@ -67,36 +71,41 @@ class DaskPool:
             )
         self._futures[worker_id] = remote
         future: Future[CallResult] = Future()
-        threading.Thread(target=_follow, args=(remote, future), daemon=True).start()
+        threading.Thread(target=_forward_result, args=(remote, future), daemon=True).start()
         return future
 
     def renew(self, worker_id: str) -> None:
         with suppress(OSError):
             self._futures.pop(worker_id).cancel()
         self._registered.pop(worker_id, None)
-        self._asked = -math.inf
+        self._refreshed = -math.inf
 
     def halt(self) -> None:
-        self._tell(list(self._registered), dask_worker.halt)
+        self._run_on(list(self._registered), dask_worker.halt)
 
     def close(self) -> None:
         with self._stack:
-            self._tell(list(self._registered), dask_worker.leave)
+            self._run_on(list(self._registered), dask_worker.leave)
 
-    def _tell(self, worker_ids: list[str], function: Callable[..., Any], *more: Any) -> dict[str, Any]:
-        """Outside their errands. Returns the answers, or none if a frozen node keeps them waiting."""
+    def _run_on(self, worker_ids: list[str], function: Callable[..., Any], *more: Any) -> dict[str, Any]:
+        """Run `function` on some workers, alongside their calls.
+
+        Return the answers by worker, or none if a frozen node keeps them waiting.
+        """
         answers: dict[str, Any] = {}
 
         def ask() -> None:
             with suppress(OSError, RuntimeError, CancelledError):
                 answers.update(self._client.run(function, self._run, *more, workers=worker_ids, on_error="return"))
 
-        (thread := threading.Thread(target=ask, daemon=True)).start()
+        thread = threading.Thread(target=ask, daemon=True)
+        thread.start()
         thread.join(_ANSWER_SECONDS)
         return dict(answers)
 
     def _register(self, worker_id: str) -> None:
-        info = self._tell([worker_id], dask_worker.register, self._directory).get(worker_id)
+        """Check that a new worker can serve this run, and give it the lowest local rank that is free."""
+        info = self._run_on([worker_id], dask_worker.register, self._directory).get(worker_id)
         if info is None or isinstance(info, OSError):  # it is slow, or has just left
             return
         if isinstance(info, BaseException) or info.version != dask_worker.version():
@@ -111,7 +120,8 @@ class DaskPool:
         self._registered[worker_id] = info, min(set(range(len(taken) + 1)) - taken)
 
 
-def _follow(remote: Any, future: "Future[CallResult]") -> None:
+def _forward_result(remote: Any, future: "Future[CallResult]") -> None:
+    """Wait for a Dask future, and pass its result or its error on to `future`."""
     from distributed import KilledWorker
 
     try:
@@ -123,6 +133,7 @@ def _follow(remote: Any, future: "Future[CallResult]") -> None:
 
 
 def _connect(scheduler: str, options: dict[str, Any], jobs: int | None, stack: ExitStack) -> Any:
+    """Return a client of the scheduler, after starting one if `scheduler` names a queue. `stack` closes both."""
     try:
         from distributed import Client
 
@@ -143,18 +154,18 @@ def _connect(scheduler: str, options: dict[str, Any], jobs: int | None, stack: E
         except (TypeError, ValueError, RuntimeError, OSError) as error:
             raise InputError(f"{queue} took no job: {' '.join(str(error).split())}", "cluster.options") from error
         return stack.enter_context(Client(cluster, set_as_default=False))
-    place = {"scheduler_file" if scheduler.endswith(".json") else "address": scheduler}
+    target = {"scheduler_file" if scheduler.endswith(".json") else "address": scheduler}
     try:
         if scheduler.endswith(".json"):  # Dask would wait for the file for ever
-            _await(Path(scheduler))
-        return stack.enter_context(Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False))
+            _wait_for_file(Path(scheduler))
+        return stack.enter_context(Client(**target, timeout=_CONNECT_SECONDS, set_as_default=False))
     except (OSError, ValueError, TypeError) as error:
         choices = 'an address such as "tcp://node1:8786", a scheduler file that ends in .json, "slurm" or "pbs"'
         raise InputError(f"no Dask scheduler answers at {scheduler}. Give {choices}.", "cluster.scheduler") from error
 
 
 def _with_gpu(queue: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Unless the user's own directives speak of GPUs."""
+    """Return the job options with a request for one GPU, unless the user's own options already cover that."""
     directives = options.get("job_extra_directives", [])
     if queue == "pbs":
         return {"resource_spec": f"select=1:ncpus={options['cores']}:ngpus=1:mem={options['memory']}"} | options
@@ -164,7 +175,7 @@ def _with_gpu(queue: str, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _submit_first(cluster: Any, jobs: int) -> None:
-    """Here, where a refusal can be shown. After that, jobs that end are replaced."""
+    """Submit the first jobs and wait, so that a refusal can be shown. After that, jobs that end are replaced."""
 
     from distributed import Status
 
@@ -185,7 +196,7 @@ def _submit_first(cluster: Any, jobs: int) -> None:
     cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
 
 
-def _await(file: Path) -> None:
+def _wait_for_file(file: Path) -> None:
     deadline = time.monotonic() + _CONNECT_SECONDS
     while not file.exists() and time.monotonic() < deadline:
         time.sleep(0.2)

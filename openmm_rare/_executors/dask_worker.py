@@ -12,12 +12,15 @@ from openmm_rare._executors.calls import Call, CallResult, LostError, WorkerCont
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "SLURM_JOB_ID", "PBS_JOBID")
 
-_worker_contexts: dict[str, tuple[WorkerContext, threading.Event, Path]] = {}  # by run
-_turn = threading.Lock()  # OpenMM's random generator is shared by threads
+# By run: its context, its halt flag and its directory.
+_worker_contexts: dict[str, tuple[WorkerContext, threading.Event, Path]] = {}
+_one_call_at_a_time = threading.Lock()  # OpenMM's random generator is shared by threads
 
 
 @dataclass(frozen=True)
 class WorkerInfo:
+    """What a Dask worker tells the coordinator about itself."""
+
     host: str
     process: int
     visible: str  # workers of a host for which this is the same see the same GPUs
@@ -27,6 +30,8 @@ class WorkerInfo:
 
 @dataclass(frozen=True)
 class DaskPayload:
+    """A call as it is sent to a Dask worker, with the id of its run."""
+
     run: str
     local_rank: int
     threads: int
@@ -39,23 +44,24 @@ def version() -> str:
 
 
 def register(run: str, directory: Path) -> WorkerInfo:
-    """An earlier run in the same directory has been killed, and what it left running is of no use."""
-    for earlier in [name for name, (_, _, place) in _worker_contexts.items() if place == directory and name != run]:
+    """Set up this worker's context for a run, and describe the worker.
+
+    An earlier run in the same directory must have been killed, so whatever it left running is halted.
+    """
+    for earlier in [name for name, (_, _, used) in _worker_contexts.items() if used == directory and name != run]:
         leave(earlier)
     if run not in _worker_contexts:
         halted = threading.Event()
-        _worker_contexts[run] = (
-            (worker_context := WorkerContext(halted.is_set, cpu_before=time.process_time())),
-            halted,
-            directory,
-        )
+        worker_context = WorkerContext(halted.is_set, cpu_before=time.process_time())
+        _worker_contexts[run] = worker_context, halted, directory
         worker_context.guard()
     visible = repr([os.environ.get(name) for name in _VISIBLE])
     return WorkerInfo(socket.gethostname(), os.getpid(), visible, version(), directory.is_dir())
 
 
 def receive(payload: DaskPayload) -> CallResult:
-    with _turn:
+    """Execute a call in the context of its run. Raise LostError if this worker has restarted since it registered."""
+    with _one_call_at_a_time:
         if payload.run not in _worker_contexts:
             raise LostError("it has restarted")
         worker_context = _worker_contexts[payload.run][0]
@@ -64,10 +70,12 @@ def receive(payload: DaskPayload) -> CallResult:
 
 
 def halt(run: str) -> None:
+    """Tell the run's call to return what it has."""
     if run in _worker_contexts:
         _worker_contexts[run][1].set()
 
 
 def leave(run: str) -> None:
+    """Halt the run's call, and forget the run."""
     halt(run)
     _worker_contexts.pop(run, None)

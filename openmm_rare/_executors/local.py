@@ -1,4 +1,4 @@
-"""Where errands run: in this process, or in worker processes on this machine."""
+"""Pools of workers on this machine: in this process, or in worker processes."""
 
 import os
 import signal
@@ -21,23 +21,28 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 class WorkerPool(Protocol):
+    """The workers to which a `Dispatcher` sends calls."""
+
     def worker_ids(self) -> list[str]:
-        """The workers that there are now."""
+        """Return the workers that there are now."""
 
     def submit(self, worker_id: str, call: Call, worker: bytes | None) -> "Future[CallResult]":
-        """A member gets one errand at a time."""
+        """Start a call on a worker that has no other. See `execute` for `worker`."""
 
     def renew(self, worker_id: str) -> None:
-        """Give up its errand. If it is still a member afterwards, its desk is empty."""
+        """Give up the worker's call. If the worker stays in the pool, it must be sent the `Worker` again."""
 
     def halt(self) -> None:
-        """Tell all errands to hand back what they have."""
+        """Tell all running calls to return what they have."""
 
     def close(self) -> None: ...
 
 
 class InlinePool:
-    """An errand changes the coordinator's own walkers, so a failed one cannot be redone."""
+    """A pool that runs each call at once, in this process.
+
+    A call changes the coordinator's own work units, so a failed one cannot be redone.
+    """
 
     def __init__(self, halted: Callable[[], bool]) -> None:
         self.worker_context = WorkerContext(halted)
@@ -61,9 +66,10 @@ class InlinePool:
 
 
 class ProcessPool:
-    """Processes, because OpenMM's random generator is shared by threads. Each has an executor, so each dies alone.
+    """A pool of worker processes. Threads would not do, since they share OpenMM's random generator.
 
-    loky starts them without importing the user's script again, so that script needs no `__main__` guard.
+    Each process has its own executor, so each dies alone. loky starts them without importing the user's script again,
+    so that script needs no `__main__` guard.
     """
 
     def __init__(self, workers: int) -> None:
@@ -92,7 +98,7 @@ class ProcessPool:
         return self._futures[worker_id]
 
     def renew(self, worker_id: str) -> None:
-        """A new process, since an error on a GPU can outlast its Context."""
+        """Kill the worker's process, since an error on a GPU can outlast its Context. `submit` starts a new one."""
         self._executors.pop(worker_id).shutdown(kill_workers=True)
 
     def halt(self) -> None:
@@ -117,13 +123,14 @@ def _start_process(local_rank: int, halt: Any, parent: int) -> None:
 
     _worker_context = WorkerContext(halted, local_rank)
     _worker_context.guard()
-    # Ctrl-C and a queue's SIGTERM reach the whole group. The coordinator answers them, and needs our reports.
+    # Ctrl-C and a queue's SIGTERM reach the whole group. The coordinator answers them, and needs our results.
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
 
 
 def _exit_with(parent: int) -> None:
+    """End this process when its parent has died."""
     while os.getppid() == parent:
         time.sleep(0.5)
     os._exit(1)

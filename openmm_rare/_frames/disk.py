@@ -1,4 +1,4 @@
-"""Frames of a large system on disk, with only their readings in memory."""
+"""Frames of a large system on disk. Only their readings, the order parameter and the state code, stay in memory."""
 
 import os
 import secrets
@@ -24,7 +24,7 @@ _FLOATS = np.dtype("<f8")
 @stored("frames.file_ref")
 @dataclass(frozen=True)
 class FileRef:
-    """Frames in a file of the run directory. The file lasts for as long as the checkpoint holds this."""
+    """A reference to frames in a file of the run directory. The file lasts as long as the checkpoint holds this."""
 
     name: str
     crc32: int
@@ -34,14 +34,15 @@ class FileRef:
 @stored("frames.on_disk")
 @dataclass(eq=False)
 class DiskFrames:
-    """Stands in for an array of frames, and is indexed like one.
+    """An array of frames that lives in a file, and is indexed like one in memory.
 
-    A slice of frames is again `DiskFrames`, and the columns of readings come from memory. All else is read from the file.
+    A slice of frames is again `DiskFrames`, and the columns of readings come from memory. All else is read from the
+    file.
     """
 
-    readings: Array
+    readings: Array  # the order parameter and the state code of each frame
     rows: Array  # in the file
-    width: int
+    width: int  # columns of a frame
     file: FileRef
     directory: Path = field(default=Path(), metadata={"stored": False})
 
@@ -67,7 +68,7 @@ class DiskFrames:
         return self._read(frames)[..., columns]
 
     def __setitem__(self, index: tuple[Any, int], values: Array) -> None:
-        """For the readings only."""
+        """Set readings. The coordinates in the file cannot be changed."""
         self.readings[index] = values
 
     def __array__(self, dtype: object = None, copy: object = None) -> Array:
@@ -95,7 +96,7 @@ def _read_rows(path: Path, rows: Array, width: int) -> Array:
 
 
 def in_chunks(frames: Array) -> Iterator[Array]:
-    """In memory, a few at a time."""
+    """Yield frames, which may be on disk, as arrays in memory of bounded size."""
     size = max(1, _CHUNK_BYTES // (8 * frames.shape[1]))
     return (np.asarray(frames[start : start + size]) for start in range(0, len(frames), size))
 
@@ -167,25 +168,33 @@ def _read_format_1(path: Path, rows: Array) -> Array:
 
 
 class FrameWriter:
-    """Collects frames: in memory, and from `limit` bytes on in a file. With no spool it is all in memory."""
+    """Collects frames in memory, and in a file once they exceed `limit` bytes.
+
+    The default limit is the spill directory's. Without a spill directory, all stay in memory.
+    """
 
     def __init__(self, spill_directory: SpillDirectory | None, limit: float | None = None) -> None:
         self._directory = spill_directory
-        self._limit = np.inf if spill_directory is None else spill_directory.held_bytes if limit is None else limit
+        if spill_directory is None:
+            self._limit = np.inf
+        else:
+            self._limit = spill_directory.held_bytes if limit is None else limit
         self._chunks: list[Array] = []  # once there is a file, only their readings
         self._bytes = self._crc32 = self._width = 0
         self._name: str | None = None
 
     def add(self, frames: Array, borrowed: bool = False) -> None:
-        """Frames that are `borrowed` may be overwritten afterwards."""
-        self._bytes, self._width = self._bytes + frames.nbytes, frames.shape[1]
+        """Append frames. If they are `borrowed`, the caller may overwrite them afterwards."""
+        self._bytes += frames.nbytes
+        self._width = frames.shape[1]
         if self._bytes <= self._limit:
             self._chunks.append(frames.copy() if borrowed else frames)
             return
         assert self._directory is not None
         waiting = [frames]
         if self._name is None:
-            self._name, waiting, self._chunks = self._directory.new_name(), [*self._chunks, frames], []
+            self._name = self._directory.new_name()
+            waiting, self._chunks = [*self._chunks, frames], []
         with _writing(path := self._directory.directory / self._name):
             path.parent.mkdir(exist_ok=True)
             with path.open("ab") as stream:
@@ -195,11 +204,12 @@ class FrameWriter:
                     self._chunks.append(chunk[:, :COORDINATES].copy())
 
     def extend(self, frames: Array) -> None:
-        """With frames that may be on disk."""
+        """Append frames that may be on disk."""
         for chunk in in_chunks(frames):
             self.add(chunk)
 
     def frames(self) -> Array:
+        """Return all the frames: as an array, or as `DiskFrames` if they went to a file."""
         joined = self._chunks[0] if len(self._chunks) == 1 else np.concatenate(self._chunks)
         if self._directory is None or self._name is None:
             return joined
@@ -208,6 +218,7 @@ class FrameWriter:
 
 
 def sync(path: Path) -> None:
+    """Flush a file or a directory to the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

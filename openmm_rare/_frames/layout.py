@@ -14,7 +14,7 @@ ORDER, STATE, COORDINATES = 0, 1, 2  # columns
 
 
 def as_frames(order: Array, state: Array, positions: Array, velocities: Array) -> Array:
-    """`order` and `state` have the shape of the leading axes of the others."""
+    """Pack the four parts into an array of frames. `order` and `state` have the shape of the others' leading axes."""
     frames = np.empty((*order.shape, COORDINATES + 2 * math.prod(positions.shape[-2:])))
     frames[..., ORDER], frames[..., STATE] = order, state
     phase = phase_space(frames, positions.shape[-1])
@@ -23,11 +23,11 @@ def as_frames(order: Array, state: Array, positions: Array, velocities: Array) -
 
 
 def phase_space(frames: Array, dimensions: int) -> Array:
-    """A view of shape (..., 2, atoms, dimensions): the positions and the velocities."""
+    """Return a view of the positions and the velocities, of shape (..., 2, atoms, dimensions)."""
     atoms = (frames.shape[-1] - COORDINATES) // (2 * dimensions)
     return frames[..., COORDINATES:].reshape(*frames.shape[:-1], 2, atoms, dimensions)
 
 
 def lambda_max_of(frames: Array) -> float:
-    """The highest order parameter outside the reactant."""
+    """Return the highest order parameter among the frames outside the reactant, or -inf if there are none."""
     return float(np.maximum.reduce(frames[:, ORDER], initial=-math.inf, where=frames[:, STATE] != REACTANT))

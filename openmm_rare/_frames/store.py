@@ -8,7 +8,7 @@ from openmm_rare._arrays import Array
 from openmm_rare._frames.disk import FileRef, SpillDirectory
 from openmm_rare._tags import stored
 
-LOOSE_BYTES = 2**25
+LOOSE_BYTES = 2**25  # that a store holds in memory before it writes a file
 
 
 @stored("frames.store")
@@ -23,7 +23,8 @@ class FrameStore:
 
     def append(self, frames: Array, directory: SpillDirectory) -> None:
         self.loose.append(frames)
-        self.count, self.loose_bytes = self.count + len(frames), self.loose_bytes + frames.nbytes
+        self.count += len(frames)
+        self.loose_bytes += frames.nbytes
         if self.loose_bytes > LOOSE_BYTES:
             self.files.append(directory.write(np.concatenate(self.loose)))
             self.loose, self.loose_bytes = [], 0
@@ -33,11 +34,11 @@ class FrameStore:
         if not self.files:
             return self._joined().take(rows, axis=0)
         ends = np.cumsum([file.count for file in self.files])
-        homes = np.searchsorted(ends, rows, side="right")
-        order, parts = np.argsort(homes, kind="stable"), []
-        for home in np.unique(homes).tolist():
-            wanted = rows[homes == home] - (ends[home - 1] if home else 0)
-            parts.append(self._joined()[wanted] if home == len(ends) else directory.read(self.files[home], wanted))
+        sources = np.searchsorted(ends, rows, side="right")  # each row's file, or len(ends) for memory
+        order, parts = np.argsort(sources, kind="stable"), []
+        for source in np.unique(sources).tolist():
+            wanted = rows[sources == source] - (ends[source - 1] if source else 0)
+            parts.append(self._joined()[wanted] if source == len(ends) else directory.read(self.files[source], wanted))
         return np.concatenate(parts)[np.argsort(order)]
 
     def _joined(self) -> Array:

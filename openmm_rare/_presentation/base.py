@@ -21,10 +21,12 @@ class Labels(NamedTuple):
 
 
 def estimate(entry: Entries | None) -> Estimate | None:
+    """Return an entry of result.json as an `Estimate`, or None if it is null."""
     return Estimate(entry["value"], entry["stderr"], tuple(entry["ci95"]), entry["unit"]) if entry else None
 
 
 def duration(seconds: float) -> str:
+    """Format seconds as H:MM:SS."""
     return str(timedelta(seconds=round(seconds)))
 
 
@@ -52,11 +54,13 @@ class Presentation:
 
 
 def estimates(label: str, x: Sequence[Any], entries: Sequence[Entries | None]) -> Series:
+    """Return a series of points with error bars. An entry that is None leaves a gap."""
     values, errors = ([entry[key] if entry else math.nan for entry in entries] for key in ("value", "stderr"))
     return Series(label, x, values, errors, "points")
 
 
 def curve_series(label: str, table: Entries, x: str) -> Series:
+    """Return a line with an error band, from a table with the columns `x`, "value" and "stderr"."""
     return Series(label, table[x], table["value"], table["stderr"])
 
 

@@ -14,6 +14,8 @@ Values = Any  # a list or an array of numbers
 
 @dataclass(frozen=True)
 class Series:
+    """One line, set of points or set of bars in a chart."""
+
     label: str
     x: Values  # or names
     y: Values
@@ -33,6 +35,8 @@ class Background:
 
 @dataclass(frozen=True)
 class Chart:
+    """One figure of the report."""
+
     name: str  # of its files
     title: str
     x_label: str
@@ -71,12 +75,13 @@ class Chart:
                 _logarithmic(axes, name)
             if self.legend and len(marks) > 1:
                 labels = [_short(one.label) for one in self.series]
-                place: Any = "lower left" if self.series[0].style == "bars" else "best"
-                axes.legend(marks, labels, loc=place, fontsize=7.5, framealpha=0.85, ncols=1 + len(marks) // 7)
+                location: Any = "lower left" if self.series[0].style == "bars" else "best"
+                axes.legend(marks, labels, loc=location, fontsize=7.5, framealpha=0.85, ncols=1 + len(marks) // 7)
             figure.savefig(text := io.StringIO(), format="svg", dpi=200, metadata={"Date": None, "Creator": None})
         return text.getvalue()
 
     def _draw(self, axes: Any, colours: Any) -> list[Any]:
+        """Draw the series, and return their handles for the legend."""
         marks, stacked = [], 0.0
         for number, one in enumerate(self.series):
             ramp = len(self.series) > 4 and one.style != "bars"
@@ -87,7 +92,7 @@ class Chart:
             if named:
                 room = max(4, 56 // len(x))
                 names = [textwrap.fill(_short(name, 2 * room), room) for name in one.x]
-                axes.set_xticks(x, names, fontsize=8 - (len(x) > 8) * 2)
+                axes.set_xticks(x, names, fontsize=6 if len(x) > 8 else 8)
                 axes.set_xlim(-0.6, len(x) - 0.4)
             if "y" in self.log:
                 y = np.where(y > 0, y, np.nan)
@@ -105,7 +110,7 @@ class Chart:
 
 
 def _logarithmic(axes: Any, name: str) -> None:
-    """With plain numbers on the ticks, since no text here is read as mathematics."""
+    """Make the axis "x" or "y" logarithmic, with plain numbers on the ticks, since no text is read as mathematics."""
     from matplotlib import ticker
 
     axes.set(**{f"{name}scale": "log"})
@@ -122,5 +127,5 @@ def _short(text: str, most: int = 56) -> str:
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet would take a name such as -d for a formula."""
+    """Escape a CSV cell that a spreadsheet would take for a formula, such as the name -d."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -8,5 +8,6 @@ def warning_lines(texts: list[str]) -> list[str]:
 
 
 def aligned(rows: list[tuple[str, str]]) -> str:
+    """Return names and values as two aligned columns."""
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:{width}}  {value}" for name, value in rows)

@@ -1,4 +1,4 @@
-"""Questions to the frames that a run has kept, about any variable, including one that the run did not know."""
+"""Analyses of the frames that a run has kept, along any variable, including one that the run did not know."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from openmm_rare._cv.selections import Selector
 from openmm_rare._cv.variables import Variables
 from openmm_rare._errors import InputError
 from openmm_rare._methods.presentations import presentation_of
-from openmm_rare._results.paths import read_inventory
+from openmm_rare._results.paths import read_topology_metadata
 from openmm_rare._sampling.observations import INTERIOR_FRAMES, Role
 from openmm_rare._sampling.records import INSIDE, in_production
 from openmm_rare._statistics.errors import Mean
@@ -33,6 +33,7 @@ _COMPARED_BINS = 20
 def free_energy(
     run: "Run", variables: Sequence[Variable], bins: int | Sequence[Any], reverse: "Run | None"
 ) -> dict[str, Any]:
+    """Return -ln(density) in kT from the reweighted path ensemble, with its minimum at 0. See `Run.free_energy`."""
     runs = [run] if reverse is None else [run, reverse]
     for one in runs:
         if presentation_of(one.result).profile != "free_energy":
@@ -55,6 +56,7 @@ def free_energy(
 
 
 def path_density(run: "Run", variables: Sequence[Variable], bins: int | Sequence[Any]) -> dict[str, Any]:
+    """Return the share of the transition time in each bin, with errors over the replicas. See `Run.path_density`."""
     if presentation_of(run.result).profile != "path_density":
         raise InputError('the path density needs a run of method = "tps".', file=str(run.directory))
     rows, replicas = _kept_frames(run, Role.INTERIOR), run.result["replicas"]
@@ -70,6 +72,7 @@ def path_density(run: "Run", variables: Sequence[Variable], bins: int | Sequence
 
 
 def compare_paths(run: "Run", variable: Variable) -> list[dict[str, Any]]:
+    """Compare a variable on reactive and unreactive paths at each interface. See `Run.compare_paths`."""
     result, rows = run.result, _kept_frames(run, Role.CROSSING)
     values, found = _evaluate(run, variable, rows), []
     hidden = int(rows["interface"].max()) + 1 - len(result["interfaces"])
@@ -96,10 +99,12 @@ def _production(run: "Run", table: str) -> Array:
 
 
 def _kept_frames(run: "Run", role: Role) -> Array:
+    """Return the records of the frames that production has kept in this role. Raise InputError if there are none."""
     estimated = run.result.get(presentation_of(run.result).main_estimate)
     if estimated and "frames" in read_manifest(run.directory).records:
         rows = _production(run, "frames")
-        if len(rows := rows[rows["role"] == role]):
+        rows = rows[rows["role"] == role]
+        if len(rows):
             return rows
     raise InputError(
         "this run has kept no frames for that. It needs output.frames above 0, an estimate, and another method: "
@@ -109,6 +114,7 @@ def _kept_frames(run: "Run", role: Role) -> Array:
 
 
 def _refuse_unless_opposite(run: "Run", reverse: "Run") -> None:
+    """Raise InputError unless the two runs have one system, and go between two states in opposite directions."""
     ours, theirs = (read_manifest(one.directory).identity for one in (run, reverse))
     shared = [key for key in ours.keys() | theirs.keys() if key.startswith(("system.", "dynamics.", "states."))]
     shared += [key for key in ours.keys() & theirs.keys() if key.startswith("variables.")]
@@ -127,12 +133,13 @@ def _refuse_unless_opposite(run: "Run", reverse: "Run") -> None:
 
 
 def _evaluate(run: "Run", variable: Variable, rows: Array) -> Array:
+    """Return a variable's value at each of the kept frames in `rows`."""
     manifest, positions = read_manifest(run.directory), rows["positions"].astype(float)
     box = None if manifest.box is None else np.array(manifest.box)
     if isinstance(variable, str):
         written = manifest.settings.get("variables", {})
         texts = {name: None if isinstance(text, dict) else str(text) for name, text in written.items()}
-        known = Variables(texts, positions.shape[1], positions.shape[2], box, _scene(run), eager=False)
+        known = Variables(texts, positions.shape[1], positions.shape[2], box, _topology_context(run), eager=False)
         (values,) = known.kernel([known.number(variable)]).many(positions, rows["velocities"].astype(float))
     else:
         values = np.asarray(
@@ -143,19 +150,23 @@ def _evaluate(run: "Run", variable: Variable, rows: Array) -> Array:
     return values.ravel()
 
 
-def _scene(run: "Run") -> TopologyContext:
-    """A reference structure that the run did not use is looked for in the working directory."""
-    inventory = read_inventory(run.directory, read_manifest(run.directory))
+def _topology_context(run: "Run") -> TopologyContext:
+    """Return what expressions need to know of the run's topology.
+
+    A reference structure that the run did not use is looked for in the working directory.
+    """
+    metadata = read_topology_metadata(run.directory, read_manifest(run.directory))
     select = Selector(read_topology(run.directory / TOPOLOGY))
 
     def reference(group: str, name: str) -> Array:
-        known = inventory.reference(group, name)
-        return read_reference(Path(name), group, inventory.atoms, select) if known is None else known
+        known = metadata.reference(group, name)
+        return read_reference(Path(name), group, metadata.atoms, select) if known is None else known
 
-    return TopologyContext(inventory.atoms, select, reference)
+    return TopologyContext(metadata.atoms, select, reference)
 
 
 def _edges(values: Array, bins: int | Sequence[Any]) -> list[Array]:
+    """Return the bin edges along each column of `values`."""
     if isinstance(bins, int):
         each: Sequence[Any] = [bins] * values.shape[1]
     else:
@@ -172,14 +183,15 @@ def _edges(values: Array, bins: int | Sequence[Any]) -> list[Array]:
 
 
 def _bin_numbers(values: Array, edges: list[Array]) -> Array:
-    """One more bin takes the frames that lie outside the edges."""
+    """Return the flat bin number of each row of `values`. One more bin takes those outside the edges."""
     shape = tuple(len(axis) - 1 for axis in edges)
-    places = [np.searchsorted(axis[1:-1], column, side="right") for axis, column in zip(edges, values.T, strict=True)]
+    indices = [np.searchsorted(axis[1:-1], column, side="right") for axis, column in zip(edges, values.T, strict=True)]
     inside = np.all([(axis[0] <= one) & (one <= axis[-1]) for axis, one in zip(edges, values.T, strict=True)], axis=0)
-    return np.where(inside, np.ravel_multi_index(places, shape), math.prod(shape))
+    return np.where(inside, np.ravel_multi_index(indices, shape), math.prod(shape))
 
 
 def _sums(run: "Run", rows: Array, values: Array, edges: list[Array]) -> Reweighted:
+    """Return the sums, by replica, that the reweighted path ensemble needs."""
     samples, flux, replicas = _production(run, "samples"), _production(run, "flux"), run.result["replicas"]
     ensembles, shape = int(samples["ensemble"].max()) + 1, tuple(len(axis) - 1 for axis in edges)
     tried, passed = np.zeros((2, replicas, ensembles))
@@ -192,4 +204,4 @@ def _sums(run: "Run", rows: Array, values: Array, edges: list[Array]) -> Reweigh
     paths, frames = np.zeros((replicas, ensembles + 2)), np.zeros((replicas, ensembles + 2, math.prod(shape) + 1))
     np.add.at(paths, (rows["replica"], classes), rows["weight"] / INTERIOR_FRAMES)
     np.add.at(frames, (rows["replica"], classes, bins), rows["weight"] / INTERIOR_FRAMES * (rows["frames"] - 2))
-    return Reweighted(tried, passed, exits, time, paths, frames)
+    return Reweighted(tried=tried, passed=passed, exits=exits, time=time, paths=paths, frames=frames)

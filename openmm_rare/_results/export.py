@@ -18,9 +18,9 @@ _FORMATS = {"nc": "nc", "netcdf": "nc", "dcd": "dcd", "xtc": "xtc"}
 
 
 def export(run: Run, out: Path | None, states: Sequence[int], form: str = "nc", route: int | None = None) -> list[Path]:
-    """Write the given stored states, or one route's paths, or else all paths and tables. Returns the files.
+    """Write the given stored states, or one route's paths, or else all paths and tables. Return the files.
 
-    The run's own folder `export` is overwritten. Nothing is in any other.
+    Files in the run's own folder `export` are overwritten, but never those in `out`.
     """
     if (suffix := _FORMATS.get(form.lower().lstrip("."))) is None:
         raise InputError(f"there is no format '{form}'. {suggest(form, _FORMATS)}", "--format")
@@ -92,7 +92,7 @@ def _everything(run: Run, suffix: str) -> dict[str, Callable[[Path], object]]:
 
 
 def _save(stretches: Iterable[Any], file: Path) -> None:
-    """From MDTraj's trajectories, one after another."""
+    """Write MDTraj trajectories one after another into one file, in the format that its suffix names."""
     import mdtraj  # slow to import
 
     with mdtraj.open(str(file), "w") as out:
@@ -106,6 +106,7 @@ def _save(stretches: Iterable[Any], file: Path) -> None:
 
 
 def _save_ends(kept: KeptPaths, file: Path) -> None:
+    """Write the last frame of every path to one PDB file."""
     lasts = (replace(path, first=path.first + path.length - 1, length=1) for path in kept.paths)
     first, *rest = (frames for path in lasts for frames in kept.for_viewing(path))
     (first.join(rest, check_topology=False) if rest else first).save_pdb(str(file))

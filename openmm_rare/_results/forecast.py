@@ -15,11 +15,11 @@ def check_error(error: float, key: str) -> None:
 
 def plan_text(pilot: Run, error: float) -> str:
     """Return what `openmm-rare plan` prints."""
-    result, place = pilot.result, str(pilot.directory)
+    result, directory = pilot.result, str(pilot.directory)
     forecasts = {name: spec.forecast for name, spec in METHODS.items() if spec.forecast is not None}
     if (forecast := forecasts.get(result.get("method", ""))) is None:
         message = f"a plan needs a pilot run by one of: {', '.join(forecasts)}. Give a run file instead."
-        raise InputError(message, file=place)
+        raise InputError(message, file=directory)
     if result.rate is None:
-        raise InputError(f"the pilot has no rate to plan from. {result.warnings[0]}", file=place)
+        raise InputError(f"the pilot has no rate to plan from. {result.warnings[0]}", file=directory)
     return forecast(result, pilot.settings.get("sampling", {}), error)

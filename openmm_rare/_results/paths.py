@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 
 
 class KeptPaths:
+    """The transition paths that a run has kept, with weights that sum to 1. With `route`, only that route's."""
+
     def __init__(self, directory: Path, manifest: Manifest, route: int | None = None) -> None:
-        """With `route`, only the paths on that route, and their weights among themselves."""
         self._directory, self._manifest = directory, manifest
         self.box = None if manifest.box is None else np.array(manifest.box)
         self.topology_file = directory / (TOPOLOGY if manifest.path_atoms is None else PATH_TOPOLOGY)
@@ -29,10 +30,14 @@ class KeptPaths:
         self.weights = np.array([path.weight for path in self.paths]) / (sum(path.weight for path in self.paths) or 1)
 
     def whole(self, path: StoredPath) -> "mdtraj.Trajectory":
+        """Return all of a path as one trajectory, with the coordinates as they were run."""
         return self._frames(*map(np.concatenate, zip(*path.stretches(), strict=True)))
 
     def for_viewing(self, path: StoredPath) -> "Iterator[mdtraj.Trajectory]":
-        """A few frames at a time. Molecules never wrap in a run, so here they are gathered around the first."""
+        """Yield a path a few frames at a time, with its molecules gathered around the first.
+
+        Molecules never wrap in a run, so they would otherwise drift apart.
+        """
         for positions, times in path.stretches():
             yield self._frames(gathered(positions, self._molecules, self.box), times)
 
@@ -47,14 +52,14 @@ class KeptPaths:
 
     @cached_property
     def _molecules(self) -> Array:
-        """A model with no bonds counts as one, and so stays as it was run."""
-        numbers = read_inventory(self._directory, self._manifest).atoms.molecules
+        """The molecule of each kept atom. A model with no bonds counts as one, and so stays as it was run."""
+        numbers = read_topology_metadata(self._directory, self._manifest).atoms.molecules
         numbers = numbers if numbers.max() + 1 < len(numbers) else np.zeros_like(numbers)
         return numbers[self._manifest.path_atoms or slice(None)]
 
 
-def read_inventory(directory: Path, manifest: Manifest) -> TopologyMetadata:
-    """Where the directory has none, the topology's elements and bonds stand in."""
+def read_topology_metadata(directory: Path, manifest: Manifest) -> TopologyMetadata:
+    """Return the stored metadata, or if there is none, what the PDB file's elements and bonds give."""
     if manifest.inventory is not None:
         return read_checkpoint(manifest.inventory.verified(directory), TopologyMetadata)
     topology = read_topology(directory / TOPOLOGY)

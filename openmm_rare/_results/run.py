@@ -46,12 +46,12 @@ class Result(Mapping[str, Any]):
         return summary_html(self)
 
     def estimate(self, key: str) -> Estimate | None:
-        """The estimate under `key`, or None if there is none."""
+        """Return the estimate under `key`, or None if there is none."""
         return estimate(self.get(key))
 
     @property
     def rate(self) -> Estimate | None:
-        """None while there is no estimate; `warnings` then says why."""
+        """The rate constant, or None while there is no estimate; `warnings` then says why."""
         return self.estimate("rate")
 
     @property
@@ -85,7 +85,7 @@ class Run:
         return manifest.settings | {"seed": manifest.seed}
 
     def records(self, table: str) -> Array:
-        """One table, such as "moves" or "flux", as a structured array, by phase, cycle and replica."""
+        """Return one table, such as "moves" or "flux", as a structured array sorted by phase, cycle and replica."""
         from openmm_rare._storage.records import read_records
 
         def read(manifest: Manifest) -> Array:
@@ -101,20 +101,20 @@ class Run:
         return consistently(self.directory, read)
 
     def paths(self) -> "list[mdtraj.Trajectory]":
-        """The kept transition paths, each running from the reactant to a product."""
+        """Return the kept transition paths, each running from the reactant to a product."""
         from openmm_rare._results.paths import KeptPaths
 
         kept = KeptPaths(self.directory, read_manifest(self.directory))
         return [kept.whole(path) for path in kept.paths]
 
     def path_weights(self) -> Array:
-        """The weight of each of `paths()` in the ensemble of transition paths. They sum to 1."""
+        """Return the weight of each of `paths()` in the ensemble of transition paths. They sum to 1."""
         from openmm_rare._results.paths import KeptPaths
 
         return KeptPaths(self.directory, read_manifest(self.directory)).weights
 
     def path_routes(self) -> Array:
-        """The route of each of `paths()`, as an index into the result's `routes`, or -1 if none was known."""
+        """Return the route of each of `paths()`, as an index into the result's `routes`, or -1 if none was known."""
         from openmm_rare._results.paths import KeptPaths
 
         return np.array([path.route for path in KeptPaths(self.directory, read_manifest(self.directory)).paths], int)
@@ -146,19 +146,22 @@ class Run:
         return export(self, None if out is None else Path(out), states, format, route)
 
     def stored_states(self) -> Array:
-        """The interface states of a forward flux run, as a structured array with their parents and committors."""
+        """Return a forward flux run's interface states, as a structured array with their parents and committors."""
         from openmm_rare._results.stored_states import state_table
 
         return consistently(self.directory, lambda manifest: state_table(self.directory, manifest))
 
     def stored_state(self, index: int) -> "openmm.State":
-        """One row of `stored_states()`, for `Context.setState`. Serialized, it is what `Simulation.loadState` takes."""
+        """Return one row of `stored_states()` as an OpenMM State, for `Context.setState`.
+
+        Serialized, it is what `Simulation.loadState` takes.
+        """
         from openmm_rare._results.stored_states import openmm_state
 
         return consistently(self.directory, lambda manifest: openmm_state(self.directory, manifest, index))
 
     def path_density(self, variable: "Variable", *more: "Variable", bins: int | Sequence[Any] = 40) -> dict[str, Any]:
-        """The share of a TPS run's transition time that is spent in each bin: arrays `edges`, `value` and `stderr`."""
+        """Return the share of a TPS run's transition time in each bin, as arrays `edges`, `value` and `stderr`."""
         from openmm_rare._results.analysis import path_density
 
         return path_density(self, (variable, *more), bins)
@@ -166,7 +169,9 @@ class Run:
     def free_energy(
         self, variable: "Variable", *more: "Variable", bins: int | Sequence[Any] = 40, reverse: "Run | None" = None
     ) -> dict[str, Any]:
-        """From the reweighted paths of a RETIS run: arrays `edges`, `value` and `stderr` in kT, and `probability`.
+        """Return the free energy along some variables, from the reweighted path ensemble of a RETIS run.
+
+        The result has the arrays `edges`, `value` and `stderr` in kT, and `probability`.
 
         A variable is an expression, or a function from an `mdtraj.Trajectory` to a number for each frame. `bins` is as
         for `numpy.histogramdd`. Without `reverse`, a run from the product back, it is the free energy given that the
@@ -177,7 +182,7 @@ class Run:
         return free_energy(self, (variable, *more), bins, reverse)
 
     def compare_paths(self, variable: "Variable") -> list[dict[str, Any]]:
-        """A variable where reactive and unreactive paths first cross each interface, in a TIS or RETIS run.
+        """Compare a variable where reactive and unreactive paths first cross each interface, in a TIS or RETIS run.
 
         An entry has the `interface`; the estimates `reactive`, `unreactive` and `difference`; and `edges` with
         `reactive_histogram` and `unreactive_histogram`.

@@ -18,12 +18,14 @@ from openmm_rare._storage.states import read_tree_state, read_tree_table
 
 
 def _growing(directory: Path, manifest: Manifest) -> list[Tree]:
+    """Return the unfinished trees in the checkpoint."""
     stores_states = presentation_of(read_result(directory)).stores_states
     state = read_state(directory, manifest) if stores_states else None
     return [tree for unit in (state.work_units if state else []) for tree in unit.growing_trees()]
 
 
 def state_table(directory: Path, manifest: Manifest) -> Array:
+    """Return the states of all trees as one table, in which `parent` is an index into that table."""
     tables = [read_tree_table(stored.verified(directory)) for stored in manifest.trees]
     tables += [tree.table() for tree in _growing(directory, manifest)]
     first = 0
@@ -34,7 +36,7 @@ def state_table(directory: Path, manifest: Manifest) -> Array:
 
 
 def openmm_state(directory: Path, manifest: Manifest, index: int) -> mm.State:
-    """Positions, velocities and box only, so that loading it leaves a Simulation's noise its own."""
+    """Return a stored state's positions, velocities and box, and no more, so that a Simulation keeps its own noise."""
     positions, velocities, box = _find(directory, manifest, index)
     system = mm.System()
     for _ in positions:

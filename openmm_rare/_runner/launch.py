@@ -31,9 +31,9 @@ _PREPARING_SECONDS = 60.0  # between commits
 
 
 def run_job(
-    job: Job, directory: Path, platform: str, workers: int | None, copies: int | None, watch: OnProgress
+    job: Job, directory: Path, platform: str, workers: int | None, copies: int | None, on_progress: OnProgress
 ) -> signal.Signals | None:
-    """Start, resume or extend. Returns the signal that ended the run, if one did."""
+    """Start, resume or extend the run in `directory`. Return the signal that ended it, if one did."""
     clock, scheduler = Clock(job.stop.seconds), job.cluster.scheduler
     _manifest(job, directory)  # refuse before anything is created or timed
     check_options(platform, workers, copies)
@@ -46,24 +46,22 @@ def run_job(
         if scheduler:
             from openmm_rare._executors.dask import DaskPool
 
-            place = str(job.file.path("cluster.scheduler", scheduler)) if scheduler.endswith(".json") else scheduler
-            pool = stack.enter_context(closing(DaskPool(place, job.cluster.options, workers, directory)))
+            address = str(job.file.path("cluster.scheduler", scheduler)) if scheduler.endswith(".json") else scheduler
+            pool = stack.enter_context(closing(DaskPool(address, job.cluster.options, workers, directory)))
         dispatcher = Dispatcher(pool, clock.overdue)
-        launch = _Launch(job, store, dispatcher, clock, watch, platform)
-        if (ready := launch.prepared()) and (setup := setup or launch.chosen(ready, workers, copies)):
+        launch = _Launch(job, store, dispatcher, clock, on_progress, platform)
+        ready = launch.prepared()
+        if ready and not setup:
+            setup = launch.chosen(ready, workers, copies)
+        if ready and setup:
             if (asynchronous := job.cluster.asynchronous) is None:
                 asynchronous = bool(scheduler or setup.workers > 1) and setup.copies == 1 and job.physics.atoms > SMALL
             # A GPU gets a process of its own even if it is alone, so that its faults do not end the run.
             if not scheduler and (setup.workers > 1 or setup.on_gpu or asynchronous):
                 dispatcher = Dispatcher(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
-            store.describe(ready.model, ready.inventory, ready.kept_atoms, job.output.stride)
-            stalled = run_stages(
-                ready,
-                store,
-                replace(setup, asynchronous=asynchronous),
-                Loop(ready, store, dispatcher, clock, watch),
-                clock,
-            )
+            store.describe(ready.model, ready.topology_metadata, ready.kept_atoms, job.output.stride)
+            setup = replace(setup, asynchronous=asynchronous)
+            stalled = run_stages(ready, store, setup, Loop(ready, store, dispatcher, clock, on_progress), clock)
     if job.output.report and not clock.caught:  # after a signal there may be no time
         write_report([directory], None)
     if stalled:
@@ -72,6 +70,7 @@ def run_job(
 
 
 def _manifest(job: Job, directory: Path) -> Manifest:
+    """Return the manifest to run with: a new one, or the directory's if the job is compatible with its samples."""
     manifest = existing_run(directory)
     if manifest is None or not manifest.md_steps:  # with no samples there is nothing to protect
         seed = secrets.randbits(31) if job.seed is None else job.seed
@@ -89,13 +88,14 @@ def _manifest(job: Job, directory: Path) -> Manifest:
 
 
 def _origin(job: Job) -> str:
-    """What a prepared structure depends on."""
+    """Return a digest of all that a prepared structure depends on."""
     keys = {key: value for key, value in job.identity.items() if not key.startswith(("sampling.", "channels."))}
     return digest(repr(sorted(keys.items())).encode() + (job.start.positions.round(4) + 0.0).tobytes())
 
 
 @contextmanager
 def _caught_signals(clock: Clock) -> Iterator[None]:
+    """Note SIGINT and SIGTERM in `clock.caught` instead of stopping, so that the loop can commit first."""
     numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
     before = {one: signal.signal(one, lambda got, _: clock.caught.append(signal.Signals(got))) for one in numbers}
     try:
@@ -106,16 +106,19 @@ def _caught_signals(clock: Clock) -> Iterator[None]:
 
 
 class _Launch:
-    """What comes before the loop. On a cluster a worker does it, since the coordinator may have no GPU."""
+    """The steps before the loop: preparing the structure and choosing the engine.
+
+    On a cluster a worker does them, since the coordinator may have no GPU.
+    """
 
     def __init__(
-        self, job: Job, store: Store, dispatcher: Dispatcher, clock: Clock, watch: OnProgress, platform: str
+        self, job: Job, store: Store, dispatcher: Dispatcher, clock: Clock, on_progress: OnProgress, platform: str
     ) -> None:
         self._job, self._store, self._dispatcher, self._platform = job, store, dispatcher, platform
-        self._clock, self._watch = clock, watch
+        self._clock, self._on_progress = clock, on_progress
 
     def prepared(self) -> Job | None:
-        """None if the invocation is over first."""
+        """Return the job with its structure minimized and equilibrated, or None if the invocation ends first."""
         job, store = self._job, self._store
         if (recipe := job.source.recipe) is None:
             return job
@@ -130,18 +133,21 @@ class _Launch:
         return job.prepared(progress.positions, progress.box)
 
     def chosen(self, job: Job, workers: int | None, copies: int | None) -> Setup | None:
+        """Return the choice of engine, workers and copies, or None if the invocation ends first."""
         if not job.cluster.scheduler:
             return choose(job.physics, job.start.positions, self._platform, workers, copies)
         setup = self._call(partial(_choose, job.physics, job.start.positions, self._platform, copies), "starting")
         return setup and replace(setup, workers=workers or max(1, len(self._dispatcher.worker_ids())))
 
     def _call(self, call: Any, stage: str) -> Any:
-        def tell() -> None:
-            shown = stage if self._dispatcher.worker_ids() else "waiting for workers"
-            self._watch(Progress(shown, self._result(shown, None), 0.0))
+        """Run a call on a worker and show `stage` meanwhile. Return None if the invocation ends first."""
 
-        tell()
-        value = None if self._clock.reason() else self._dispatcher.call(call, tell)
+        def show_progress() -> None:
+            shown = stage if self._dispatcher.worker_ids() else "waiting for workers"
+            self._on_progress(Progress(shown, self._result(shown, None), 0.0))
+
+        show_progress()
+        value = None if self._clock.reason() else self._dispatcher.call(call, show_progress)
         if value is None and not self._store.manifest.md_steps:
             self._store.write_result(self._result(stage, self._clock.reason()))
         return value

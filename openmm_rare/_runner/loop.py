@@ -20,15 +20,15 @@ from openmm_rare._storage.store import Store
 
 _TIME_SLICE_SECONDS = 20.0  # of a task, at most, which bounds the work that a kill can lose
 _COMMIT_SECONDS = 15.0
-_COMMIT_SHARE = 0.02
+_COMMIT_SHARE = 0.02  # of the wall time, that commits may take
 _LONGEST_WAIT = 120.0  # between commits, however slow they are
-_MOST_DROPPED = 0.02  # of the workers' time
+_MOST_DROPPED = 0.02  # share of the workers' time that may be lost without a warning
 _GRACE_SECONDS = 2.0  # past the wall time, for moves under way to finish
 
 
 @dataclass(frozen=True)
 class Progress:
-    """What a run tells whoever is watching."""
+    """A snapshot of a running job, for a progress display or callback."""
 
     stage: str
     result: dict[str, Any]
@@ -39,7 +39,7 @@ OnProgress = Callable[[Progress], None]
 
 
 class Clock:
-    """Of one invocation, with the signals that it has caught."""
+    """The wall and CPU time of one invocation, its time limit, and the signals that it has caught."""
 
     def __init__(self, seconds: float) -> None:
         self._wall, self._cpu, self._seconds = time.monotonic(), time.process_time(), seconds
@@ -52,7 +52,7 @@ class Clock:
         return time.process_time() - self._cpu
 
     def left(self) -> float:
-        """Seconds until the wall time is up."""
+        """Return the seconds until the wall time is up."""
         return self._seconds - self.wall()
 
     def reason(self) -> str | None:
@@ -60,7 +60,7 @@ class Clock:
         return "signal" if self.caught else "wall_time" if self.wall() >= self._seconds else None
 
     def overdue(self) -> bool:
-        """Whether even the moves under way are to be dropped."""
+        """Return whether even the moves under way are to be dropped."""
         return bool(self.caught) or self.wall() > self._seconds + _GRACE_SECONDS
 
 
@@ -71,14 +71,17 @@ class Loop:
     _setup: Setup
     _schedule: Scheduling
 
-    def __init__(self, job: Job, store: Store, dispatcher: Dispatcher, clock: Clock, watch: OnProgress) -> None:
+    def __init__(self, job: Job, store: Store, dispatcher: Dispatcher, clock: Clock, on_progress: OnProgress) -> None:
         self._job, self._store, self._dispatcher = job, store, dispatcher
-        self._clock, self._watch = clock, watch
+        self._clock, self._on_progress = clock, on_progress
         self._earlier = store.manifest.model_copy()
         self._next_commit = 0.0
 
     def run_search(self, run_state: RunState, setup: Setup, deadline: float, entries: dict[str, Any]) -> None:
-        """Search until `deadline` on the clock, or the run_state's step limit. result.json keeps `entries` meanwhile."""
+        """Run the search for routes until it is finished, or reaches its step limit or `deadline` on the clock.
+
+        result.json keeps `entries` meanwhile.
+        """
 
         def assess() -> MethodResult:
             found = run_state.assess()
@@ -90,8 +93,9 @@ class Loop:
             return found
 
         self._begin(run_state, setup)
-        while not ((found := assess()).finished or run_state.steps_left <= 0 or self._clock.wall() >= deadline):
-            if self._clock.reason():
+        while True:
+            found = assess()
+            if found.finished or run_state.steps_left <= 0 or self._clock.wall() >= deadline or self._clock.reason():
                 break
             self._advance(found, deadline - self._clock.wall())
         self._schedule.finish(halt=bool(self._clock.reason()))
@@ -100,17 +104,21 @@ class Loop:
         self._commit(found, None if found.finished else self._clock.reason() or ("md_steps" if spent else None))
 
     def run_method(self, run_state: RunState, setup: Setup) -> str | None:
-        """Returns why the run is hopeless, if it ends for that."""
+        """Run the method until a stop rule holds, and write the result. If it has stalled, return why."""
         self._begin(run_state, setup)
-        while not (reason := self._stop_reason(found := run_state.assess())):
+        found = run_state.assess()
+        while not (reason := self._stop_reason(found)):
             self._advance(found)
+            found = run_state.assess()
         run_state.frozen = reason == "relative_error"  # so that the result is the one that met the rule
         self._schedule.finish(halt=True)
-        run_state.note(found := run_state.assess())
+        found = run_state.assess()
+        run_state.record_history(found)
         self._commit(found, reason)  # first, since a pass over all records can be slow
         found = run_state.assess(whole=True)
-        self._store.write_result(result := self._result(found, reason))
-        self._watch(Progress(found.stage, result, self._fraction(found) if self._clock.caught else 1.0))
+        result = self._result(found, reason)
+        self._store.write_result(result)
+        self._on_progress(Progress(found.stage, result, self._fraction(found) if self._clock.caught else 1.0))
         return found.warnings[0] if reason == "stalled" else None
 
     def give_up(self, why: str, setup: Setup) -> str:
@@ -120,20 +128,21 @@ class Loop:
         return why
 
     def _begin(self, run_state: RunState, setup: Setup) -> None:
-        self._run_state, self._setup, store = run_state, setup, self._store
+        self._run_state, self._setup = run_state, setup
         self._schedule = (Asynchronous if setup.asynchronous else Lockstep)(run_state, self._dispatcher)
         problem = replace(run_state.problem, trajectories=())
-        self._dispatcher.set_worker(Worker(problem, run_state.method.tables, setup, SpillDirectory(store.directory)))
+        files = SpillDirectory(self._store.directory)
+        self._dispatcher.set_worker(Worker(problem, run_state.method.tables, setup, files))
 
     def _advance(self, found: MethodResult, seconds: float = math.inf) -> None:
         """Show and perhaps commit `found`, plan the next epoch if one has ended, and work for a while."""
         run_state = self._run_state
         stage = found.stage if self._dispatcher.worker_ids() else "waiting for workers"
-        self._watch(Progress(stage, self._result(found, None), self._fraction(found)))
+        self._on_progress(Progress(stage, self._result(found, None), self._fraction(found)))
         if self._clock.wall() >= self._next_commit:
             self._commit(found, None)
         if run_state.between_epochs:
-            run_state.note(found)
+            run_state.record_history(found)
             goal = Goal(self._job.stop.relative_error, run_state.steps_left)
             run_state.state = run_state.method.next_epoch(run_state.state, run_state.accumulator, goal)
             run_state.catch_up()
@@ -144,6 +153,7 @@ class Loop:
         return bool(found.reliable and target is not None and found.error is not None and found.error <= target)
 
     def _stop_reason(self, found: MethodResult) -> str | None:
+        """Return the `stop_reason` of result.json if the run is to stop now, or else None."""
         stop, between_epochs = self._job.stop, self._run_state.between_epochs
         if between_epochs and self._error_is_reached(found):
             return "relative_error"
@@ -154,6 +164,7 @@ class Loop:
         return self._clock.reason() or ("stalled" if stalled else None)
 
     def _fraction(self, found: MethodResult) -> float:
+        """Return how far the run has come towards its nearest stop rule, from 0 to 1."""
         stop = self._job.stop
         fractions = [self._clock.wall() / stop.seconds, self._store.manifest.md_steps / stop.md_steps]
         if stop.relative_error and found.error:
@@ -161,6 +172,7 @@ class Loop:
         return min(1.0, max(fractions))
 
     def _commit(self, found: MethodResult, reason: str | None) -> None:
+        """Commit the state and the records, write result.json, and set the time of the next commit."""
         result, begun = self._result(found, reason), self._clock.wall()
         self._store.manifest.cpu_seconds = result["cpu_seconds"]
         self._store.manifest.wall_seconds = result["wall_seconds"]
@@ -175,6 +187,7 @@ class Loop:
         self._next_commit = now + max(min(_COMMIT_SECONDS, 0.25 * now), affordable)
 
     def _warnings(self) -> Iterator[str]:
+        """Yield the warnings about the execution: exceptions in the user's code, lost moves and idle workers."""
         manifest = self._store.manifest
         for text in manifest.exceptions.values():
             yield f"{text} Such frames count as NaN, and their trials are rejected. Mend the function."
@@ -188,12 +201,13 @@ class Loop:
         if not (self._setup.asynchronous and manifest.checkpoint and self._run_state.state.plan.open_ended):
             return
         work_units = self._run_state.state.work_units
-        if (idle := len(self._dispatcher.worker_ids()) - len(work_units)) > 0 and not isinstance(
-            work_units[0], DivisibleReplica
-        ):
-            yield f"{idle} worker(s) have nothing to do, since the run has {len(work_units)} replicas. Use fewer workers."
+        replicas = len(work_units)
+        idle = len(self._dispatcher.worker_ids()) - replicas
+        if idle > 0 and not isinstance(work_units[0], DivisibleReplica):
+            yield f"{idle} worker(s) have nothing to do, since the run has {replicas} replicas. Use fewer workers."
 
     def _result(self, found: MethodResult, reason: str | None) -> dict[str, Any]:
+        """Return the contents of result.json."""
         setup, manifest, dispatcher = self._setup, self._store.manifest, self._dispatcher
         result = {
             "format_version": RESULT_VERSION,
@@ -218,7 +232,7 @@ class Loop:
             result["workers"] = max(len(dispatcher.worker_ids()), 1)
             result["scheduling"] = {
                 "asynchronous": setup.asynchronous,
-                "places": sorted(dispatcher.places),
+                "places": sorted(dispatcher.devices),
                 "tasks": dispatcher.finished,
                 "redone": dispatcher.redone,
                 "busy_seconds": round(dispatcher.busy_seconds, 3),

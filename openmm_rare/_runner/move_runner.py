@@ -104,7 +104,8 @@ class MoveRunner:
         self, ensemble: TisEnsemble, count: float, frames: int, random: np.random.Generator, warm_up: int = 0
     ) -> Routine[list[Path]]:
         """Run plain dynamics until it has made `count` paths of the ensemble, or `frames` after the `warm_up`."""
-        physics, found = self._problem.physics, list[Path]()
+        physics = self._problem.physics
+        found: list[Path] = []
         size = min(_CHUNK_FRAMES, chunk_frames(physics))
         options = FluxOptions(ensemble.interface, ensemble.max_frames, redraw_velocities=physics.dynamics.kind == "nve")
         state, _ = yield from settle(self._problem.positions, self.context, random)

@@ -21,13 +21,14 @@ from openmm_rare._sampling.task import OfferedPath
 from openmm_rare._storage.store import Store
 from openmm_rare._systems.physics import periodic_box
 
-_HISTORY_STEP = 1.02
+_HISTORY_STEP = 1.02  # the least ratio of the steps at two points of the running estimate
 
 
 class RunState:
-    """Where replicas may run ahead, a cycle enters the accumulator only once all of them have finished it.
+    """A method's state and accumulator, kept in step with the store. It makes tasks and takes in their results.
 
-    Counting records as they come would favour the replicas whose paths happen to be short.
+    Where replicas may run ahead, a cycle enters the accumulator only once all of them have finished it. Counting
+    records as they come would favour the replicas whose paths happen to be short.
     """
 
     def __init__(
@@ -41,7 +42,11 @@ class RunState:
         of_search: bool = False,
         step_limit: float = math.inf,
     ) -> None:
-        """The search for routes keeps its state beside the method's, and may have a lower limit than the run's."""
+        """Resume from the store, or begin.
+
+        The search for routes (`of_search`) keeps its state beside the method's, and may have a lower step limit than
+        the run's.
+        """
         self._job, self.store, self.problem, self.method = job, store, problem, method
         self._of_search, self._step_limit = of_search, min(step_limit, job.stop.md_steps)
         self.state: MethodState = store.state(MethodState, of_search) or method.begin(capacity)
@@ -49,8 +54,8 @@ class RunState:
         self.paths_at_once = job.sampling.spec.paths_at_once
         self.task_ids: set[int] = set()  # of the tasks under way
         self.frozen = False  # no more cycles are to count
-        self._early: dict[str, list[Array]] = {}
-        self._frontier = self._slowest()
+        self._held_back: dict[str, list[Array]] = {}  # by table: records of cycles at or past the barrier
+        self._cycle_barrier = self._slowest_cycle()
         for table in method.tables:
             for records in store.read(table):
                 self._count(table, records)
@@ -64,36 +69,39 @@ class RunState:
         return self._step_limit - self.store.manifest.md_steps
 
     def assess(self, whole: bool = False) -> MethodResult:
+        """Return the estimates so far. With `whole`, also those that take a pass over all records."""
         return self.method.assess(self.state, self.accumulator, self._read if whole else None)
 
-    def note(self, found: MethodResult) -> None:
-        """For the running estimate. Points thin out as the run grows."""
+    def record_history(self, found: MethodResult) -> None:
+        """Add the main estimate to the manifest's history, for the report. Points thin out as the run grows."""
         manifest = self.store.manifest
         main = found.entries.get(PRESENTATIONS[self._job.sampling.section.method].main_estimate)
         if main and (not manifest.history or manifest.md_steps > _HISTORY_STEP * manifest.history[-1][0]):
             manifest.history = [*manifest.history, (manifest.md_steps, main["value"], main["stderr"])]
 
     def paths_wanted(self) -> int:
+        """Return how many paths may be stored now, within the limits on their number and size."""
         output, store = self._job.output, self.store
         room = 0 if store.path_bytes > output.gigabytes * 2**30 else output.paths - store.path_count
         return int(max(0, min(self.paths_at_once, room)))
 
     def task(self, plan: Plan, work_units: WorkUnits, seed: int, seconds: float, among: int, paths: int) -> Task:
-        """One of `among` that share the steps that are left."""
-        self.task_ids.add(task_id := secrets.randbits(48))
+        """Return a new task, as one of `among` that share the steps that are left."""
+        task_id = secrets.randbits(48)
+        self.task_ids.add(task_id)
         steps = (self.steps_left + 0.05 * self._step_limit) / among
-        return Task(plan, work_units, seed, seconds, steps, paths, task_id)
+        return Task(plan, work_units, seed=seed, seconds=seconds, steps=steps, paths_wanted=paths, task_id=task_id)
 
-    def accept(self, reports: Iterable[TaskResult]) -> None:
-        """Store the records and paths of finished tasks. The caller must already have put their work units in `state`."""
+    def accept(self, results: Iterable[TaskResult]) -> None:
+        """Store the records and paths of finished tasks. Their work units must already be back in `state`."""
         offered: list[OfferedPath] = []
-        for report in reports:
-            self.task_ids.discard(report.task_id)
-            self.store.add_trees(report.trees)
-            self.store.manifest.dropped_seconds += report.dropped_seconds
-            self.store.manifest.exceptions = report.exceptions | self.store.manifest.exceptions
-            offered += report.paths
-            for table, records in report.records:
+        for result in results:
+            self.task_ids.discard(result.task_id)
+            self.store.add_trees(result.trees)
+            self.store.manifest.dropped_seconds += result.dropped_seconds
+            self.store.manifest.exceptions = result.exceptions | self.store.manifest.exceptions
+            offered += result.paths
+            for table, records in result.records:
                 self.store.add_records(table, records)
                 self._count(table, records)
         for kept in sorted(offered, key=OfferedPath.rank)[: self.paths_wanted()]:
@@ -103,33 +111,42 @@ class RunState:
         self.catch_up()
 
     def catch_up(self) -> None:
-        if not self.frozen and (slowest := self._slowest()) != self._frontier:
-            self._frontier, early, self._early = slowest, self._early, {}
-            for table, parts in early.items():
+        """Move the cycle barrier up to the slowest replica, and count the records that were held back below it."""
+        if not self.frozen and (slowest := self._slowest_cycle()) != self._cycle_barrier:
+            self._cycle_barrier = slowest
+            held_back, self._held_back = self._held_back, {}
+            for table, parts in held_back.items():
                 self._count(table, np.concatenate(parts))
 
     def commit(self) -> None:
-        physics, codes = self._job.physics, {name: table.all_codes for name, table in self.method.tables.items()}
+        physics = self._job.physics
         self.store.commit(
-            self.state, codes, physics.dynamics.frame_time, periodic_box(physics.system), self.task_ids, self._of_search
+            self.state,
+            codes={name: table.all_codes for name, table in self.method.tables.items()},
+            frame_time=physics.dynamics.frame_time,
+            box=periodic_box(physics.system),
+            task_ids=self.task_ids,
+            of_search=self._of_search,
         )
 
-    def _slowest(self) -> float:
+    def _slowest_cycle(self) -> float:
+        """Return the cycle of the slowest replica, or infinity if no replica can have run ahead."""
         if self.store.manifest.uneven and self.state.plan.open_ended:
             return min(work_unit.cycle for work_unit in self.state.work_units)
         return math.inf
 
-    def _due(self, records: Array) -> Array:
-        return (records["phase"] != Phase.PRODUCTION) | (records["cycle"] < self._frontier)
+    def _may_count(self, records: Array) -> Array:
+        return (records["phase"] != Phase.PRODUCTION) | (records["cycle"] < self._cycle_barrier)
 
     def _count(self, table: str, records: Array) -> None:
-        if self._frontier < math.inf and not (due := self._due(records)).all():
+        """Add records to the accumulator, but hold back those of production at or past the cycle barrier."""
+        if self._cycle_barrier < math.inf and not (counted := self._may_count(records)).all():
             if table != "frames":  # they are large, and no accumulator looks at them
-                self._early.setdefault(table, []).append(records[~due])
-            records = records[due]
+                self._held_back.setdefault(table, []).append(records[~counted])
+            records = records[counted]
         if len(records):
             self.accumulator.add(self.state.plan, table, records)
 
     def _read(self, table: str) -> Iterator[Array]:
-        chunks = (records[self._due(records)] for records in self.store.read(table))
+        chunks = (records[self._may_count(records)] for records in self.store.read(table))
         return (records for records in chunks if len(records))

@@ -12,10 +12,12 @@ from openmm_rare._executors.dispatcher import Dispatcher
 from openmm_rare._runner.run_state import RunState
 from openmm_rare._sampling.contract import CyclePlan, DivisibleReplica, Replica
 
-_LOOK_SECONDS = 2.0  # between the loop's looks at an asynchronous run
+_ASSESS_SECONDS = 2.0  # between the loop's assessments of an asynchronous run
 
 
 class Scheduling(Protocol):
+    """A way to share out an epoch's work units among the workers."""
+
     def advance(self, seconds: float) -> None:
         """Work for a while, with tasks of at most so many seconds. It returns at the end of an epoch."""
 
@@ -24,22 +26,21 @@ class Scheduling(Protocol):
 
 
 class Lockstep:
-    """The unfinished walkers are dealt out, and all come back before any go out again. A seed reproduces that."""
+    """Scheduling in time slices: the unfinished work units are dealt out, and all return before any go out again.
+
+    A seed reproduces such a run.
+    """
 
     def __init__(self, run_state: RunState, dispatcher: Dispatcher) -> None:
         self._run_state, self._dispatcher = run_state, dispatcher
 
     def advance(self, seconds: float) -> None:
-        run_state, dispatcher, state, manifest = (
-            self._run_state,
-            self._dispatcher,
-            self._run_state.state,
-            self._run_state.store.manifest,
-        )
+        run_state, dispatcher = self._run_state, self._dispatcher
+        state, manifest = run_state.state, run_state.store.manifest
         waiting = [index for index, work_unit in enumerate(state.work_units) if not work_unit.finished(state.plan)]
         workers, paths = max(1, len(dispatcher.worker_ids())), run_state.paths_wanted()
         shares = [waiting[first::workers] for first in range(min(workers, len(waiting)))]
-        # The step count has grown since any committed sitting, so no seed in the averages comes up again.
+        # The step count has grown since any committed task, so no seed in the averages comes up again.
         seeds = np.random.SeedSequence([manifest.seed, manifest.md_steps]).generate_state(len(shares)).tolist()
         for share, seed in zip(shares, seeds, strict=True):
             work_units = [state.work_units[index] for index in share]
@@ -48,30 +49,30 @@ class Lockstep:
         while dispatcher.occupied:
             ended += dispatcher.collect()
         ended.sort(key=lambda pair: pair[0])
-        for share, report in ended:
-            for index, work_unit in zip(share, report.work_units, strict=True):
+        for share, result in ended:
+            for index, work_unit in zip(share, result.work_units, strict=True):
                 state.work_units[index] = work_unit
-        run_state.accept(report for _, report in ended)
+        run_state.accept(result for _, result in ended)
 
     def finish(self, halt: bool) -> None:
         pass
 
 
 class Asynchronous:
-    """A task is one walker, or one part of a walker that divides, and a free worker gets the one that is most behind.
+    """Scheduling without waiting: a free worker gets the work unit, or the part of one, that is furthest behind.
 
-    Where the plan is open-ended and the slow walkers are all taken, a fast one runs ahead. Timing then decides when a
-    move is made, but never which moves count, so it cannot bias an estimate.
+    Where the plan is open-ended and the slow work units are all taken, a fast one runs ahead. Timing then decides when
+    a move is made, but never which moves count, so it cannot bias an estimate.
     """
 
     def __init__(self, run_state: RunState, dispatcher: Dispatcher) -> None:
         self._run_state, self._dispatcher = run_state, dispatcher
-        self._out: dict[int, set[int | None]] = {}  # for each walker, its parts under way. None is the whole
-        self._offered: dict[int, int] = {}  # for each walker, the end of the last epoch in which it could offer paths
-        self._given = 0
+        self._under_way: dict[int, set[int | None]] = {}  # by work unit, its parts under way. None is the whole
+        self._offered: dict[int, int] = {}  # by work unit, the end of the last epoch in which it could offer paths
+        self._tasks_sent = 0
 
     def advance(self, seconds: float) -> None:
-        run_state, until = self._run_state, time.monotonic() + min(_LOOK_SECONDS, seconds)
+        run_state, until = self._run_state, time.monotonic() + min(_ASSESS_SECONDS, seconds)
         self._hand_out(seconds)
         while not run_state.between_epochs:
             self._take_in()
@@ -87,40 +88,46 @@ class Asynchronous:
 
     def _take_in(self) -> None:
         ended, work_units = self._dispatcher.collect(), self._run_state.state.work_units
-        for (index, part), report in ended:
-            self._out[index].remove(part)
+        for (index, part), result in ended:
+            self._under_way[index].remove(part)
             if part is None:
-                work_units[index] = report.work_units[0]
+                work_units[index] = result.work_units[0]
             else:
-                work_units[index].absorb(report.work_units[0])
-        self._run_state.accept(report for _, report in ended)
+                work_units[index].absorb(result.work_units[0])
+        self._run_state.accept(result for _, result in ended)
 
     def _hand_out(self, seconds: float) -> None:
         run_state, dispatcher, manifest = self._run_state, self._dispatcher, self._run_state.store.manifest
-        for _, (index, part) in zip(range(dispatcher.vacancies), self._ready(), strict=False):
-            work_unit, plan, paths = run_state.state.work_units[index], run_state.state.plan, run_state.paths_wanted()
+        for _, (index, part) in zip(range(dispatcher.free_workers), self._ready(), strict=False):
+            work_unit, plan = run_state.state.work_units[index], run_state.state.plan
+            paths = run_state.paths_wanted()
             if isinstance(plan, CyclePlan) and (isinstance(work_unit, DivisibleReplica) or work_unit.finished(plan)):
-                end, plan = plan.cycles, replace(plan, cycles=work_unit.cycle + 1)
+                epoch_end = plan.cycles
+                plan = replace(plan, cycles=work_unit.cycle + 1)
                 if isinstance(work_unit, DivisibleReplica):  # it offers a path whenever it finishes: now every cycle
-                    if part is None and plan.open_ended and plan.cycles >= end > self._offered.get(index, 0):
-                        self._offered[index] = end
+                    has_offered = self._offered.get(index, 0) >= epoch_end
+                    if part is None and plan.open_ended and plan.cycles >= epoch_end and not has_offered:
+                        self._offered[index] = epoch_end
                     else:
                         paths = 0
-            self._given += 1
-            seed = int(np.random.SeedSequence([manifest.seed, manifest.md_steps, self._given]).generate_state(1)[0])
+            self._tasks_sent += 1
+            seed = int(
+                np.random.SeedSequence([manifest.seed, manifest.md_steps, self._tasks_sent]).generate_state(1)[0]
+            )
             sent = work_unit if part is None else work_unit.part(part)
-            self._out.setdefault(index, set()).add(part)
+            self._under_way.setdefault(index, set()).add(part)
             task = run_state.task(plan, [sent], seed, seconds, len(dispatcher.worker_ids()), paths)
             dispatcher.add(replace(task, reseed=False), (index, part))
 
     def _ready(self) -> Iterator[tuple[int, int | None]]:
+        """Yield the index and part of each task that could start, slowest replica first. Part None is the whole."""
         work_units, plan = self._run_state.state.work_units, self._run_state.state.plan
         cycles = [unit.cycle if isinstance(unit, Replica) else math.inf for unit in work_units]
         for index in sorted(range(len(work_units)), key=cycles.__getitem__):
-            work_unit, out = work_units[index], self._out.get(index, set())
-            if None in out or (work_unit.finished(plan) and not plan.open_ended):
+            work_unit, under_way = work_units[index], self._under_way.get(index, set())
+            if None in under_way or (work_unit.finished(plan) and not plan.open_ended):
                 continue
             parts = work_unit.parts(plan) if isinstance(work_unit, DivisibleReplica) else []
-            if not (parts or out):
+            if not (parts or under_way):
                 yield index, None
-            yield from [(index, part) for part in parts if part not in out]
+            yield from [(index, part) for part in parts if part not in under_way]

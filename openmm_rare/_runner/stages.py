@@ -19,7 +19,7 @@ _FEWEST_STEPS = 20_000  # for which it is worth starting such a search
 
 
 def run_stages(job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock) -> str | None:
-    """Search as far as that is still to be done, and run the method. Returns why the run is hopeless, if it is."""
+    """Run what is left of the search for routes, and then the method. If the run has stalled, return why."""
     store.manifest.uneven |= setup.asynchronous
     problem = job.problem(store.manifest.seed)
     if not job.searches:
@@ -56,6 +56,7 @@ def after_search(job: Job, problem: Problem, search: SearchState) -> Problem:
 def _search(
     job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock, state: SearchState | None, waits: bool
 ) -> SearchState | None:
+    """Advance the search for routes, and return its state. Unless the method `waits`, it gets a share of the budget."""
     spent = store.manifest.md_steps
     steps, seconds = (math.inf, math.inf) if waits else (_SHARE * (job.stop.md_steps - spent), _SHARE * clock.left())
     if steps < _FEWEST_STEPS:

@@ -32,17 +32,20 @@ class Study:
 
     @classmethod
     def from_file(cls, file: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> "Study":
-        """From a run file or the name of a shipped protocol. `overrides` has dotted keys, as `--set` does."""
+        """Build a study from a run file or a shipped protocol's name. `overrides` has dotted keys, as `--set` does."""
         return cls._build(RunFile.read(os.fspath(file)), overrides or {}, None)
 
     @classmethod
     def from_settings(cls, **tables: Any) -> "Study":
-        """From the tables of a run file as dictionaries: `system=`, `dynamics=`, `states=` and so on, and `seed=`."""
+        """Build a study from a run file's tables as dictionaries: `system=`, `dynamics=`, `states=` and so on.
+
+        `seed=` is taken too.
+        """
         return cls._build(RunFile(), tables, None)
 
     @classmethod
     def from_simulation(cls, simulation: app.Simulation, **tables: Any) -> "Study":
-        """From a Simulation's system, positions, box and integrator, and the other tables of a run file.
+        """Build a study from a Simulation's system, positions, box and integrator, and a run file's other tables.
 
         The Simulation is not changed, and its platform is not used.
         """
@@ -70,13 +73,13 @@ class Study:
         after a commit. Every warning about the input or the result is issued as a `RuntimeWarning`.
         """
 
-        def watch(update: Progress) -> None:
+        def on_progress(update: Progress) -> None:
             if progress is not None:
                 progress(Result(update.result))
 
         _issue(self._job.sampling.notes)
         with self._job.file.errors_located():
-            caught = run_job(self._job, Path(out), platform, workers, copies, watch)
+            caught = run_job(self._job, Path(out), platform, workers, copies, on_progress)
         if caught is not None:
             signal.raise_signal(caught)
         run = Run(out)

@@ -1,4 +1,4 @@
-"""What a worker does with a task: advance some walkers on its engine, which it keeps from task to task."""
+"""What a worker does with a task: advance some work units on its engine, which it keeps from task to task."""
 
 import gc
 import time
@@ -28,6 +28,8 @@ from openmm_rare._systems.supplied_variables import exceptions_shown, take_excep
 
 @dataclass(frozen=True)
 class Task:
+    """Some work units to advance under a plan, for one time slice. It is the call that a worker executes."""
+
     plan: Plan
     work_units: WorkUnits
     seed: int  # for the engine's own noise
@@ -43,6 +45,8 @@ class Task:
 
 @dataclass(frozen=True)
 class TaskResult:
+    """The work units after a task, and the records, paths and trees that they have made."""
+
     work_units: WorkUnits
     records: list[tuple[str, Array]]
     paths: list[OfferedPath]
@@ -66,13 +70,13 @@ class Worker:
         deadline, physics = time.monotonic() + task.seconds, self._problem.physics
         engine = self._ready_engine(task, worker_context)
         self._files.begin(task.task_id)
-        asked = time.monotonic()
+        last_pause_check = time.monotonic()
 
         def pause() -> bool:
-            nonlocal asked
-            asked = time.monotonic()
+            nonlocal last_pause_check
+            last_pause_check = time.monotonic()
             # However slow the start, a task does something.
-            return task_context.steps > 0 and (task_context.steps >= task.steps or asked > deadline)
+            return task_context.steps > 0 and (task_context.steps >= task.steps or last_pause_check > deadline)
 
         context = MoveContext(
             physics.classifier,
@@ -87,7 +91,7 @@ class Worker:
         routines = [work_unit.advance(self._problem, task.plan, task_context) for work_unit in task.work_units]
         with _no_collection(), exceptions_shown():
             drive(engine, routines, worker_context.halted)
-        dropped = time.monotonic() - asked if worker_context.halted() else 0.0
+        dropped = time.monotonic() - last_pause_check if worker_context.halted() else 0.0
         if self._spill_directory is not None:
             spill((task.work_units, task_context.paths), self._spill_directory)
         return TaskResult(
@@ -120,7 +124,7 @@ class Worker:
 
 @contextmanager
 def _no_collection() -> Iterator[None]:
-    """Moves make many small objects and no cycles, so the garbage collector would only waste time."""
+    """Turn off the garbage collector. Moves make many small objects and no cycles, so it would only waste time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -24,8 +24,8 @@ from openmm_rare._tags import stored_classes, tag_of
 _BATCH = 2**19  # elements written at once, since each write has a fixed cost
 
 
-def write_checkpoint(path: Path, state: Any, shelved: list[FileRef]) -> None:
-    """Write `state`, and add the files that it needs to `shelved`. Raise TypeError if it holds an untagged class."""
+def write_checkpoint(path: Path, state: Any, file_refs: list[FileRef]) -> None:
+    """Write `state`, and add the files that it needs to `file_refs`. Raise TypeError for an untagged class."""
     pools: dict[str, list[Array]] = {}
     sizes: dict[str, int] = {}
 
@@ -42,7 +42,7 @@ def write_checkpoint(path: Path, state: Any, shelved: list[FileRef]) -> None:
         if isinstance(value, list | tuple):
             return [encode(item) for item in value]
         if isinstance(value, FileRef):
-            shelved.append(value)
+            file_refs.append(value)
         built: type = type(value)
         return {TAG: tag_of(built)} | {field.name: encode(getattr(value, field.name)) for field in stored_fields(built)}
 
@@ -55,6 +55,7 @@ def write_checkpoint(path: Path, state: Any, shelved: list[FileRef]) -> None:
 
 
 def _fill(variable: Any, arrays: list[Array]) -> None:
+    """Write arrays end to end into a NetCDF variable, in batches."""
     batch, start, stop = [], 0, 0
     for number, array in enumerate(arrays, start=1):
         batch.append(array.ravel())
@@ -74,7 +75,10 @@ def read_checkpoint(path: Path, kind: type) -> Any:
     classes = stored_classes()
 
     def decode(value: Any, hint: Any) -> Any:
-        """The tag decides an object's class. The hint only tells a tuple from a list, and an enum from its value."""
+        """Rebuild a value from the JSON tree.
+
+        The tag decides an object's class. The hint only tells a tuple from a list, and an enum from its value.
+        """
         if isinstance(value, list):
             container: Any = next((one for one in _options(hint) if get_origin(one) in (list, tuple)), list[Any])
             items = get_args(container)
@@ -114,7 +118,9 @@ def stored_fields(kind: type) -> tuple[Field[Any], ...]:
 @cache
 def required_fields(kind: type) -> frozenset[str]:
     """Return the names of the stored fields that have no default."""
-    return frozenset(field.name for field in stored_fields(kind) if field.default is field.default_factory is MISSING)
+    return frozenset(
+        field.name for field in stored_fields(kind) if field.default is MISSING and field.default_factory is MISSING
+    )
 
 
 @cache

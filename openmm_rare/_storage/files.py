@@ -15,7 +15,7 @@ PARTIAL = ".partial"
 
 @contextmanager
 def written_whole(path: Path, durable: bool = True) -> Iterator[Path]:
-    """Yields a temporary name to write to. The file is then renamed, and synced if it is to be `durable`."""
+    """Yield a temporary name to write to, then rename that file to `path`, and sync it if it is to be `durable`."""
     temporary = path.with_name(path.name + PARTIAL)
     try:
         path.parent.mkdir(exist_ok=True)
@@ -46,6 +46,7 @@ def read_json(path: Path) -> Any:
 
 
 def checksum(path: Path) -> int:
+    """Return the CRC-32 of a file."""
     total = 0
     with path.open("rb") as file:
         while chunk := file.read(2**20):

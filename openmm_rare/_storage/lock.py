@@ -21,9 +21,11 @@ _BUSY = "another process is running here. Wait for it or stop it; `openmm-rare s
 
 @contextmanager
 def locked(directory: Path) -> Iterator[Callable[[], None]]:
-    """The kernel's lock goes when its process does. Many cluster file systems have none, or one for each node.
+    """Hold the directory's lock, or raise InputError if another process has it.
 
-    So the owner also keeps writing to the file, and whoever finds another's entry there watches it for a while.
+    The kernel's lock goes when its process does, but many cluster file systems have none, or one for each node. So the
+    owner also writes a heartbeat to the file, and whoever finds another's entry there watches it for a while.
+
     It yields a check to make before writing, since a job that was suspended may have been taken for dead.
     """
     try:
@@ -32,7 +34,8 @@ def locked(directory: Path) -> Iterator[Callable[[], None]]:
     except OSError as error:
         raise InputError(f"cannot write here: {error.strerror}. Choose another place.", file=str(directory)) from error
     with file:
-        held, entry, host = _take(file, directory), file.read(), socket.gethostname()
+        held = _take(file, directory)
+        entry, host = file.read(), socket.gethostname()
         if entry and not (held and entry.startswith(f"{host} ".encode())):
             deadline = time.monotonic() + _SILENT_SECONDS
             while time.monotonic() < deadline and (seen := (directory / LOCK).read_bytes()):
@@ -40,7 +43,7 @@ def locked(directory: Path) -> Iterator[Callable[[], None]]:
                     raise InputError(_BUSY, file=str(directory))
                 time.sleep(0.2)
             _take(file, directory)  # on NFS, closing the file that we watched has dropped it
-        with _beating(file, f"{host} {os.getpid()} ".encode()) as is_ours:
+        with _heartbeat(file, f"{host} {os.getpid()} ".encode()) as is_ours:
 
             def check() -> None:
                 if not is_ours():
@@ -50,6 +53,7 @@ def locked(directory: Path) -> Iterator[Callable[[], None]]:
 
 
 def _take(file: BinaryIO, directory: Path) -> bool:
+    """Take the kernel's lock. Return False if the file system has none, and raise InputError if it is taken."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -60,7 +64,8 @@ def _take(file: BinaryIO, directory: Path) -> bool:
 
 
 @contextmanager
-def _beating(file: BinaryIO, owner: bytes) -> Iterator[Callable[[], bool]]:
+def _heartbeat(file: BinaryIO, owner: bytes) -> Iterator[Callable[[], bool]]:
+    """Keep writing `owner` and a counter to the file. Yield a test of whether the entry is still ours."""
     over, beats = threading.Event(), itertools.count()
 
     def is_ours() -> bool:
@@ -76,7 +81,8 @@ def _beating(file: BinaryIO, owner: bytes) -> Iterator[Callable[[], bool]]:
             beat()
 
     beat()
-    (thread := threading.Thread(target=keep_beating, daemon=True)).start()
+    thread = threading.Thread(target=keep_beating, daemon=True)
+    thread.start()
     try:
         yield is_ours
     finally:

@@ -21,11 +21,14 @@ _T = TypeVar("_T")
 
 
 class Stored(BaseModel):
+    """A committed file, as the manifest lists it."""
+
     name: str  # relative to the directory
     crc32: int
     count: int = 0  # of records or paths
 
     def verified(self, directory: Path) -> Path:
+        """Return the file's path. Raise RunError if it is missing or its checksum is wrong."""
         path = directory / self.name
         if not path.is_file() or checksum(path) != self.crc32:
             raise damaged(path)
@@ -33,6 +36,8 @@ class Stored(BaseModel):
 
 
 class Manifest(BaseModel):
+    """The contents of manifest.json: the run's settings, its committed files and its running totals."""
+
     program: str = _PROGRAM
     format_version: int = FORMAT_VERSION
     seed: int
@@ -44,11 +49,11 @@ class Manifest(BaseModel):
     records: dict[str, list[Stored]] = {}
     paths: list[Stored] = []
     trees: list[Stored] = []
-    shelved: list[Stored] = []  # frames that belong to the checkpoint
+    shelved: list[Stored] = []  # files of frames that the checkpoint refers to
     search: Stored | None = None  # the state of the search for routes
-    search_shelved: list[Stored] = []  # frames that belong to it
+    search_shelved: list[Stored] = []  # files of frames that it refers to
     path_atoms: list[int] | None = None  # None for all
-    inventory: Stored | None = None
+    inventory: Stored | None = None  # the `TopologyMetadata`
     start: Stored | None = None  # the structure as it is prepared
     origin: str | None = None  # a digest of what that was made from
     uneven: bool = False  # whether replicas may have run ahead of each other
@@ -61,6 +66,7 @@ class Manifest(BaseModel):
     dropped_seconds: float = 0.0  # of those, in moves that were cut off
 
     def files(self) -> list[Stored]:
+        """Return every committed file."""
         tables = [stored for files in self.records.values() for stored in files]
         return [
             *filter(None, [self.checkpoint, self.inventory, self.start, self.search]),
@@ -73,6 +79,7 @@ class Manifest(BaseModel):
 
 
 def read_result(directory: Path) -> dict[str, Any]:
+    """Return the contents of result.json, or a result without a rate if there is no such file yet."""
     if (directory / RESULT).exists():
         return read_json(directory / RESULT)
     nothing = {"rate": None, "converged": False, "stop_reason": None, "md_steps": 0}
@@ -80,7 +87,10 @@ def read_result(directory: Path) -> dict[str, Any]:
 
 
 def consistently(directory: Path, read: Callable[[Manifest], _T]) -> _T:
-    """A live run may merge files between our reading its manifest and reading them."""
+    """Return `read(manifest)`, and try again if it fails because of a commit in between.
+
+    A live run may merge or remove files after its manifest has been read.
+    """
     while True:
         manifest = read_manifest(directory)
         try:
@@ -91,6 +101,7 @@ def consistently(directory: Path, read: Callable[[Manifest], _T]) -> _T:
 
 
 def read_manifest(directory: Path) -> Manifest:
+    """Read the manifest. Raise InputError if this is no run directory, and RunError if it is damaged or too new."""
     path = directory / MANIFEST
     content = read_json(path) if path.is_file() else None
     if not isinstance(content, dict) or content.get("program") != _PROGRAM:

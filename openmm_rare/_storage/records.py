@@ -16,10 +16,12 @@ _AXES = ("record", "atom", "spatial")  # of a column that holds coordinates
 
 
 def _chunk(kind: np.dtype[Any]) -> int:
+    """Return the number of records in a chunk."""
     return max(1, min(_CHUNK, _CHUNK_BYTES // kind.itemsize))
 
 
 def write_records(path: Path, chunks: Iterable[Array], count: int, codes: Mapping[str, type[IntEnum]]) -> None:
+    """Write `count` records, given in chunks. `codes` has the enum of each column that holds coded values."""
     with netCDF4.Dataset(path, "w") as file:
         file.createDimension("record", count)
         start = 0
@@ -44,6 +46,7 @@ def _define(file: netCDF4.Dataset, name: str, like: Array, chunk: int, codes: ty
 
 
 def read_records(path: Path) -> Iterator[Array]:
+    """Yield a file's records in chunks, as structured arrays."""
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         count, columns = len(file.dimensions["record"]), file.variables

@@ -37,6 +37,7 @@ def write_tree(tree: Tree, files: SpillDirectory) -> FileRef:
 
 
 def read_tree_table(path: Path) -> Array:
+    """Return the table of a tree's states, without their positions and velocities."""
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         table = np.empty(len(file.dimensions["index"]), STATE_COLUMNS)
@@ -46,7 +47,7 @@ def read_tree_table(path: Path) -> Array:
 
 
 def read_tree_state(path: Path, index: int) -> tuple[Array, Array, Array | None]:
-    """Positions, velocities and box."""
+    """Return the positions, the velocities and the box of one state of a tree."""
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
         return file["positions"][index], file["velocities"][index], file["box"][:] if "box" in file.variables else None

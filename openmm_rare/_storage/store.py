@@ -32,23 +32,26 @@ from openmm_rare._systems.models import Model
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
 _FULL_RECORDS, _FULL_BYTES = 2_000_000, 2**26  # of a file that is merged no more
-_LOOSE_BYTES = 2**16  # smaller deliveries of records are joined, since each write has a fixed cost
+_LOOSE_BYTES = 2**16  # smaller arrays of records are joined, since each write has a fixed cost
 _STEMS = r"checkpoint|inventory|start|search|records/\w+|paths/paths|states/(?:frames|tree|spool)"
 _OURS = re.compile(rf"(?:{_STEMS})(?:-(\d+))+\.(?:nc|f8)(?:{re.escape(PARTIAL)})?")
 
 
 def existing_run(directory: File) -> Manifest | None:
-    """The manifest, or None if a new run may start here."""
+    """Return the directory's manifest, or None if a new run may start there. Raise InputError if it is neither."""
     if (directory / MANIFEST).exists():
         return read_manifest(directory)
-    leftovers = {LOCK, MANIFEST + PARTIAL}  # of a run that died before its first word
+    leftovers = {LOCK, MANIFEST + PARTIAL}  # of a run that died before it wrote its manifest
     if directory.exists() and (not directory.is_dir() or {entry.name for entry in directory.iterdir()} - leftovers):
         raise InputError("this holds something other than a run. Choose a new or empty directory.", file=str(directory))
     return None
 
 
 class Store:
-    """Holds records and paths back until `commit`. Use it only while the directory is `locked`."""
+    """The writer of a run directory. It holds records and paths back until `commit`.
+
+    Use it only while the directory is `locked`. `still_ours` is the check that `locked` yields.
+    """
 
     def __init__(self, directory: File, manifest: Manifest, still_ours: Callable[[], None] = lambda: None) -> None:
         self.directory = directory
@@ -56,7 +59,7 @@ class Store:
         self._still_ours = still_ours
         self._records: dict[str, list[Array]] = {}
         self._paths: list[tuple[Path, float, int]] = []
-        self._inventory: TopologyMetadata | None = None
+        self._metadata: TopologyMetadata | None = None
         self._atoms, self._stride = 0, 1  # of the paths
         self.path_bytes = sum(stored.verified(directory).stat().st_size for stored in manifest.paths)
         for stored in manifest.trees:
@@ -65,19 +68,23 @@ class Store:
             write_json(directory / MANIFEST, manifest.model_dump())
 
     def start(self, kind: type) -> Any | None:
+        """Return the committed state of the structure's preparation, if there is one."""
         return self.manifest.start and read_checkpoint(self.manifest.start.verified(self.directory), kind)
 
     def commit_start(self, preparation: Any) -> None:
+        """Commit the state of the structure's preparation."""
         self._begin_commit()
         self.manifest.start = self._write("start", 0, write_checkpoint, preparation, [])
         write_json(self.directory / MANIFEST, self.manifest.model_dump())
         self._remove_uncommitted(())
 
-    def describe(self, model: Model, inventory: TopologyMetadata, path_atoms: list[int] | None, stride: int) -> None:
-        """The topologies are written anew, which also mends them."""
-        self._inventory = inventory if len(model.positions) > 1 else None
-        self._atoms, self._stride, self.manifest.path_atoms = len(path_atoms or model.positions), stride, path_atoms
-        for name, atoms in {TOPOLOGY: None, PATH_TOPOLOGY if path_atoms else TOPOLOGY: path_atoms}.items():
+    def describe(self, model: Model, metadata: TopologyMetadata, path_atoms: list[int] | None, stride: int) -> None:
+        """Write the topology files anew, which also mends them, and set which atoms and frames of paths are kept."""
+        self._metadata = metadata if len(model.positions) > 1 else None
+        self._atoms, self._stride = len(path_atoms or model.positions), stride
+        self.manifest.path_atoms = path_atoms
+        topologies = {TOPOLOGY: None, PATH_TOPOLOGY: path_atoms} if path_atoms else {TOPOLOGY: path_atoms}
+        for name, atoms in topologies.items():
             with written_whole(self.directory / name) as temporary:
                 write_topology(temporary, model, atoms)
 
@@ -89,9 +96,11 @@ class Store:
         return stored and read_checkpoint(stored.verified(self.directory), kind)
 
     def read(self, table: str) -> Iterator[Array]:
+        """Yield all the records of a table in chunks, including those that are not yet committed."""
         return self._chunks(table, self.manifest.records.get(table, []))
 
     def add_records(self, table: str, records: Array) -> None:
+        """Hold records for the next commit, and count their MD steps."""
         self.manifest.md_steps += int(records["steps"].sum())
         if (parts := self._records.setdefault(table, [])) and parts[-1].nbytes < _LOOSE_BYTES:
             records = np.concatenate((parts.pop(), records))
@@ -102,9 +111,10 @@ class Store:
         self.path_bytes += 12 * self._atoms * (path.length // self._stride + 1)
 
     def add_trees(self, trees: Sequence[FileRef]) -> None:
-        """Files that workers have written. They are listed by cycle and replica, whichever came first."""
+        """Take over files of trees that workers have written, and list them in order of cycle and replica."""
         for tree in trees:
-            file = self.directory / (name := "-".join(tree.name.split("-")[:3]) + ".nc")
+            name = "-".join(tree.name.split("-")[:3]) + ".nc"  # without the task's suffix
+            file = self.directory / name
             try:
                 (self.directory / tree.name).replace(file)
                 sync(file.parent)
@@ -130,22 +140,22 @@ class Store:
         manifest = self.manifest
         self._begin_commit()
         manifest.box = None if box is None else box.tolist()
-        shelved: list[FileRef] = []
-        written = self._write("search" if of_search else "checkpoint", 0, write_checkpoint, state, shelved)
-        files = [Stored(**vars(frames)) for frames in dict.fromkeys(shelved)]
+        file_refs: list[FileRef] = []
+        written = self._write("search" if of_search else "checkpoint", 0, write_checkpoint, state, file_refs)
+        files = [Stored(**vars(frames)) for frames in dict.fromkeys(file_refs)]
         if of_search:
             manifest.search, manifest.search_shelved = written, files
         else:
             manifest.checkpoint, manifest.shelved = written, files
-        if self._inventory is not None:
-            manifest.inventory = self._write("inventory", 0, write_checkpoint, self._inventory, [])
+        if self._metadata is not None:
+            manifest.inventory = self._write("inventory", 0, write_checkpoint, self._metadata, [])
         for table in self._records:
             self._write_table(table, codes[table])
         if self._paths:
             content = (self._paths, frame_time, box, manifest.path_atoms, self._stride)
             manifest.paths.append(self._write("paths/paths", len(self._paths), write_paths, *content))
         write_json(self.directory / MANIFEST, manifest.model_dump())
-        self._records, self._paths, self._inventory = {}, [], None
+        self._records, self._paths, self._metadata = {}, [], None
         self._remove_uncommitted(task_ids)
 
     def write_result(self, result: dict[str, Any]) -> None:
@@ -157,12 +167,13 @@ class Store:
         self.manifest.format_version = FORMAT_VERSION
 
     def _chunks(self, table: str, files: list[Stored]) -> Iterator[Array]:
-        """The records in `files`, and then those that are not yet committed."""
+        """Yield the records in `files`, and then those that are not yet committed."""
         for stored in files:
             yield from read_records(stored.verified(self.directory))
         yield from self._records.get(table, [])
 
     def _write_table(self, table: str, codes: Mapping[str, type[IntEnum]]) -> None:
+        """Write a table's new records to one file, merged with its last files if these are many and small."""
         files = self.manifest.records.setdefault(table, [])
         merged = files[-_MERGED_FILES:]
         if len(merged) < _MERGED_FILES or any(map(self._is_full, merged)):
@@ -175,6 +186,7 @@ class Store:
         return stored.count >= _FULL_RECORDS or (self.directory / stored.name).stat().st_size >= _FULL_BYTES
 
     def _write(self, stem: str, count: int, write: Callable[..., None], *content: Any) -> Stored:
+        """Write this commit's file for `stem` by calling `write(path, *content)`, and return its entry."""
         self._still_ours()
         name = f"{stem}-{self.manifest.commits:06}.nc"
         with written_whole(self.directory / name) as temporary:
@@ -182,7 +194,7 @@ class Store:
         return Stored(name=name, crc32=checksum(self.directory / name), count=count)
 
     def _remove_uncommitted(self, task_ids: Collection[int]) -> None:
-        """Old checkpoints, merged records, and whatever a killed commit left."""
+        """Remove old checkpoints, merged records and what a killed commit left, but no file of a running task."""
         committed = {stored.name for stored in self.manifest.files()}
         for path in [*self.directory.glob("*.nc*"), *self.directory.glob("*/*-*")]:
             name = path.relative_to(self.directory).as_posix()

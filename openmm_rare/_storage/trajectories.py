@@ -23,7 +23,7 @@ _CHUNK_BYTES = 2**24
 
 
 def write_topology(file: File, model: Model, atoms: Sequence[int] | None = None) -> None:
-    """With no unit cell: the trajectories carry the box."""
+    """Write the model, or some of its atoms, as a PDB file. It has no unit cell: the trajectories carry the box."""
     shown = app.Modeller(model.topology, list(model.positions) * unit.nanometer)
     if atoms is not None:
         kept = set(atoms)
@@ -42,7 +42,11 @@ def write_paths(
     atoms: Sequence[int] | None,
     stride: int,
 ) -> None:
-    """One path after another. The variable `path` numbers them, and `time` starts again with each."""
+    """Write paths, each given with its weight and route, one after another into one trajectory.
+
+    It keeps every `stride`-th frame and the last. The variable `path` numbers the paths, and `time` starts again with
+    each.
+    """
     paths, weights, routes = zip(*weighted, strict=True)
     picks = [np.unique([*range(0, path.length, stride), path.length - 1]) for path in paths]
     lengths = [len(frames) for frames in picks]
@@ -88,6 +92,7 @@ def write_paths(
 
 
 def _picked(path: Path, frames: Array) -> Iterator[Array]:
+    """Yield the positions of some frames of a path, a few at a time."""
     start = 0
     for positions in path.stretches():
         if len(rows := frames[(start <= frames) & (frames < start + len(positions))] - start):
@@ -97,6 +102,8 @@ def _picked(path: Path, frames: Array) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class StoredPath:
+    """One path in a trajectory file: `length` frames from the frame `first` on."""
+
     file: File
     first: int
     length: int
@@ -104,14 +111,14 @@ class StoredPath:
     route: int = -1  # -1 if no routes were known
 
     def readings(self) -> tuple[Array, Array]:
-        """The times and the order parameter."""
+        """Return the time and the order parameter of each frame."""
         with netCDF4.Dataset(self.file) as stored:
             stored.set_auto_mask(False)
             rows = slice(self.first, self.first + self.length)
             return stored["time"][rows], stored["order"][rows]
 
     def stretches(self) -> Iterator[tuple[Array, Array]]:
-        """Positions in nm and their times, a few frames at a time."""
+        """Yield positions in nm and their times, a few frames at a time."""
         with netCDF4.Dataset(self.file) as stored:
             stored.set_auto_mask(False)
             size, stop = max(1, _CHUNK_BYTES // (12 * len(stored.dimensions["atom"]))), self.first + self.length
@@ -121,7 +128,7 @@ class StoredPath:
 
 
 def list_paths(file: File) -> list[StoredPath]:
-    """Files without the variable `weight` hold paths of equal weight."""
+    """Return the paths in a trajectory file. Without the variable `weight`, they have equal weights."""
     with netCDF4.Dataset(file) as stored:
         stored.set_auto_mask(False)
         _, firsts, lengths = np.unique(stored["path"][:], return_index=True, return_counts=True)
@@ -143,7 +150,7 @@ def read_topology(file: File) -> "mdtraj.Topology":
 def as_trajectory(
     positions: Array, box: Array | None, topology_file: File, topology: "mdtraj.Topology | None" = None
 ) -> "mdtraj.Trajectory":
-    """`topology` is what the file holds, if that is at hand."""
+    """Return positions in nm as an MDTraj trajectory. Give `topology` if `topology_file` has already been read."""
     import mdtraj  # slow to import
 
     if (topology := topology or read_topology(topology_file)).n_atoms != positions.shape[1]:

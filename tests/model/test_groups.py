@@ -18,7 +18,7 @@ from support import LANGEVIN, WELL, Rig, changed, run
 
 from openmm_rare import InputError, Study
 from openmm_rare._config.runfile import RunFile
-from openmm_rare._config.variables import describe
+from openmm_rare._config.variables import compile_variables
 from openmm_rare._cv import groups
 from openmm_rare._cv.coordinate import build_coordinate
 from openmm_rare._cv.molecules import lattice_part
@@ -47,7 +47,7 @@ def scattered(model):
 
 
 def value(model, text, positions, velocities=None, **named):
-    variables = describe(named, model, RunFile()).variables
+    variables = compile_variables(named, model, RunFile()).variables
     kernel = variables.kernel([variables.number(text)])
     velocities = 0 * positions if velocities is None else velocities
     (one,), (many,) = kernel.one(positions, velocities), kernel.many(*np.array([[positions] * 2, [velocities] * 2]))
@@ -105,7 +105,7 @@ def test_written_groups_are_gathered_in_a_rectangular_box(water):
     system.setDefaultPeriodicBoxVectors(*(2 * np.eye(3)))
     model, moved, text = replace(water, system=system), water.positions.copy(), "radius_of_gyration('resid 0 to 6')"
     moved[22:28] += [2, -4, 0]
-    variables = describe({"q": text}, model, RunFile()).variables
+    variables = compile_variables({"q": text}, model, RunFile()).variables
     assert not variables.kernel([variables.named["q"]]).measured
     assert value(model, text, moved) == pytest.approx(value(water, text, water.positions))
 
@@ -172,7 +172,7 @@ def test_native_contacts_of_a_protein():
 )
 def test_bad_variables_are_refused(water, text, words):
     with pytest.raises(InputError, match=words):
-        describe({"q": text}, water, RunFile())
+        compile_variables({"q": text}, water, RunFile())
 
 
 def torsion_force():

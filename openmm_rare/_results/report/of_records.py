@@ -1,4 +1,4 @@
-"""The charts that come from a run's other files."""
+"""The charts that come from a run's manifest, records and kept paths."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -33,6 +33,7 @@ _REASONS = {
 
 
 def running_estimate(manifest: Manifest, result: Mapping[str, Any]) -> Iterator[Chart]:
+    """Yield the chart of the main estimate against the MD steps, if it has several points."""
     if len(manifest.history) > 1:
         key = presentation_of(result).main_estimate
         name = key.replace("_", " ")
@@ -71,6 +72,7 @@ def outcomes(directory: Path, manifest: Manifest, move_table: str | None) -> Ite
 
 
 def sample_paths(directory: Path, manifest: Manifest, order: str, time: str) -> Iterator[Chart]:
+    """Yield the chart of the order parameter along a few kept paths. `order` and `time` label its axes."""
     files = manifest.paths[:: max(1, len(manifest.paths) // _SAMPLE_PATHS)]
     paths = [path for stored in files for path in list_paths(stored.verified(directory))]
     series = []
@@ -79,5 +81,5 @@ def sample_paths(directory: Path, manifest: Manifest, order: str, time: str) -> 
         picks = np.unique(np.linspace(0, len(times) - 1, _MOST_POINTS).astype(int))
         series.append(Series(f"path {number}", times[picks].astype(float), values[picks]))
     if any(np.ptp(one.y) for one in series):
-        advice = "Transitions from the reactant to a product. A shelf is an intermediate."
+        advice = "Transitions from the reactant to a product. A plateau is an intermediate."
         yield Chart("sample-paths", "Sample paths", time, order, series, advice, legend=False)

@@ -22,7 +22,10 @@ _MARK = '<meta name="generator" content="openmm-rare">'
 
 
 def write_report(directories: Sequence[Path], out: Path | None) -> Path:
-    """Only an earlier report is ever overwritten."""
+    """Write the report of one run, or the comparison of several, and return the page's path.
+
+    Only an earlier report is ever overwritten.
+    """
     page = out or (directories[0] / "report.html" if len(directories) == 1 else Path("comparison.html"))
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError("give a file name that ends in .html.", "--out")
@@ -44,13 +47,14 @@ def write_report(directories: Sequence[Path], out: Path | None) -> Path:
 
 
 def embedded_report(directory: Path) -> str:
-    """In a frame, so that its style leaves a notebook's alone."""
+    """Return a run's report for a notebook, in an iframe so that its style leaves the notebook's alone."""
     values, charts = _of_one(directory)
     page = _template().render(**values, figures=_embedded([(chart, chart.svg()) for chart in charts]), mark=_MARK)
     return f'<iframe sandbox srcdoc="{html.escape(page)}" style="width: 100%; height: 45em; border: 0"></iframe>'
 
 
 def summary_html(result: Mapping[str, Any]) -> str:
+    """Return a result's summary and warnings as an HTML table."""
     rows = [*summary_rows(result), *(("warning", text) for text in result["warnings"])]
     cell = '<{0} style="text-align: left">{1}</{0}>'.format
     lines = (f"<tr>{cell('th', html.escape(name))}{cell('td', html.escape(value))}</tr>" for name, value in rows)
@@ -58,6 +62,7 @@ def summary_html(result: Mapping[str, Any]) -> str:
 
 
 def _of_one(directory: Path) -> tuple[dict[str, Any], list[Chart]]:
+    """Return the template's values and the charts for one run."""
     import tomlkit
 
     def read(manifest: Manifest) -> tuple[dict[str, Any], list[Chart]]:
@@ -83,13 +88,14 @@ def _of_one(directory: Path) -> tuple[dict[str, Any], list[Chart]]:
 
 
 def _with_own_temperature(result: Mapping[str, Any], manifest: Manifest) -> Mapping[str, Any]:
-    """Beside those that the rate was reweighted to."""
+    """Return the result with the run's own temperature added to those that the rate was reweighted to."""
     if not ((rows := result.get("by_temperature")) and (kT := manifest.identity.get("dynamics.temperature"))):
         return result
     return {**result, "by_temperature": [*rows, {"beta": 1 / kT, "rate": result["rate"]}]}
 
 
 def _of_several(directories: Sequence[Path]) -> tuple[dict[str, Any], list[Chart]]:
+    """Return the template's values and the charts for a comparison of runs."""
     results, names = [read_result(one) for one in directories], [one.resolve().name for one in directories]
     names = names if len(set(names)) == len(names) else [str(one) for one in directories]
     first = next(filter(None, (estimate(result["rate"]) for result in results)), None)
@@ -113,7 +119,7 @@ def _of_several(directories: Sequence[Path]) -> tuple[dict[str, Any], list[Chart
 
 
 def _problem(manifest: Manifest) -> dict[str, Any]:
-    """What the true rate depends on."""
+    """Return the keys of a run's identity that the true rate depends on."""
     keys = ("system.", "dynamics.", "states.", "sampling.reactant", "sampling.products")
     return {key: value for key, value in manifest.identity.items() if key.startswith(keys)}
 

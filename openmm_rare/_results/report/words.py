@@ -19,7 +19,7 @@ _ENDINGS = {
 
 
 def verdict(result: Entries) -> tuple[str, str]:
-    """Whether the result can be used, and what to do next."""
+    """Return a heading that says whether the result can be used, and advice on what to do next."""
     if result["converged"]:
         if result["warnings"]:
             return "Converged, with warnings", "Deal with the warnings before you quote it."
@@ -36,7 +36,7 @@ def verdict(result: Entries) -> tuple[str, str]:
 
 
 def summary_rows(result: Entries) -> Rows:
-    """The main finding comes first."""
+    """Return the names and values of a result's summary, with the main finding first."""
     rows = presentation_of(result).rows(result)
     rows += _mechanism(result)
     ending = _ENDINGS[result["stop_reason"]]
@@ -53,7 +53,7 @@ def summary_rows(result: Entries) -> Rows:
 
 
 def _mechanism(result: Entries) -> Rows:
-    """The rows of what the search for routes has found."""
+    """Return the rows of what the search for routes has found."""
     if not (search := result.get("search")):
         return []
     rows = []
