@@ -36,6 +36,7 @@ PILOT_METHOD = "ffs"  # from whose result `openmm-rare plan` makes its forecast
 
 
 def refuse_unsuitable(method: str, settings: BaseModel, interfaces: tuple[float, ...] | None, physics: Physics) -> None:
+    """Raise InputError if the method does not suit the system and its dynamics, or if its settings are invalid."""
     if objection := METHODS[method].objection(physics):
         suitable = ", ".join(name for name, entry in METHODS.items() if not entry.objection(physics))
         raise InputError(f"{method} {objection}. Use one of: {suitable}.", "sampling.method")

@@ -132,7 +132,7 @@ def test_time_finds_the_product_and_the_rate(tmp_path, escape_rate, platform, ch
 def test_a_plateau_that_many_excursions_reach_is_passed_and_named(tmp_path):
     result = run(changed(TIME, states__A="x < -0.35", stop={"md_steps": 6_000_000}), tmp_path).result
     assert result.rate is None
-    assert result.warnings[0].startswith("The climb has passed a plateau")
+    assert result.warnings[0].startswith("The bootstrap has passed a plateau")
 
 
 def test_durations_that_stop_short_of_the_plateau_are_reported(tmp_path):

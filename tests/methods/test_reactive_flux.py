@@ -8,7 +8,7 @@ from support import WELL, assert_agrees, changed, double_well, need, run
 
 from openmm_rare import InputError, Result, RunError, Study, tagged_particle
 from openmm_rare._engines.choice import choose
-from openmm_rare._methods.reactive_flux import constrained as held
+from openmm_rare._methods.reactive_flux import constrained
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._runner import loop
 from openmm_rare._statistics.mbar import window_free_energies
@@ -170,9 +170,9 @@ def test_the_mean_force_is_weighted_by_the_metric():
     physics = Study.from_settings(**changed(tables, sampling__order="x*exp(y)"))._job.physics
     momenta = Momenta(physics, choose(physics, np.ones((1, 2)), "compiled", 1, None).engine(physics, 1))
     nodes, random = np.repeat([0.5, 1.5], 30), np.random.default_rng(1)
-    fixed, sums = held.ConstrainedState(np.column_stack((nodes, 0 * nodes))[:, None], np.zeros((60, 1, 2))), 0
+    fixed, sums = constrained.ConstrainedState(np.column_stack((nodes, 0 * nodes))[:, None], np.zeros((60, 1, 2))), 0
     for cycle in range(45):
-        routine = held.hold(fixed, nodes, 1.0, physics, momenta, random)
+        routine = constrained.constrained_md(fixed, nodes, 1.0, physics, momenta, random)
         try:
             while True:
                 next(routine)

@@ -16,6 +16,8 @@ _NEAR_HALF = 0.1
 
 
 class CommittorAccumulator(Accumulator):
+    """Each structure's origin, and the counts of its shots, by the structure's number."""
+
     def __init__(self) -> None:
         super().__init__()
         self.structures: dict[int, dict[str, Any]] = {}
@@ -31,7 +33,10 @@ class CommittorAccumulator(Accumulator):
 
 
 def assess_shots(problem: Problem, accumulator: CommittorAccumulator) -> MethodResult:
-    """A stop rule sees the largest standard error, which is absolute. Unfinished shots are left out."""
+    """Return the committors with their intervals, the transition states, and the histogram.
+
+    A stop rule sees the largest standard error, which is absolute. Unfinished shots are left out.
+    """
     from scipy.special import betaincinv  # slow to import
 
     numbers = range(len(accumulator.structures))
@@ -59,7 +64,9 @@ def assess_shots(problem: Problem, accumulator: CommittorAccumulator) -> MethodR
 
 
 def _histogram(values: Array, shots: Array) -> dict[str, Any]:
-    """`spread` is the true committors' standard deviation: that of the estimates, less the shots' own noise.
+    """Return the committor histogram, with its mean and spread.
+
+    `spread` is the true committors' standard deviation: that of the estimates, less the shots' own noise.
 
     Peters, J. Chem. Phys. 125, 241101 (2006).
     """

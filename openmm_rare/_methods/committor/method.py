@@ -16,7 +16,7 @@ from openmm_rare._engines.base import Snapshot
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._errors import InputError
 from openmm_rare._methods.committor.estimates import CommittorAccumulator, assess_shots
-from openmm_rare._methods.committor.structures import chosen, positions_at
+from openmm_rare._methods.committor.structures import choose_frames, positions_at
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream, StreamId
@@ -40,6 +40,8 @@ _CHAINS = 4  # for each structure that is wanted, since only some of them end as
 
 
 class CommittorSettings(BaseModel):
+    """The table [sampling.committor]."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     structures: str | None = None
@@ -57,7 +59,7 @@ def check_committor(settings: CommittorSettings, interfaces: tuple[float, ...] |
 
 
 def structures_table(physics: Physics) -> Table:
-    """A row for each structure, whose number is in `interface`: the trajectory and the frame that it is."""
+    """Return the table with a row for each structure: its origin and positions. `interface` holds its number."""
     coordinates = f"({physics.atoms},{physics.dimensions})f8"
     return Table(
         [("interface", "i2"), ("trajectory", "i4"), ("frame", "i4"), ("order", "f8"), ("positions", coordinates)]
@@ -67,7 +69,7 @@ def structures_table(physics: Physics) -> Table:
 @stored("committor.plan")
 @dataclass(frozen=True, kw_only=True)
 class CommittorPlan(CyclePlan):
-    """A cycle is one shot by every replica."""
+    """The plan of an epoch of shots. A cycle is one shot by every replica."""
 
     structures: int
 
@@ -130,7 +132,7 @@ class Committor(BootstrappedMethod[CommittorState, CommittorPlan, CommittorAccum
         return TransitionSearch.of(self.problem, capacity, _CHAINS * self.settings.count)
 
     def _replica_count(self, state: CommittorState) -> None:
-        """Its replicas are no copies of the whole calculation, so result.json does not count them."""
+        """Return None: its replicas are no copies of the whole calculation, so result.json does not count them."""
 
     def begin(self, capacity: Capacity) -> CommittorState:
         """Skip the search for transitions, unless the structures are to come from it."""
@@ -146,14 +148,21 @@ class Committor(BootstrappedMethod[CommittorState, CommittorPlan, CommittorAccum
         return replace(state, plan=plan, work_units=replicas)
 
     def _first_shots(self, trajectories: Sequence[Array | Path]) -> Round:
+        """Choose the structures, and return the first epoch of shots from them."""
         settings = self.settings
-        rows = chosen(trajectories, settings.count, settings.surface, self.problem.physics.classifier).tolist()
+        rows = choose_frames(trajectories, settings.count, settings.surface, self.problem.physics.classifier).tolist()
         if not rows:
             message = "no trajectory crosses this value of sampling.order. Choose another."
             raise InputError(message, "sampling.committor.surface")
         each = math.ceil(_PARTS / len(rows))
         replicas = [
-            CommittorReplica(index, index % len(rows), trajectory, frame, positions_at(trajectories[trajectory], frame))
+            CommittorReplica(
+                index,
+                structure=index % len(rows),
+                trajectory=trajectory,
+                frame=frame,
+                positions=positions_at(trajectories[trajectory], frame),
+            )
             for index, (trajectory, frame) in enumerate(rows * each)
         ]
         return Round(CommittorPlan(cycles=math.ceil(_FIRST_SHOTS / each), structures=len(rows)), replicas)

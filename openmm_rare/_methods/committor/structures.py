@@ -15,10 +15,10 @@ def positions_at(trajectory: Array | Path, frame: int) -> Array:
     return (trajectory.snapshot(frame).positions if isinstance(trajectory, Path) else trajectory[frame]).copy()
 
 
-def chosen(
+def choose_frames(
     trajectories: Sequence[Array | Path], most: int, surface: float | None, classifier: FrameClassifier
 ) -> Array:
-    """Rows of a trajectory's number and a frame's, spread evenly over all that qualify.
+    """Return at most `most` rows of (trajectory, frame), spread evenly over all frames that qualify.
 
     With a `surface`, those are the frames nearest to where the order parameter crosses that value. One that is far
     from it, after a long frame or the jump of an angle, is left out.

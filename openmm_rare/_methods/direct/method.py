@@ -30,10 +30,12 @@ from openmm_rare._statistics.errors import Factor, as_entry
 from openmm_rare._tags import stored
 
 _BURN_IN_STEPS = 2048
-_TRANSFERS = 0.1  # their cost, over that of the plain dynamics
+_TRANSFER_COST = 0.1  # of transfers between sub-basins, relative to that of the plain dynamics
 
 
 class DirectSettings(BaseModel):
+    """The table [sampling.direct]."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     replicas: int | None = Field(None, ge=2, le=100_000)
@@ -42,6 +44,8 @@ class DirectSettings(BaseModel):
 @stored("direct.plan")
 @dataclass(frozen=True, kw_only=True)
 class DirectPlan(CyclePlan):
+    """The plan of an epoch of plain dynamics."""
+
     frames: int  # in a cycle
 
     @property
@@ -60,7 +64,7 @@ class DirectReplica(Replica[DirectPlan]):
         stream, trajectory = Stream(problem.seed, self.index), self.flux_trajectory
         while not (self.finished(plan) or task.pause()):
             chunk = yield from trajectory.chunk(
-                problem, task, stream, self.key(plan), plan.frames, math.inf, lean=True, transfers=_TRANSFERS
+                problem, task, stream, self.key(plan), plan.frames, math.inf, lean=True, transfers=_TRANSFER_COST
             )
             record_transitions(chunk, task, self.key(plan))
             for end, path in chunk.transitions:

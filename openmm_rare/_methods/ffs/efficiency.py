@@ -27,23 +27,25 @@ class StageModel:
 
 @dataclass(frozen=True)
 class Forecast:
+    """The theory's cost in MD steps, and its relative variance, for one point at the first interface."""
+
     cost: float
     variance: float
-    fired: list[float]  # from each interface, for one point at the first
+    fired: list[float]  # trials from each interface
 
     @property
     def efficiency(self) -> float:
-        """Eq. 4."""
+        """1 / (cost times variance), Eq. 4."""
         return 1 / (self.cost * self.variance) if self.variance else math.inf
 
 
-def forecast(scheme: Scheme, landscape: StageModel, trials: Sequence[float], points: float = 1000) -> Forecast:
-    """The cost by Eqs. 9, 11 and 12, and the variance by Eqs. 50 to 52. Only direct FFS depends on `points`, N_0."""
-    cost, variance, fired = landscape.point_cost, 0.0, []
+def forecast(scheme: Scheme, model: StageModel, trials: Sequence[float], points: float = 1000) -> Forecast:
+    """Return the cost (Eqs. 9, 11 and 12) and the variance (Eqs. 50 to 52). Only direct FFS uses `points`, N_0."""
+    cost, variance, fired = model.point_cost, 0.0, []
     present = 1.0  # the chance of getting this far; in branched growth, the number of branches
     stored = 1.0  # N_i / N_0
-    stages = zip(trials, landscape.probabilities, landscape.variances, landscape.trial_costs, strict=True)
-    thetas = acceptances(landscape.probabilities, trials) if scheme == "rosenbluth" else itertools.repeat(1.0)
+    stages = zip(trials, model.probabilities, model.variances, model.trial_costs, strict=True)
+    thetas = acceptances(model.probabilities, trials) if scheme == "rosenbluth" else itertools.repeat(1.0)
     for (k, p, u, trial_cost), theta in zip(stages, thetas, strict=False):
         together = k * points if scheme == "ffs" else k  # trials that must all fail to end the calculation
         spread = (1 - p) / (p * k) + u / p**2 * max(0.0, 1 - 1 / together) / stored
@@ -56,9 +58,10 @@ def forecast(scheme: Scheme, landscape: StageModel, trials: Sequence[float], poi
 
 
 def acceptances(probabilities: Sequence[float], trials: Sequence[float]) -> list[float]:
-    """The Rosenbluth method's acceptance at each interface, if its weights are log-normal with the variance of Eq. 45.
+    """Return the Rosenbluth method's acceptance at each interface.
 
-    That model gives erfc(sigma / 2). It stands in for Eq. 44, which as printed is not 1 for equal weights.
+    If its weights are log-normal with the variance of Eq. 45, that is erfc(sigma / 2). This stands in for Eq. 44, which
+    as printed is not 1 for equal weights.
     """
     found, variance = [], 0.0
     for p, k in zip(probabilities, trials, strict=True):
@@ -73,16 +76,16 @@ def _any_success(p: float, trials: float) -> float:
 
 
 def distances(reactant: float, interfaces: Sequence[float], product: float) -> list[tuple[float, float]]:
-    """How far a success and a failure travel from each interface, given the order parameter at the states' edges."""
+    """Return how far a success and a failure travel from each interface, given the order at the states' edges."""
     stages = itertools.pairwise([*interfaces, product])
     return [(max(high - low, 0.0), max(low - reactant, 0.0)) for low, high in stages]
 
 
 def linear_costs(slope: float, spans: Sequence[tuple[float, float]], probabilities: Sequence[float]) -> list[float]:
-    """Eq. 6, with S as `slope` and `spans` from `distances`."""
+    """Return the cost C_i of a trial from each interface: Eq. 6, with S as `slope` and `spans` from `distances`."""
     return [slope * (p * up + (1 - p) * down) for (up, down), p in zip(spans, probabilities, strict=True)]
 
 
 def fitted_slope(samples: Sequence[tuple[float, float]]) -> float:
-    """S, by least squares through the origin, from pairs of a distance and the mean steps over it (Fig. 7)."""
+    """Fit S by least squares through the origin, to pairs of a distance and the mean steps over it (Fig. 7)."""
     return sum(x * y for x, y in samples) / (sum(x * x for x, _ in samples) or math.inf)

@@ -22,6 +22,7 @@ _MEMORY = 10  # times the theory's variance
 
 
 def stage_factors(counts: FfsCounts) -> list[Factor | None]:
+    """Return P(lambda_i+1 | lambda_i) for each stage, or None for one without a success."""
     passed, tried = counts.stages["passed"], counts.stages["tried"]
     return [
         Factor.ratio(passed[..., n], tried[..., n]) if passed[..., n].any() else None for n in range(passed.shape[2])
@@ -29,7 +30,7 @@ def stage_factors(counts: FfsCounts) -> list[Factor | None]:
 
 
 def landscape_variance(counts: FfsCounts, number: int) -> Mean | None:
-    """U_i. Where every state has k trials, this is Eq. 56. It needs some states with two or more."""
+    """Return the landscape variance U_i, or None if no state has two trials. With k for each, this is Eq. 56."""
     weight, singles, doubles = (counts.stages[f"pair_{name}"][..., number] for name in ("weight", "singles", "doubles"))
     if not weight.any():
         return None
@@ -38,25 +39,28 @@ def landscape_variance(counts: FfsCounts, number: int) -> Mean | None:
 
 
 def measured_statistics(counts: FfsCounts, steps_per_frame: int) -> StageStatistics | None:
-    """None until every stage has a success."""
+    """Return the measured costs, p_i and U_i, or None until every stage has a success."""
     if not all(stages := stage_factors(counts)):
         return None
     totals = {name: sums.sum(axis=(0, 1)) for name, sums in counts.stages.items()}
     crossings = float(counts.crossings.sum())
     variances = (landscape_variance(counts, number) for number in range(len(stages)))
     return StageStatistics(
-        float(counts.flux_frames.sum()) * steps_per_frame / crossings,
-        _plain_variance(Factor.ratio(counts.crossings, counts.flux_frames)) * crossings,
-        tuple(((totals["success_steps"] + totals["failure_steps"]) / totals["trials"]).tolist()),
-        tuple(min(stage.value, 1.0) for stage in stages if stage),
-        tuple(max(variance.value, 0.0) if variance else 0.0 for variance in variances),
+        crossing_steps=float(counts.flux_frames.sum()) * steps_per_frame / crossings,
+        bunching=_plain_variance(Factor.ratio(counts.crossings, counts.flux_frames)) * crossings,
+        trial_steps=tuple(((totals["success_steps"] + totals["failure_steps"]) / totals["trials"]).tolist()),
+        probabilities=tuple(min(stage.value, 1.0) for stage in stages if stage),
+        variances=tuple(max(variance.value, 0.0) if variance else 0.0 for variance in variances),
     )
 
 
 def assess_trees(
     problem: Problem, plan: FfsPlan, counts: FfsCounts, interfaces: list[float], edges: tuple[float, float]
 ) -> MethodResult:
-    """`interfaces` are as the user sees them, and `edges` are the order parameter at the reactant and the products."""
+    """Return the rate, the stages' statistics and the warnings.
+
+    `interfaces` are as the user sees them, and `edges` are the order parameter at the reactant and the products.
+    """
     dynamics, unit = problem.physics.dynamics, problem.rate_unit
     stages, arrived = stage_factors(counts), {name: float(sums.sum()) for name, sums in counts.arrived.items()}
     flux = (
@@ -65,7 +69,9 @@ def assess_trees(
     ancestors = arrived["weight"] ** 2 / arrived["squares"] if arrived["squares"] else 0.0
     entries: dict[str, Any] = {
         "flux": flux and as_entry(flux.estimate(unit)),
-        "stages": [_stage(plan, counts, number, interfaces[number], stage) for number, stage in enumerate(stages)],
+        "stages": [
+            _stage_entry(plan, counts, number, interfaces[number], stage) for number, stage in enumerate(stages)
+        ],
         "trees": counts.trees,
         "transitions": int(arrived["points"]),
         "ancestors": int(arrived["ancestors"]),
@@ -83,12 +89,11 @@ def assess_trees(
         problem, counts.by_product, lambda own: rate * Factor.ratio(own, counts.arrived["weight"])
     )
     spans = efficiency.distances(edges[0] if math.isfinite(edges[0]) else interfaces[0], interfaces, edges[1])
-    entries["efficiency"] = theory = _efficiency(plan, counts, statistics, probability, entries["stages"], spans)
+    entries["efficiency"] = theory = _efficiency_entry(plan, counts, statistics, probability, entries["stages"], spans)
     entries["forecast_relative_error"] = math.sqrt(theory["forecast_variance"] / max(theory["points"], 1))
     if plan.scheme == "rosenbluth":
-        for entry, value in zip(
-            entries["stages"], efficiency.acceptances(statistics.probabilities, plan.trials), strict=True
-        ):
+        acceptances = efficiency.acceptances(statistics.probabilities, plan.trials)
+        for entry, value in zip(entries["stages"], acceptances, strict=True):
             entry["forecast_acceptance"] = value
 
     unsure = _few_ancestors(problem, entries) or convergence_warnings(
@@ -99,7 +104,10 @@ def assess_trees(
 
 
 def _few_ancestors(problem: Problem, entries: dict[str, Any]) -> list[str]:
-    """The further the variance is above the theory's, the heavier the tail of the weights, and the more it takes."""
+    """Warn if the transitions descend from too few states at the first interface.
+
+    The further the variance is above the theory's, the heavier the tail of the weights, and the more are needed.
+    """
     theory = entries["efficiency"]
     excess = theory["variance"] / theory["forecast_variance"] if theory["forecast_variance"] else 1.0
     if entries["effective_ancestors"] >= max(FEWEST_ANCESTORS, _ANCESTORS_FOR_EXCESS * excess):
@@ -116,6 +124,7 @@ def _few_ancestors(problem: Problem, entries: dict[str, Any]) -> list[str]:
 def _without_success(
     problem: Problem, counts: FfsCounts, entries: dict[str, Any], flux: Factor | None, stages: list[Factor | None]
 ) -> MethodResult:
+    """Return a rough upper bound on the rate, for a run whose flux or one of whose stages has no success."""
     if flux is None:
         bound, where = 3 / (float(counts.flux_frames.sum()) * problem.physics.dynamics.frame_time), "the flux run"
     else:
@@ -130,7 +139,9 @@ def _without_success(
     return MethodResult("sampling, with no success in a stage", entries | {"rate_upper_bound": bound}, [warning])
 
 
-def _stage(plan: FfsPlan, counts: FfsCounts, number: int, interface: float, stage: Factor | None) -> dict[str, Any]:
+def _stage_entry(
+    plan: FfsPlan, counts: FfsCounts, number: int, interface: float, stage: Factor | None
+) -> dict[str, Any]:
     totals = {name: float(sums[..., number].sum()) for name, sums in counts.stages.items()}
     variance, failures = landscape_variance(counts, number), totals["trials"] - totals["successes"]
     entry = {
@@ -147,7 +158,7 @@ def _stage(plan: FfsPlan, counts: FfsCounts, number: int, interface: float, stag
     return entry
 
 
-def _efficiency(
+def _efficiency_entry(
     plan: FfsPlan,
     counts: FfsCounts,
     statistics: StageStatistics,
@@ -155,7 +166,10 @@ def _efficiency(
     stages: list[dict[str, Any]],
     spans: list[tuple[float, float]],
 ) -> dict[str, Any]:
-    """Measured and forecast, for one stored point. All points count as if they were thinned as the latest are."""
+    """Return the measured and the forecast cost and variance, for one stored point at the first interface.
+
+    All points count as if they were thinned as the latest are.
+    """
     points = float(counts.crossings.sum()) / plan.store_every
     samples = [
         (distance, stage[key])
@@ -165,8 +179,8 @@ def _efficiency(
     ]
     slope, point_cost = efficiency.fitted_slope(samples), statistics.crossing_steps * plan.store_every
     costs = efficiency.linear_costs(slope, spans, statistics.probabilities)
-    landscape = efficiency.StageModel(point_cost, costs, statistics.probabilities, statistics.variances)
-    expected = efficiency.forecast(plan.scheme, landscape, plan.trials, plan.points)
+    model = efficiency.StageModel(point_cost, costs, statistics.probabilities, statistics.variances)
+    expected = efficiency.forecast(plan.scheme, model, plan.trials, plan.points)
     cost = point_cost + float(counts.stages["success_steps"].sum() + counts.stages["failure_steps"].sum()) / points
     variance = _plain_variance(probability) * points
     return {
@@ -185,6 +199,6 @@ def _efficiency(
 
 
 def _plain_variance(factor: Factor) -> float:
-    """Relative, from the scatter between blocks that are taken to be independent (Eq. 57)."""
+    """Return the relative variance from the scatter between blocks, which are taken to be independent (Eq. 57)."""
     blocks = factor.deviations.size
     return float(np.sum(factor.deviations**2)) * blocks / (blocks - 1)

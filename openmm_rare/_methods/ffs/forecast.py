@@ -44,7 +44,11 @@ def forecast_text(result: Mapping[str, Any], sampling: Mapping[str, Any], error:
 
 
 def _tables(advice: Advice, kept: list[float | str] | None, error: float) -> list[str]:
-    """`kept` is None where the pilot has built its order parameter, whose values mean nothing to another run."""
+    """Return the lines of a run file that follows the advice.
+
+    `kept` has the pilot's interfaces. It is None if the pilot built its own order parameter, whose values mean nothing
+    to another run.
+    """
     import tomlkit
 
     trials = [number if advice.scheme == "ffs" else int(number) for number in advice.trials]

@@ -79,20 +79,26 @@ class Ffs(BootstrappedMethod[FfsState, FfsPlan, FfsAccumulator]):
         return replace(state, plan=self._next_plan(state.bootstrap, plan, accumulator, goal, error))
 
     def _statistics(self, pilot: Pilot, accumulator: FfsAccumulator) -> StageStatistics:
+        """Return the stages' statistics from production, or from the pilot until every stage has a success."""
         steps = self.problem.physics.dynamics.steps_per_frame
         if (counts := accumulator.kept()) and (measured := measured_statistics(counts, steps)):
             return measured
         return StageStatistics(
-            pilot.crossing_frames * steps,
-            pilot.bunching,
-            tuple(frames * steps / trials for frames, trials in zip(pilot.frames, pilot.trials, strict=True)),
-            tuple(won / trials for won, trials in zip(pilot.successes, pilot.trials, strict=True)),
-            (0.0,) * len(pilot.trials),
+            crossing_steps=pilot.crossing_frames * steps,
+            bunching=pilot.bunching,
+            trial_steps=tuple(
+                frames * steps / trials for frames, trials in zip(pilot.frames, pilot.trials, strict=True)
+            ),
+            probabilities=tuple(
+                successes / trials for successes, trials in zip(pilot.successes, pilot.trials, strict=True)
+            ),
+            variances=(0.0,) * len(pilot.trials),
         )
 
     def _next_plan(
         self, pilot: Pilot, last: FfsPlan | None, accumulator: FfsAccumulator, goal: Goal, error: float | None
     ) -> FfsPlan:
+        """Choose the trials, the size of the trees and the length of the next epoch."""
         problem, settings, statistics = self.problem, self.settings, self._statistics(pilot, accumulator)
         done, given = last.cycles if last else 0, settings.given_trials(len(pilot.interfaces))
         if last and done > _TUNED_CYCLES:
@@ -134,6 +140,7 @@ class Ffs(BootstrappedMethod[FfsState, FfsPlan, FfsAccumulator]):
         )
 
     def _points(self, pilot: Pilot, accumulator: FfsAccumulator, expected: Forecast, fewest: float) -> int:
+        """Return how many points a tree should have at the first interface. Trees grow with the run."""
         steps = accumulator.steps[Phase.PRODUCTION] / (_CYCLES_IN_A_RUN * pilot.replicas)
         if pilot.capacity.compiled:
             steps = max(steps, _COMPILED_WORK / self.problem.physics.atoms**2)

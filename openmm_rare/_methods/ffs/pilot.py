@@ -32,22 +32,25 @@ _MOST_REPEATS = 64
 @stored("ffs.initial_md_run")
 @dataclass
 class CrossingSampler(InitialMdRun):
-    """Counts the crossings of the first interface, and keeps those that draw the lowest lots."""
+    """Counts the crossings of the first interface, and keeps a random sample: those with the lowest random keys."""
 
-    samples: Array | None = None  # a frame in each row, after its lot
+    samples: Array | None = None  # a frame in each row, after its random key
 
     def advance(self, problem: Problem, plan: InitialMdRound, task: TaskContext) -> Routine[None]:
-        stream, lots = (Stream(problem.seed, owner, self.index) for owner in (FfsStreamId.FLUX, FfsStreamId.SAMPLE))
+        stream = Stream(problem.seed, FfsStreamId.FLUX, self.index)
+        key_stream = Stream(problem.seed, FfsStreamId.SAMPLE, self.index)
         while not (self.finished(plan) or task.pause()):
             chunk = yield from self.flux_trajectory.chunk(
                 problem, task, stream, self.key(plan), plan.frames, plan.interface, lean=True
             )
             self.frames, self.crossings = self.frames + chunk.frames, self.crossings + chunk.crossings
-            random = lots.at(self.flux_trajectory.chunks)
-            for _, segment, crossings in (segment_run for segment_run in chunk.segments if len(segment_run.crossings)):
+            random = key_stream.at(self.flux_trajectory.chunks)
+            for _, segment, crossings in chunk.segments:
+                if not len(crossings):
+                    continue
                 frames = task.context.momenta.leapfrog(segment.frames[crossings], segment.lead)
                 drawn = np.column_stack((random.random(len(frames)), frames))
-                self.samples = _lowest([drawn] if self.samples is None else [self.samples, drawn], plan.samples)
+                self.samples = _lowest_keys([drawn] if self.samples is None else [self.samples, drawn], plan.samples)
 
 
 @stored("ffs.pilot_round")
@@ -59,12 +62,14 @@ class PilotRound(Plan):
     interface: int
     target: float
     repeats: int  # of each start
-    exploring: bool = False
+    exploring: bool = False  # the trials run on to a state, to show where the next interface should go
 
 
 @stored("ffs.pilot_chain")
 @dataclass
 class PilotChain(WorkUnit[PilotRound]):
+    """Fires one share of a pilot round's trials."""
+
     index: int
     starts: Array
     done: int = 0
@@ -85,7 +90,7 @@ class PilotChain(WorkUnit[PilotRound]):
             shots = yield from try_from(
                 self.starts[trials % size], plan.target, problem, task, key, plan.interface, random
             )
-            self.reaches.append(shots.reaches)
+            self.reaches.append(shots.max_progress)
             if not plan.exploring and self.successes < size:
                 self.found.append(shots.frames[shots.success][: size - self.successes])
             self.done, self.frames = self.done + len(trials), self.frames + int(shots.lengths.sum())
@@ -106,10 +111,11 @@ class Pilot(LevelSearch):
     frames: list[int] = field(default_factory=list)
     found: list[Array] = field(default_factory=list)  # at the next interface
 
-    def _share(self, problem: Problem) -> int:
-        """The trials of one walker in a round."""
+    def _trials_per_chain(self, problem: Problem) -> int:
+        """Return how many starting points a chain gets in a round."""
         batched = self.capacity.concurrent_copies > self.capacity.workers
-        return math.ceil((1024 if batched else 192 if problem.small else 48) / self.replicas)
+        unbatched_trials = 192 if problem.small else 48
+        return math.ceil((1024 if batched else unbatched_trials) / self.replicas)
 
     def first_round(self, problem: Problem) -> Round:
         frames = max(256, _WARM_UP_STEPS // problem.physics.dynamics.steps_per_frame)
@@ -119,7 +125,7 @@ class Pilot(LevelSearch):
         )
 
     def _after_initial_md(self, problem: Problem, plan: InitialMdRound, runs: WorkUnits) -> Round:
-        share = self._share(problem)
+        share = self._trials_per_chain(problem)
         if plan.round == 0:
             return after_warm_up(plan, runs, plan.frames // 2, samples=2 * share)
         counts = np.array([run.crossings for run in runs])
@@ -128,12 +134,12 @@ class Pilot(LevelSearch):
         self.flux_trajectories, self.crossings = [run.flux_trajectory for run in runs], int(counts.sum())
         self.crossing_frames = sum(run.frames for run in runs) / self.crossings
         self.bunching = max(1.0, float(counts.var(ddof=1) / counts.mean()))
-        points = _lowest([run.samples for run in runs if run.samples is not None], share * len(runs))[:, 1:]
+        points = _lowest_keys([run.samples for run in runs if run.samples is not None], share * len(runs))[:, 1:]
         self.edge = float(points[:, ORDER].min())
-        return self._from(problem, plan.interface, points, plan.round + 1)
+        return self._first_round_from(problem, plan.interface, points, plan.round + 1)
 
     def _after_level(self, problem: Problem, plan: PilotRound, chains: WorkUnits) -> Round | None:
-        """The next round, or None once the products are reached."""
+        """Take in a round of trials. Return the next round, or None once the products are reached."""
         again = [PilotChain(chain.index, chain.starts) for chain in chains]
         repeats = min(2 * plan.repeats, _MOST_REPEATS if self.capacity.concurrent_copies > self.capacity.workers else 2)
         if plan.exploring:
@@ -151,26 +157,26 @@ class Pilot(LevelSearch):
         self.successes[-1] += successes
         self.found += [frames for chain in chains for frames in chain.found]
         self.stalled_rounds = 0 if successes else self.stalled_rounds + 1
-        if not plan.exploring and self.successes[-1] < min(32, self._share(problem) * self.replicas // 8):
+        if not plan.exploring and self.successes[-1] < min(32, self._trials_per_chain(problem) * self.replicas // 8):
             return Round(PilotRound(plan.round + 1, plan.interface, plan.target, repeats), again)
         points, self.found = self.found, []
         if plan.target == math.inf:
             return None
-        return self._from(problem, plan.target, np.concatenate(points), plan.round + 1)
+        return self._first_round_from(problem, plan.target, np.concatenate(points), plan.round + 1)
 
-    def _from(self, problem: Problem, interface: float, points: Array, number: int) -> Round:
-        """The first round from a new interface."""
+    def _first_round_from(self, problem: Problem, interface: float, points: Array, number: int) -> Round:
+        """Add an interface, and return the first round of trials from its `points`."""
         self.interfaces.append(interface)
         for counts in (self.trials, self.successes, self.frames):
             counts.append(0)
         given, reached = problem.interfaces, len(self.interfaces)
         target = given[reached] if given and reached < len(given) else math.inf
-        starts = np.repeat(points, allotted(len(points), self._share(problem) * self.replicas, 0.5), axis=0)
+        starts = np.repeat(points, allotted(len(points), self._trials_per_chain(problem) * self.replicas, 0.5), axis=0)
         chains = [PilotChain(index, starts[index :: self.replicas].copy()) for index in range(self.replicas)]
         return Round(PilotRound(number, reached - 1, target, 1, exploring=given is None), chains)
 
     def flux_bound(self) -> float:
-        """Roughly, in crossings a frame, the most that passes the newest interface."""
+        """Return a rough upper bound on the flux through the newest interface, in crossings per frame."""
         stages = list(zip(self.successes[:-1], self.trials, strict=False))
         variance = self.bunching / self.crossings + sum(1 / successes for successes, _ in stages)
         return math.prod(s / n for s, n in stages) / self.crossing_frames * math.exp(2 * math.sqrt(variance))
@@ -189,6 +195,7 @@ class Pilot(LevelSearch):
         )
 
 
-def _lowest(parts: list[Array], count: int) -> Array:
+def _lowest_keys(parts: list[Array], count: int) -> Array:
+    """Return the `count` rows whose first column is lowest."""
     rows = np.concatenate(parts)
     return rows[np.argsort(rows[:, 0])[:count]]

@@ -18,10 +18,10 @@ class FfsPlan(CyclePlan):
     scheme: Scheme
     replicas: int
     interfaces: tuple[float, ...]
-    trials: tuple[float, ...]
+    trials: tuple[float, ...]  # k_i, as `efficiency` defines them
     points: int  # that a tree has at the first interface, on average
-    store_every: int
-    flux_frames: int
+    store_every: int  # crossings of the first interface, for each one that is stored
+    flux_frames: int  # of MD, for a tree
     most_trials: float  # in a stage of branched growth, beyond which it stops branching
     traced_trees: int  # how many keep the frames between their states, for paths
     traced_scale: float  # their size, relative to the others. Keeping frames is slow
@@ -32,6 +32,6 @@ class FfsPlan(CyclePlan):
         return True
 
     def among(self, first: int, cycle: int, replica: int) -> bool:
-        """Whether a tree is one of the `first` that are set aside."""
+        """Return whether the tree of this cycle and replica is one of the `first` that are traced, or kept."""
         share = min(math.ceil(first / _KEEPING_CYCLES), self.replicas)
         return replica < share and cycle * share + replica < first

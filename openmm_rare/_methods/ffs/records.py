@@ -40,16 +40,16 @@ _ARRIVED = ("points", "ancestors", "weight", "squares")
 @stored("ffs.stage_costs")
 @dataclass
 class Costs:
-    """Of one stage of one tree."""
+    """The frames that the trials of one stage of one tree have integrated."""
 
     success_frames: int = 0
     failure_frames: int = 0
     highest_return: float = -math.inf  # the order parameter of a trial's first frame in the reactant
 
     def add(self, shots: TrialResults) -> None:
-        won = int(shots.lengths @ shots.success)
-        self.success_frames += won
-        self.failure_frames += int(shots.lengths.sum()) - won
+        success_frames = int(shots.lengths @ shots.success)
+        self.success_frames += success_frames
+        self.failure_frames += int(shots.lengths.sum()) - success_frames
         returns = np.where(shots.frames[:, STATE] == REACTANT, shots.frames[:, ORDER], -math.inf)
         self.highest_return = max(self.highest_return, float(returns.max()))
 
@@ -101,6 +101,7 @@ def record_tree(tree: Tree, costs: Sequence[Costs], sums: Sequence[RosenbluthSum
 
 
 def _distinct(ascending: Array) -> int:
+    """Count the distinct values of a sorted array."""
     return int(np.count_nonzero(ascending[1:] != ascending[:-1])) + bool(len(ascending))
 
 
@@ -117,6 +118,8 @@ class FfsCounts:
 
 
 class FfsAccumulator(Accumulator):
+    """The sums over finished trees, by replica and block of cycles."""
+
     def __init__(self, products: int) -> None:
         super().__init__()
         self._products = products
@@ -151,7 +154,7 @@ class FfsAccumulator(Accumulator):
         return self._sums.blocks().first_kept_cycle if self._sums else 0
 
     def kept(self) -> FfsCounts | None:
-        """None until every replica has finished a tree."""
+        """Return the sums over the cycles that count, or None until every replica has finished a tree."""
         if self._sums is None or not (blocks := self._sums.blocks()).cycles:
             return None
         sums = blocks.kept()
@@ -159,4 +162,11 @@ class FfsAccumulator(Accumulator):
         stages = {name: sums[..., self._first_stage + column :: len(SUMMED)] for column, name in enumerate(SUMMED)}
         by_product = sums[..., self._first_stage - self._products : self._first_stage]
         trees = len(sums) * (blocks.cycles - blocks.first_kept_cycle)
-        return FfsCounts(sums[..., 0], sums[..., 1], arrived, by_product, stages, trees)
+        return FfsCounts(
+            flux_frames=sums[..., 0],
+            crossings=sums[..., 1],
+            arrived=arrived,
+            by_product=by_product,
+            stages=stages,
+            trees=trees,
+        )

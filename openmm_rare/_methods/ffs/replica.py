@@ -33,18 +33,20 @@ from openmm_rare._systems.physics import periodic_box
 from openmm_rare._tags import stored
 
 PATHS_OF_A_TREE = 10
-_TRANSFERS = 3.0  # their cost, over that of the flux trajectory, which is a small part of the whole
+_TRANSFER_COST = 3.0  # of transfers between sub-basins, relative to the flux MD, which is a small part of the whole
 
 
 @stored("ffs.replica")
 @dataclass
 class FfsReplica(Replica[FfsPlan]):
+    """A flux trajectory, and the tree that is growing from it."""
+
     flux_trajectory: FluxTrajectory
     chains: list[RosenbluthChain]  # of the Rosenbluth method, one for each interface
     skipped: int = 0  # crossings since the last one that was stored
     tree: Tree | None = None
-    traced: bool = False
-    fired: int = 0  # from the tree's last level
+    traced: bool = False  # whether the tree keeps the frames between its states
+    fired: int = 0  # trials from the tree's last level
     found: list[Points] = field(default_factory=list)  # for its next level
     costs: list[Costs] = field(default_factory=list)
     tree_plan: FfsPlan | None = None  # the plan that its tree began with. A new epoch may have begun since
@@ -57,17 +59,18 @@ class FfsReplica(Replica[FfsPlan]):
 
 
 class _FfsCycle:
-    """A grower at work on a bench."""
+    """Runs the cycles of an `FfsReplica`."""
 
     def __init__(self, replica: FfsReplica, problem: Problem, plan: FfsPlan, task: TaskContext) -> None:
         self._replica, self._problem, self._plan, self._task = replica, problem, plan, task
-        # Each scheme has numbers of its own, so that runs with one seed are independent opinions.
+        # Each scheme has numbers of its own, so that runs with one seed are independent.
         self._flux_stream, self._trial_stream, self._choices = (
-            Stream(problem.seed, owner, replica.index, SCHEMES.index(plan.scheme))
-            for owner in (FfsStreamId.FLUX, FfsStreamId.TRIAL, FfsStreamId.CHOICE)
+            Stream(problem.seed, stream_id, replica.index, SCHEMES.index(plan.scheme))
+            for stream_id in (FfsStreamId.FLUX, FfsStreamId.TRIAL, FfsStreamId.CHOICE)
         )
 
     def run(self) -> Routine[None]:
+        """Grow trees, until the replica is finished or the task pauses."""
         replica, plan, physics = self._replica, self._plan, self._problem.physics
         self._plan = replica.tree_plan or plan
         while not (replica.finished(plan) or self._task.pause()):
@@ -83,11 +86,11 @@ class _FfsCycle:
             elif len(tree.levels) <= len(plan.interfaces):
                 yield from self._stage(tree)
             else:
-                self._harvest(tree)
+                self._finish_tree(tree)
                 replica.tree, replica.cycle = None, replica.cycle + 1
 
     def _flux(self, tree: Tree) -> Routine[None]:
-        """One leg. All crossings count toward the flux, however few are stored."""
+        """Run one chunk of MD, and store crossings of the first interface. All count toward the flux, stored or not."""
         replica, plan = self._replica, self._plan
         length = math.ceil(plan.flux_frames * self._scale)
         chunk = yield from replica.flux_trajectory.chunk(
@@ -98,31 +101,31 @@ class _FfsCycle:
             length,
             plan.interfaces[0],
             lean=True,
-            transfers=_TRANSFERS,
+            transfers=_TRANSFER_COST,
         )
-        for segment_run in chunk.segments:
-            stored = segment_run.crossings[(-1 - replica.skipped) % plan.store_every :: plan.store_every]
-            replica.skipped = (replica.skipped + len(segment_run.crossings)) % plan.store_every
+        for flux_segment in chunk.segments:
+            stored = flux_segment.crossings[(-1 - replica.skipped) % plan.store_every :: plan.store_every]
+            replica.skipped = (replica.skipped + len(flux_segment.crossings)) % plan.store_every
             if len(stored):
                 frames = self._task.context.momenta.leapfrog(
-                    segment_run.segment.frames[stored], segment_run.segment.lead
+                    flux_segment.segment.frames[stored], flux_segment.segment.lead
                 )
-                traces = _heads(segment_run, stored) if replica.traced else None
-                replica.found.append(self._stored(tree, np.full(len(stored), -1), frames, traces))
+                traces = _frames_before(flux_segment, stored) if replica.traced else None
+                replica.found.append(self._store_points(tree, np.full(len(stored), -1), frames, traces))
         if replica.flux_trajectory.frames >= length:
             points = Points.joined(replica.found)
             self._add_level(tree, points, np.full(len(points), float(plan.store_every)))
 
     def _stage(self, tree: Tree) -> Routine[None]:
-        """Volleys from the last level, until all its trials are fired or the sitting is over."""
+        """Fire batches of trials from the last level. Once all are fired, add the next level."""
         replica, task, number, level = self._replica, self._task, len(tree.levels) - 1, tree.levels[-1]
         target = (*self._plan.interfaces, math.inf)[number + 1]
         key = replica.key(self._plan)
-        owners = np.repeat(np.arange(len(level.points), dtype=np.int32), level.trials)
-        while replica.fired < len(owners):
+        trial_parents = np.repeat(np.arange(len(level.points), dtype=np.int32), level.trials)
+        while replica.fired < len(trial_parents):
             if task.pause():
                 return
-            parents = owners[replica.fired : replica.fired + task.context.batch_size]
+            parents = trial_parents[replica.fired : replica.fired + task.context.batch_size]
             starts = tree.frames.take(level.points.rows[parents], task.files)
             random = self._trial_stream.at(replica.cycle, (number << 40) + replica.fired)
             shots = yield from try_from(starts, target, self._problem, task, key, number, random, replica.traced)
@@ -141,23 +144,27 @@ class _FfsCycle:
         self._add_level(tree, points, (level.weights * share)[points.parents])
 
     def _children(self, tree: Tree, parents: Array, shots: TrialResults) -> Points:
-        won = np.flatnonzero(shots.success)
-        moved = shots.lengths[won] > 0
+        """Return the points where a batch's successes ended. One that needed no dynamics shares its parent's frame."""
+        succeeded = np.flatnonzero(shots.success)
+        moved = shots.lengths[succeeded] > 0
         traces = None
         if shots.traces is not None:
-            places = np.cumsum(shots.lengths > 0) - 1
-            traces = [[shots.traces[place][:-1]] for place in places[won[moved]]]
+            trace_indices = np.cumsum(shots.lengths > 0) - 1
+            traces = [[shots.traces[index][:-1]] for index in trace_indices[succeeded[moved]]]
         if moved.all():
-            return self._stored(tree, parents[won], shots.frames.take(won, axis=0), traces)
-        points = tree.levels[-1].points.take(parents[won])
-        points.parents, points.traces[:] = parents[won], 0
-        new = self._stored(tree, parents[won[moved]], shots.frames.take(won[moved], axis=0), traces)
+            return self._store_points(tree, parents[succeeded], shots.frames.take(succeeded, axis=0), traces)
+        points = tree.levels[-1].points.take(parents[succeeded])
+        points.parents, points.traces[:] = parents[succeeded], 0
+        new = self._store_points(tree, parents[succeeded[moved]], shots.frames.take(succeeded[moved], axis=0), traces)
         points.rows[moved], points.traces[moved] = new.rows, new.traces
         points.orders[moved], points.states[moved] = new.orders, new.states
         return points
 
-    def _stored(self, tree: Tree, parents: Array, frames: Array, traces: list[list[Array]] | None) -> Points:
-        """A trail has the frames that lead up to a state, in parts."""
+    def _store_points(self, tree: Tree, parents: Array, frames: Array, traces: list[list[Array]] | None) -> Points:
+        """Append the frames to the tree's store, and return them as points.
+
+        A trace has the frames that lead up to one of them, in parts.
+        """
         lengths, parts = np.ones(len(frames), dtype=np.int64), [frames]
         if traces:
             lengths += [sum(map(len, trace)) for trace in traces]
@@ -172,9 +179,11 @@ class _FfsCycle:
         return self._plan.traced_scale if self._replica.traced else 1.0
 
     def _direct_trials(self, number: int) -> int:
+        """Return the total number of trials that direct FFS fires from an interface."""
         return max(1, round(self._plan.trials[number] * self._plan.points * self._scale))
 
     def _add_level(self, tree: Tree, points: Points, weights: Array) -> None:
+        """Add the points as the tree's next level, and share out their trials."""
         plan, number, size = self._plan, len(tree.levels), len(points)
         if number == len(plan.interfaces) or not size:
             trials = np.zeros(size, dtype=np.int64)
@@ -185,7 +194,8 @@ class _FfsCycle:
         tree.levels.append(Level(points, weights, trials, np.zeros(size, dtype=np.int64)))
         self._replica.found, self._replica.fired = [], 0
 
-    def _harvest(self, tree: Tree) -> None:
+    def _finish_tree(self, tree: Tree) -> None:
+        """Record a tree that has all its levels, and draw transition paths from it."""
         replica, plan, task, last = self._replica, self._plan, self._task, tree.levels[-1]
         tree.finished = True
         rosenbluth_sums = None
@@ -210,11 +220,11 @@ class _FfsCycle:
             task.trees.append(tree)
 
 
-def _heads(segment_run: FluxSegment, crossings: Array) -> list[list[Array]]:
-    """For each crossing, the frames before it, from the last one in the reactant."""
-    path = segment_run.path
-    ends = crossings + path.length - segment_run.segment.length
-    home = np.flatnonzero(path.state() == REACTANT)
-    starts = home[np.searchsorted(home, ends) - 1]
+def _frames_before(flux_segment: FluxSegment, crossings: Array) -> list[list[Array]]:
+    """Return for each crossing the frames before it, from the last one in the reactant."""
+    path = flux_segment.path
+    ends = crossings + path.length - flux_segment.segment.length
+    in_reactant = np.flatnonzero(path.state() == REACTANT)
+    starts = in_reactant[np.searchsorted(in_reactant, ends) - 1]
     spans = zip(starts.tolist(), ends.tolist(), strict=True)
     return [[piece.frames for piece in path.cut(*span).pieces] for span in spans]

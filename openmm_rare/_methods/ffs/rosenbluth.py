@@ -10,7 +10,7 @@ from openmm_rare._tags import stored
 
 
 class RosenbluthSums(NamedTuple):
-    """What one tree added to an interface's accumulator."""
+    """One tree's sums at an interface: of the current path's success probability, and of the accepted paths."""
 
     total: float
     accepted: int
@@ -19,7 +19,7 @@ class RosenbluthSums(NamedTuple):
 @stored("ffs.rosenbluth_chain")
 @dataclass
 class RosenbluthChain:
-    """The "old" values of one interface: those of the last path that was accepted there."""
+    """The Metropolis chain of one interface. It holds the "old" values: those of the last accepted path."""
 
     weight: float = 0.0
     probability: float = 0.0
@@ -37,5 +37,5 @@ class RosenbluthChain:
 
 
 def first_successes(points: Points) -> Points:
-    """One child of each parent. Its trials are independent and alike, so the first success is a random one."""
+    """Return one child of each parent. Its trials are independent and alike, so the first success is a random one."""
     return points.take(np.flatnonzero(np.diff(points.parents, prepend=-1)))

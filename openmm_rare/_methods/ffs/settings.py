@@ -23,6 +23,8 @@ class FfsStreamId(IntEnum):
 
 
 class FfsSettings(BaseModel):
+    """The options of direct FFS."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
     trials: Literal["auto"] | _Share | list[_Share] = "auto"
@@ -31,13 +33,14 @@ class FfsSettings(BaseModel):
     replicas: int | None = Field(None, ge=2, le=100_000)
 
     def given_trials(self, interfaces: int) -> list[float] | None:
+        """Return the user's number of trials for each interface, or None for "auto"."""
         if self.trials == "auto":
             return None
         return list(self.trials) if isinstance(self.trials, list) else [self.trials] * interfaces
 
 
 class BranchingSettings(FfsSettings):
-    """Every point fires a whole number of trials."""
+    """The options of branched growth and the Rosenbluth method, whose points fire whole numbers of trials."""
 
     trials: Literal["auto"] | _Whole | list[_Whole] = "auto"  # type: ignore[assignment]
 

@@ -20,7 +20,7 @@ _MOST_SWEEPS = 20
 
 @dataclass(frozen=True)
 class StageStatistics:
-    """A problem as measured, whatever the scheme."""
+    """The measured costs, probabilities p_i and landscape variances U_i of the stages, whatever the scheme."""
 
     crossing_steps: float  # between two crossings of the first interface
     bunching: float  # the variance of their count, over its mean
@@ -28,29 +28,35 @@ class StageStatistics:
     probabilities: tuple[float, ...]
     variances: tuple[float, ...]
 
-    def landscape(self, store_every: int) -> StageModel:
+    def tuning_model(self, store_every: int) -> StageModel:
+        """Return the model that is optimized: with overheads in its costs, and no probability above `_SUREST`."""
         costs = [steps + _OVERHEAD_STEPS for steps in self.trial_steps]
         probabilities = [min(p, _SUREST) for p in self.probabilities]
         return StageModel(self.crossing_steps * store_every + _OVERHEAD_STEPS, costs, probabilities, self.variances)
 
     def forecast(self, scheme: Scheme, trials: Sequence[float], store_every: int, points: float = 1000) -> Forecast:
-        """With the cost in true MD steps, and the variance that of the crossing probability alone."""
-        landscape = StageModel(self.crossing_steps * store_every, self.trial_steps, self.probabilities, self.variances)
-        return forecast(scheme, landscape, trials, points)
+        """Return the cost in true MD steps, and the variance of the crossing probability alone."""
+        model = StageModel(self.crossing_steps * store_every, self.trial_steps, self.probabilities, self.variances)
+        return forecast(scheme, model, trials, points)
 
 
 def best_trials(
     scheme: Scheme, statistics: StageStatistics, trials: Sequence[float] | None = None, store_every: int | None = None
 ) -> tuple[tuple[float, ...], int]:
-    """The trials and the thinning, as far as they are not given. It changes one number at a time while that helps."""
+    """Return the trials and `store_every` that minimize cost times variance. Those that are given stay fixed.
 
-    def waste(numbers: list[float]) -> float:
-        found = forecast(scheme, statistics.landscape(int(numbers[0])), numbers[1:], points=1e6)
+    The search changes one number at a time while that helps.
+    """
+
+    def cost_times_variance(numbers: list[float]) -> float:
+        found = forecast(scheme, statistics.tuning_model(int(numbers[0])), numbers[1:], points=1e6)
         return found.cost * (found.variance + statistics.bunching / numbers[0])
 
-    numbers = [float(store_every or 1), *(trials or _steady(scheme, statistics.probabilities))]
-    free = [0] * (store_every is None) + list(range(1, len(numbers))) * (trials is None)
-    least = waste(numbers)
+    numbers = [float(store_every or 1), *(trials or _steady_trials(scheme, statistics.probabilities))]
+    free = [0] if store_every is None else []  # indices into `numbers`
+    if trials is None:
+        free += range(1, len(numbers))
+    least = cost_times_variance(numbers)
     for factor in _FACTORS:
         for _ in range(_MOST_SWEEPS):
             before = least
@@ -58,7 +64,7 @@ def best_trials(
                 for step in (factor, 1 / factor):
                     changed = [*numbers]
                     changed[index] = _stepped(numbers[index], step, whole=scheme != "ffs" or index == 0)
-                    if (found := waste(changed)) < least:
+                    if (found := cost_times_variance(changed)) < least:
                         numbers, least = changed, found
             if least > 0.999 * before:
                 break
@@ -66,8 +72,8 @@ def best_trials(
     return tuple(chosen), int(numbers[0])
 
 
-def _steady(scheme: Scheme, probabilities: Sequence[float]) -> list[float]:
-    """Trials that keep about as many states at every interface as at the first."""
+def _steady_trials(scheme: Scheme, probabilities: Sequence[float]) -> list[float]:
+    """Return trials that keep about as many states at every interface as at the first."""
     if scheme == "ffs":
         return [1 / p for p in probabilities]
     found, branches = [], 1.0

@@ -24,7 +24,10 @@ _LOG_RATIO, _ENERGY, _CAPACITY, _ACTIVATION, _FRACTIONS = range(5)
 
 
 class NestedAccumulator(Accumulator):
-    """Unlike other accumulators it holds a row for every removed member, since the pools can only be merged by energy."""
+    """The records of nested TPS.
+
+    Unlike other accumulators it holds a row for every removed live point, since pools can only be merged by energy.
+    """
 
     def __init__(self, products: int) -> None:
         super().__init__()
@@ -42,12 +45,13 @@ class NestedAccumulator(Accumulator):
             self.reference.add(plan, table, records)
 
     def levels(self, cycles: int) -> Array:
+        """Return the rows of the table `levels` from the first `cycles` cycles."""
         rows = np.concatenate(self._levels)
         return rows[rows["cycle"] < cycles]
 
 
-class Spectrum:
-    """The finished cycles of all pools."""
+class MergedPools:
+    """The finished cycles of all pools, merged by energy. They give averages at any temperature."""
 
     def __init__(self, rows: Array, problem: Problem, pools: int) -> None:
         self._problem = problem
@@ -58,37 +62,36 @@ class Spectrum:
             for own in kinds
             for keys in [own["cycle"] * pools + own["replica"]]
         ]
-        self.members = len(kinds[0])
+        self.removed_paths = len(kinds[0])
         self.ends = set(kinds[0]["end"].tolist())
 
     def _averages(self, beta: float) -> Array:
-        """Of all pools in the first row, and then without each one."""
+        """Return the averages at `beta`: of all pools in the first row, and then without each one in turn."""
         problem, rows = self._problem, []
-        for paths, home in self._runs:
-            (log_paths, shares), (log_home, home_shares) = paths.weights(beta), home.weights(beta)
+        for paths, points in self._runs:
+            (log_paths, shares), (log_points, point_shares) = paths.weights(beta), points.weights(beta)
             mean = shares @ paths.rows["energy"]
             ends = np.bincount(paths.rows["end"] - REACTANT - 1, shares, len(problem.products))
             channels = np.bincount(paths.rows["channel"], shares, len(problem.channels.names) + 1)
-            spread, activation = (
-                beta**2 * (shares @ (paths.rows["energy"] - mean) ** 2),
-                mean - home_shares @ home.rows["energy"],
-            )
-            rows.append([log_paths - log_home, mean, spread, activation, *ends, *channels])
+            spread = beta**2 * (shares @ (paths.rows["energy"] - mean) ** 2)
+            activation = mean - point_shares @ points.rows["energy"]
+            rows.append([log_paths - log_points, mean, spread, activation, *ends, *channels])
         return np.array(rows)
 
     def pools_disagree(self, cold: float, hot: float) -> bool:
-        """Whether the bias of merging outweighs the noise, between two values of kT."""
+        """Return whether the bias of merging outweighs the noise, between two values of kT."""
         change = self._averages(1 / cold)[:, _LOG_RATIO] - self._averages(1 / hot)[:, _LOG_RATIO]
         noise = jackknife(change[0], change[1:]).estimate().stderr
         return any(merging_bias(pools, 1 / cold, 1 / hot) > 2 * noise for pools in self._pools)
 
     def cuts_off(self, kT: float) -> bool:
+        """Return whether the starting energy limit cuts off too much of the distribution at `kT`."""
         return any(levels.missing(1 / kT) > _CUT_OFF for levels in self._runs[0])
 
     def by_temperature(
         self, temperatures: Sequence[float], reference: tuple[float, Estimate] | None
     ) -> list[dict[str, Any]]:
-        """`reference` is a kT and the rate there."""
+        """Return an entry of result.json for each kT in `temperatures`. `reference` is a kT and the rate there."""
         problem, entries = self._problem, []
         unit = "" if problem.physics.reduced else "kJ/mol"
         base = None if reference is None else self._averages(1 / reference[0])[:, _LOG_RATIO]
@@ -112,12 +115,12 @@ class Spectrum:
             if reference is not None:
                 change = table[:, _LOG_RATIO] - base
                 bias = math.hypot(*(merging_bias(pools, 1 / kT, 1 / reference[0]) for pools in self._pools))
-                entry["rate"] = _carried(reference[1], jackknife(change[0], change[1:]), bias)
+                entry["rate"] = _reweighted_rate(reference[1], jackknife(change[0], change[1:]), bias)
             entries.append(entry)
         return entries
 
     def density_of_states(self) -> dict[str, list[float]]:
-        """The logarithm of the volume of path space below each energy, at even steps of it."""
+        """Return the logarithm of the volume of path space below each energy, at even steps of that logarithm."""
         paths = self._runs[0][0]
         marks = np.linspace(0, paths.log_volumes[-len(self._runs)], _CURVE_POINTS + 1)[1:]
         energies = np.interp(-marks, -paths.log_volumes, paths.rows["energy"])
@@ -126,8 +129,8 @@ class Spectrum:
         return {"energy": energies.tolist(), "log_volume": table[0].tolist(), "stderr": errors}
 
 
-def _carried(reference: Estimate, change: Mean, bias: float) -> dict[str, Any] | None:
-    """The reference rate times exp(change), or None if that is too small for a float. The bias widens the error."""
+def _reweighted_rate(reference: Estimate, change: Mean, bias: float) -> dict[str, Any] | None:
+    """Return the reference rate times exp(change), or None if that underflows. The bias widens the error."""
     log = change.estimate()
     if not (value := reference.value * math.exp(min(log.value, 700))):
         return None

@@ -13,9 +13,9 @@ import numpy as np
 
 from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.nested.estimates import NestedAccumulator, Spectrum
+from openmm_rare._methods.nested.estimates import MergedPools, NestedAccumulator
 from openmm_rare._methods.nested.reference import CYCLE_FRAMES, ReferencePlan, ReferenceRun
-from openmm_rare._methods.nested.replica import LEVELS, WALKS, Member, NestedPlan, NestedReplica
+from openmm_rare._methods.nested.replica import LEVELS, WALKS, LivePoint, NestedPlan, NestedReplica
 from openmm_rare._methods.nested.settings import NestedSettings, check_nested
 from openmm_rare._sampling.bootstrap.transitions import TransitionSearch
 from openmm_rare._sampling.brute_force import TRANSITIONS
@@ -38,7 +38,7 @@ _MOST_STUCK = 0.05
 @stored("nested.state")
 @dataclass
 class NestedState(BootstrappedState[TransitionSearch]):
-    """Pools and reference runs take turns. Those that are not at work wait in `resting`."""
+    """The state of nested TPS. Pools and reference runs take turns: those not at work wait in `resting`."""
 
     resting: list[NestedReplica | ReferenceRun] = field(default_factory=list)
     pool_plan: NestedPlan | None = None  # the latest
@@ -70,10 +70,12 @@ class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
 
     @property
     def _headroom(self) -> float:
+        """The starting energy limit, less the potential energy of the starting structure."""
         return (self.problem.physics.dynamics.energy or 0.0) - self.problem.potential_energy
 
     @property
     def _coldest(self) -> float:
+        """The lowest kT that the pools must reach."""
         return self._given("lowest_temperature") or min(
             _COLDEST * self._headroom, self._given("reference_temperature") or math.inf
         )
@@ -105,7 +107,7 @@ class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
         for companion in (False, True):
             for index in range(settings.replicas):
                 path = transitions[index % len(transitions)]
-                pools.append(NestedReplica(index, companion, Member(path.cut(0, 1) if companion else path, limit)))
+                pools.append(NestedReplica(index, companion, LivePoint(path.cut(0, 1) if companion else path, limit)))
         counts_reference = self._given("reference_temperature") is not None and settings.reference_rate is None
         runs = [ReferenceRun(index) for index in range(max(copies, 8) if counts_reference else 0)]
         return replace(state, plan=plan, work_units=pools, resting=list(runs), pool_plan=plan)
@@ -125,11 +127,12 @@ class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
         return replace(state, plan=larger, work_units=pools, resting=list(runs), pool_plan=larger)
 
     def _needs_reference(self, state: NestedState, accumulator: NestedAccumulator) -> bool:
-        """Until the reference rate makes up under a third of the variance at the lowest temperature."""
-        reference, error = self._counted(accumulator), self.assess(state, accumulator).error
+        """Return whether the reference rate still makes up over a third of the variance at the lowest temperature."""
+        reference, error = self._counted_rate(accumulator), self.assess(state, accumulator).error
         return reference is None or error is None or reference.relative_error**2 > error**2 / 3
 
-    def _counted(self, accumulator: NestedAccumulator) -> Estimate | None:
+    def _counted_rate(self, accumulator: NestedAccumulator) -> Estimate | None:
+        """Return the reference rate by brute force, or None while it has seen too few transitions."""
         blocks = accumulator.reference.blocks.kept()
         if (arrivals := blocks[..., 1:].sum(axis=2)).sum() < FEWEST_EVENTS:
             return None
@@ -141,26 +144,30 @@ class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
     ) -> MethodResult:
         pools, replicas = state.pools, self.settings.replicas
         if cycles := min(pool.cycle for pool in pools):
-            found = self._assess_spectrum(Spectrum(accumulator.levels(cycles), self.problem, replicas), accumulator)
+            found = self._assess_pools(MergedPools(accumulator.levels(cycles), self.problem, replicas), accumulator)
             found.entries["live_paths"] = (2**cycles - 1) * replicas * (self.settings.live_paths // replicas)
             return found
-        energies = [member.energy for pool in pools if not (pool.companion or pool.cycle) for member in pool.members]
+        energies = [point.energy for pool in pools if not (pool.companion or pool.cycle) for point in pool.members]
         stage = f"going down in energy: at {max(energies):.4g}" if energies else "filling the pools"
         warning = f"No estimates yet: the pools have not reached the lowest temperature. {RUN_LONGER}"
         return MethodResult(stage, {}, [warning])
 
-    def _assess_spectrum(self, spectrum: Spectrum, accumulator: NestedAccumulator) -> MethodResult:
+    def _assess_pools(self, merged: MergedPools, accumulator: NestedAccumulator) -> MethodResult:
         problem, coldest = self.problem, self._coldest
         kT, given = self._given("reference_temperature"), self._given("reference_rate")
-        rate = self._counted(accumulator) if given is None else Estimate(given, 0.0, (given, given), problem.rate_unit)
+        rate = (
+            self._counted_rate(accumulator)
+            if given is None
+            else Estimate(given, 0.0, (given, given), problem.rate_unit)
+        )
         wanted = problem.temperatures or (coldest * _TEMPERATURES / np.arange(1, _TEMPERATURES)).tolist()
         temperatures = sorted({coldest, *(one for one in wanted if one >= coldest)}, reverse=True)
-        too_hot = kT is not None and spectrum.cuts_off(kT)
-        table = spectrum.by_temperature(temperatures, (kT, rate) if kT and rate and not too_hot else None)
+        too_hot = kT is not None and merged.cuts_off(kT)
+        table = merged.by_temperature(temperatures, (kT, rate) if kT and rate and not too_hot else None)
         entries = {key: table[-1][key] for key in ("rate", "temperature", "activation_energy", "mean_path_energy")}
         entries |= {
             "by_temperature": table,
-            "density_of_states": spectrum.density_of_states(),
+            "density_of_states": merged.density_of_states(),
             "reference_rate": rate and as_entry(rate),
         }
         entries["acceptance"] = accumulator.counts["accepted"] / accumulator.counts["shots"]
@@ -176,7 +183,7 @@ class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
                 "No rates: the starting energy limit cuts off the distribution at the reference temperature. Lower "
                 "reference_temperature or raise dynamics.energy, and start a new run."
             )
-        if disagree := spectrum.pools_disagree(coldest, kT or temperatures[0]):
+        if disagree := merged.pools_disagree(coldest, kT or temperatures[0]):
             warnings.append(
                 "The pools disagree by more than chance allows, so some have lost a mechanism, and the cold results "
                 "are biased. The run goes on with larger pools. If that lasts, raise shots in a new run."
@@ -184,16 +191,16 @@ class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
         warnings += [
             f"No path reached {name}, so the results leave it out. Run it separately, as the only product."
             for code, name in enumerate(problem.products, start=REACTANT + 1)
-            if code not in spectrum.ends
+            if code not in merged.ends
         ]
         if len(temperatures) <= len(set(wanted) - {coldest}):
             warnings.append(
                 "Some of output.temperatures lie below lowest_temperature, and are left out. Lower that in a new run."
             )
-        if accumulator.counts["stuck"] > _MOST_STUCK * spectrum.members:
+        if accumulator.counts["stuck"] > _MOST_STUCK * merged.removed_paths:
             warnings.append(
-                f"{accumulator.counts['stuck']} new paths had no accepted shot, so they are mere copies and the volumes are "
-                "biased. Raise sampling.nested-tps.shots, and start a new run."
+                f"{accumulator.counts['stuck']} new paths had no accepted shot, so they are mere copies and the "
+                "volumes are biased. Raise sampling.nested-tps.shots, and start a new run."
             )
         if kT and not rate:
             warning = (
@@ -202,7 +209,9 @@ class Nested(BootstrappedMethod[NestedState, CyclePlan, NestedAccumulator]):
             return MethodResult("counting the reference rate", entries, [f"{warning} {RUN_LONGER}", *warnings])
         main = entries["rate"] or entries["activation_energy"]
         error = main["stderr"] / abs(main["value"])
-        return MethodResult(f"going down in energy again: error {error:.1%}", entries, warnings, error, not disagree)
+        return MethodResult(
+            f"going down in energy again: error {error:.1%}", entries, warnings, error, reliable=not disagree
+        )
 
 
 _PAPER = "Nested TPS: Bolhuis and Csanyi, Phys. Rev. Lett. 120, 250601 (2018)"

@@ -20,7 +20,7 @@ class EnergyLimitedMomenta(Momenta):
     last_energy = math.nan  # after the last kick that was allowed
 
     def _kicked(self, point: Snapshot, potential: float, size: float, noise: Array) -> Snapshot | None:
-        """`size` is in units of sqrt(energy)."""
+        """Return the kicked point, or None if its energy is above the limit. `size` is in units of sqrt(energy)."""
         positions, velocities, _, forces = point
         physics = self.physics
         if physics.conserves_angular_momentum and self._free:
@@ -42,7 +42,7 @@ class EnergyLimitedMomenta(Momenta):
 
 
 class CanonicalMomenta(Momenta):
-    """Always fresh velocities, at `kT`."""
+    """Kicks that always draw fresh Maxwell velocities, at `kT`."""
 
     kT = 1.0
 

@@ -28,13 +28,13 @@ class ReferencePlan(CyclePlan):
 @stored("nested.reference_run")
 @dataclass
 class ReferenceRun(Replica[ReferencePlan]):
+    """One trajectory of plain dynamics that counts transitions at the reference temperature."""
+
     flux_trajectory: FluxTrajectory = field(default_factory=FluxTrajectory)
 
     def advance(self, problem: Problem, plan: ReferencePlan, task: TaskContext) -> Routine[None]:
-        momenta, stream = (
-            task.context.momenta.as_kind(CanonicalMomenta),
-            Stream(problem.seed, StreamId.FLUX, self.index),
-        )
+        stream = Stream(problem.seed, StreamId.FLUX, self.index)
+        momenta = task.context.momenta.as_kind(CanonicalMomenta)
         momenta.kT = plan.kT
         context = replace(task.context, momenta=momenta)
         while not (self.finished(plan) or task.pause()):

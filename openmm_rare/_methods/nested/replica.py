@@ -19,11 +19,11 @@ from openmm_rare._sampling.records import Table
 from openmm_rare._sampling.task import TaskContext
 from openmm_rare._tags import stored
 
-# A row for each member that is removed, from a pool of `live` members. `companion` marks the pools of points in A.
+# A row for each live point that is removed, from a pool of `live`. `companion` marks the pools of points in A.
 LEVELS = Table(
     [("companion", "i1"), ("live", "i4"), ("energy", "f8"), ("frames", "i4"), ("end", "i1"), ("channel", "i1")]
 )
-# A row for each iteration: the moves that made its new members
+# A row for each iteration: the moves that made its new live points
 WALKS = Table(
     [
         ("companion", "i1"),
@@ -33,16 +33,18 @@ WALKS = Table(
 )
 
 _FIRST_WALK = 5  # times as long as the others
-_NEGLIGIBLE = 1e-3  # the share of the coldest partition function that the live members may still hold
-_FLIGHT_STEPS = 100
+_NEGLIGIBLE = 1e-3  # the share of the coldest partition function that the live points may still hold
+_POINT_MOVE_STEPS = 100
 
 
 @stored("nested.plan")
 @dataclass(frozen=True, kw_only=True)
 class NestedPlan(CyclePlan):
+    """The plan of an epoch of the pools."""
+
     size: int  # of a pool
     replaced: int  # in an iteration
-    shots: int  # for a new member
+    shots: int  # for a new live point
     limit: float  # at the start
     beta: float  # the largest that is wanted
     patience: int  # frames. A point whose past stays out of all states for longer is on an orbit of its own
@@ -50,7 +52,9 @@ class NestedPlan(CyclePlan):
 
 @stored("nested.member")
 @dataclass(frozen=True)
-class Member:
+class LivePoint:
+    """A live point of nested sampling: a transition, or a single frame in a companion pool, with its total energy."""
+
     path: Path
     energy: float
 
@@ -58,21 +62,26 @@ class Member:
 @stored("nested.pool")
 @dataclass
 class NestedReplica(Replica[NestedPlan]):
+    """A pool of live points: transition paths or, if it is a `companion`, frames in the overall state A."""
+
     companion: bool
-    seed: Member  # at a high energy. Each cycle starts from it
-    members: list[Member] = field(default_factory=list)
+    seed: LivePoint  # at a high energy. Each cycle starts from it
+    members: list[LivePoint] = field(default_factory=list)
     iteration: int = 0
     log_volume: float = 0.0
     log_sum: float = -math.inf  # of the coldest partition function
 
     def advance(self, problem: Problem, plan: NestedPlan, task: TaskContext) -> Routine[None]:
-        """An iteration changes nothing until all its walks are done."""
+        """Fill the pool, and then replace its highest live points, iteration by iteration.
+
+        An iteration changes nothing until all its walks are done.
+        """
         streams = [
             Stream(problem.seed, StreamId.CHAIN, self.companion, self.index, n) for n in range(plan.replaced + 1)
         ]
         while not (self.finished(plan) or task.pause()):
             filling = len(self.members) < plan.size
-            ranked = sorted(self.members, key=lambda member: -member.energy)
+            ranked = sorted(self.members, key=lambda point: -point.energy)
             if not filling and self.log_volume - plan.beta * ranked[-1].energy < self.log_sum + math.log(_NEGLIGIBLE):
                 self._finish(ranked, problem, plan, task)
                 continue
@@ -81,33 +90,41 @@ class NestedReplica(Replica[NestedPlan]):
             picks = streams[-1].at(self.cycle, self.iteration).integers(len(staying) or 1, size=count).tolist()
             starts = [(self.members or [self.seed])[-1]] * count if filling else [staying[pick] for pick in picks]
             limit, shots = (plan.limit, _FIRST_WALK * plan.shots) if filling else (leaving[-1].energy, plan.shots)
-            walks = [_Walk(start, _kick(staying or starts, None if filling else limit, problem)) for start in starts]
+            walks = [
+                _Walk(start, _kick_size(staying or starts, None if filling else limit, problem)) for start in starts
+            ]
             yield [
                 walk.run(self, limit, shots, plan.patience, problem, task, stream.at(self.cycle, self.iteration))
                 for walk, stream in zip(walks, streams, strict=False)
             ]
             self._remove(leaving, plan.size, problem, plan, task)
-            self.members, self.iteration = staying + [walk.member for walk in walks], self.iteration + 1
+            self.members, self.iteration = staying + [walk.point for walk in walks], self.iteration + 1
             self._record_walks(walks, limit, plan, task)
 
-    def _remove(self, leaving: list[Member], live: int, problem: Problem, plan: NestedPlan, task: TaskContext) -> None:
-        """Taking several at once is taking them one by one from a pool that is not refilled in between."""
-        for gone, member in enumerate(leaving):
-            path, shell = member.path, self.log_volume + math.log(-math.expm1(-1 / (live - gone)))
-            self.log_sum = float(np.logaddexp(self.log_sum, shell - plan.beta * member.energy))
+    def _remove(
+        self, leaving: list[LivePoint], live: int, problem: Problem, plan: NestedPlan, task: TaskContext
+    ) -> None:
+        """Record the live points that leave, and shrink the volume of path space for each.
+
+        Taking several at once is taking them one by one from a pool that is not refilled in between.
+        """
+        for gone, point in enumerate(leaving):
+            path, shell = point.path, self.log_volume + math.log(-math.expm1(-1 / (live - gone)))
+            self.log_sum = float(np.logaddexp(self.log_sum, shell - plan.beta * point.energy))
             self.log_volume -= 1 / (live - gone)
             task.record(
                 "levels",
                 self.key(plan),
                 companion=self.companion,
                 live=live - gone,
-                energy=member.energy,
+                energy=point.energy,
                 frames=path.length,
                 end=path.end,
                 channel=0 if self.companion else problem.channels.of(path),
             )
 
-    def _finish(self, ranked: list[Member], problem: Problem, plan: NestedPlan, task: TaskContext) -> None:
+    def _finish(self, ranked: list[LivePoint], problem: Problem, plan: NestedPlan, task: TaskContext) -> None:
+        """End the cycle: remove all live points, and empty the pool for the next."""
         self._remove(ranked, len(ranked), problem, plan, task)
         if not self.companion:
             task.keep(self.cycle, self.index, ranked[len(ranked) // 2].path)
@@ -130,21 +147,24 @@ class NestedReplica(Replica[NestedPlan]):
         )
 
 
-def _kick(members: list[Member], limit: float | None, problem: Problem) -> float:
-    """One that changes the energy by about twice the members' distance from the limit. With no limit, a thermal one."""
+def _kick_size(points: list[LivePoint], limit: float | None, problem: Problem) -> float:
+    """Return a kick that changes the energy by about twice the points' distance from the limit.
+
+    With no limit, return a thermal one.
+    """
     masses = problem.physics.masses
-    speeds = (member.path.snapshot(member.path.length // 3).velocities for member in members)
+    speeds = (point.path.snapshot(point.path.length // 3).velocities for point in points)
     thermal = math.sqrt(np.mean([masses * velocities**2 for velocities in speeds]))
-    gap = 0.0 if limit is None else limit - float(np.mean([member.energy for member in members]))
+    gap = 0.0 if limit is None else limit - float(np.mean([point.energy for point in points]))
     return min(2 * gap / thermal, 2 * thermal) if gap > 0 else thermal
 
 
 class _Walk:
-    """From a copy of one member to a new one."""
+    """A Monte Carlo walk under an energy limit, from a copy of one live point to a new one."""
 
-    def __init__(self, member: Member, kick: float) -> None:
+    def __init__(self, point: LivePoint, kick: float) -> None:
         self._kick = kick
-        self.member, self.frames, self.outcomes = member, 0, [0] * len(Outcome)
+        self.point, self.frames, self.outcomes = point, 0, [0] * len(Outcome)
 
     def run(
         self,
@@ -158,19 +178,16 @@ class _Walk:
     ) -> Routine[None]:
         momenta = task.context.momenta.as_kind(EnergyLimitedMomenta)
         momenta.limit = limit
-        context, ensemble = (
-            replace(task.context, momenta=momenta),
-            TisEnsemble(task.context.classifier, math.inf, problem.max_frames),
-        )
-        farthest = math.ceil(_FLIGHT_STEPS / problem.physics.dynamics.steps_per_frame)
-        for scale in np.exp(
-            random.uniform(-2.3, 0.7, shots)
-        ).tolist():  # small kicks get through, and large ones get far
-            path, size = self.member.path, scale * self._kick
+        context = replace(task.context, momenta=momenta)
+        ensemble = TisEnsemble(task.context.classifier, math.inf, problem.max_frames)
+        farthest = math.ceil(_POINT_MOVE_STEPS / problem.physics.dynamics.steps_per_frame)
+        scales = np.exp(random.uniform(-2.3, 0.7, shots))  # small kicks get through, and large ones get far
+        for scale in scales.tolist():
+            path, size = self.point.path, scale * self._kick
             if pool.companion:
                 trial = yield from point_move(path, size, farthest, patience, context, random)
             else:
                 trial = yield from shoot(path, ensemble, context, random, size)
-            energy = momenta.last_energy if trial.outcome is Outcome.ACCEPTED else self.member.energy
-            self.member, self.frames = Member(trial.path or path, energy), self.frames + trial.frames
+            energy = momenta.last_energy if trial.outcome is Outcome.ACCEPTED else self.point.energy
+            self.point, self.frames = LivePoint(trial.path or path, energy), self.frames + trial.frames
             self.outcomes[trial.outcome] += 1

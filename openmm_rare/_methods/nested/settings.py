@@ -8,6 +8,8 @@ from openmm_rare._systems.physics import Physics
 
 
 class NestedSettings(BaseModel):
+    """The options of nested TPS."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     initial_path: str | None = None
@@ -20,7 +22,7 @@ class NestedSettings(BaseModel):
     reference_rate: float | str | None = None
 
     def quantity(self, key: str, physics: Physics) -> float | None:
-        """A temperature as kT, or the rate."""
+        """Return a temperature as kT, or the rate, in internal units. Return None if the key is not given."""
         if (written := getattr(self, key)) is None:
             return None
         with error_key(key):

@@ -25,7 +25,7 @@ _REMEDY = 'That can bias the rate. Check it with method = "retis", or with inter
 
 
 class PptisSums(PhaseSums):
-    """A success is a path that goes through, either way."""
+    """The sums of PPTIS. A success is a path that goes through its ensemble, in either direction."""
 
     def _other_widths(self) -> dict[str, int | None]:
         width = len(Sides) * len(self._targets)
@@ -49,13 +49,20 @@ class PptisSums(PhaseSums):
 
 
 def assess_partials(problem: Problem, plan: PptisPlan, counts: TisCounts, bound: float) -> MethodResult:
-    """`bound` is a rough upper bound on the rate."""
+    """Return both rates, the equilibrium constant and the local probabilities.
+
+    `bound` is a rough upper bound on the rate, which is reported until there is an estimate.
+    """
     unit, frame_time, others = problem.rate_unit, problem.physics.dynamics.frame_time, counts.others
-    local = [_local(sums, problem.physics.classifier.reversible) for sums in _by_ensemble(others["partials"])]
+    local = [
+        _local_probabilities(sums, problem.physics.classifier.reversible) for sums in _by_ensemble(others["partials"])
+    ]
     joins = _by_ensemble(others["joins"])
-    memories = [_memory(joins[2 * number], joins[2 * number + 1]) for number in range(len(local))]
+    memories = [_memory_factor(joins[2 * number], joins[2 * number + 1]) for number in range(len(local))]
     entries: dict[str, Any] = dict.fromkeys(("reverse_rate", "equilibrium_constant", "reverse_flux", "memory_factor"))
-    entries["ensembles"] = [_ensemble(counts, n, plan.shown[n], *local[n], memories[n]) for n in range(len(local))]
+    entries["ensembles"] = [
+        _ensemble_entry(counts, n, plan.shown[n], up, down, memories[n]) for n, (up, down) in enumerate(local)
+    ]
     entries["memory_length"] = plan.memory_length
     flux = counted_flux(problem, counts)
     if flux is None or not all(up and up.value and down and down.value for up, down in local):
@@ -92,12 +99,15 @@ def assess_partials(problem: Problem, plan: PptisPlan, counts: TisCounts, bound:
 
 
 def _by_ensemble(sums: Array) -> Array:
-    """With axes (ensemble, sides, replica, block)."""
+    """Return the sums with axes (ensemble, sides, replica, block)."""
     return sums.reshape(*sums.shape[:2], -1, len(Sides)).transpose(2, 3, 0, 1)
 
 
-def _local(sums: Array, reversible: bool) -> tuple[Mean | None, Mean | None]:
-    """Up and down. By time reversal, as many paths go through one way as the other."""
+def _local_probabilities(sums: Array, reversible: bool) -> tuple[Mean | None, Mean | None]:
+    """Return an ensemble's local probabilities of going through upward and downward.
+
+    If the ensemble is `reversible`, as many paths go through one way as the other, so the two counts are averaged.
+    """
     back_left, up, down, back_right = sums
     if reversible:
         up = down = (up + down) / 2
@@ -108,11 +118,12 @@ def _local(sums: Array, reversible: bool) -> tuple[Mean | None, Mean | None]:
     return found[0], found[1]
 
 
-def _memory(*tables: Array) -> Factor | None:
-    """How much likelier a path is to go on if it has come straight through the ensemble before. Without memory, 1.
+def _memory_factor(*tables: Array) -> Factor | None:
+    """Return how much likelier a path is to go on if it came straight through the ensemble before.
 
-    It is the count of such paths over the count that chance would give. Paths that were continued forward and backward
-    are set against chance apart, so that an excess of either kind of start or end does not pass for memory.
+    It is the count of such paths over the count that chance would give, so it is 1 without memory. Paths that were
+    continued forward and backward are compared with chance separately, so that an excess of either kind of start or end
+    does not pass for memory.
     """
     seen = expected = None
     for sums in tables:
@@ -121,7 +132,10 @@ def _memory(*tables: Array) -> Factor | None:
                 Mean.ratio(sums[Sides.LEFT_RIGHT] + more, sums.sum(axis=0))
                 for more in (0, sums[Sides.LEFT_LEFT], sums[Sides.RIGHT_RIGHT])
             )
-            seen, expected = (through + seen, left * right + expected) if seen and expected else (through, left * right)
+            if seen and expected:
+                seen, expected = through + seen, left * right + expected
+            else:
+                seen, expected = through, left * right
     return (seen / expected).factor() if seen and expected and seen.value else None
 
 
@@ -142,7 +156,7 @@ def _memory_warnings(problem: Problem, plan: PptisPlan, factor: Factor | None) -
     return []
 
 
-def _ensemble(
+def _ensemble_entry(
     counts: TisCounts, number: int, interface: float, up: Mean | None, down: Mean | None, memory: Factor | None
 ) -> dict[str, Any]:
     shots = int(counts.shots[..., number].sum())

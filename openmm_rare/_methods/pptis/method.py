@@ -11,7 +11,7 @@ from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.pptis.estimates import PptisSums, assess_partials
 from openmm_rare._methods.pptis.replica import JOINS, PARTIALS, PptisPlan, PptisReplica
-from openmm_rare._methods.pptis.spacing import edges, memory_length, spaced
+from openmm_rare._methods.pptis.spacing import memory_length, spaced_interfaces, state_edges
 from openmm_rare._paths.ensembles.pptis import LAMBDA_B, PptisEnsemble
 from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._paths.flux_md import FluxState
@@ -32,11 +32,13 @@ from openmm_rare._sampling.records import MOVES, Phase, Table
 from openmm_rare._sampling.spec import MethodSpec, ReplicaSettings, check_move
 from openmm_rare._systems.physics import Physics
 
-_CLIMBING_SHOTS = 12  # any transition will do, so the climb need not be near equilibrium
+_BOOTSTRAP_SHOTS = 12  # any transition will do, so the bootstrap need not be near equilibrium
 _WARM_UP_STEPS = 1024  # in the product
 
 
 class PptisSettings(ReplicaSettings):
+    """The table [sampling.pptis]."""
+
     move: Literal["shoot", "one-way"] = "shoot"
     exchange: bool = True
 
@@ -62,7 +64,7 @@ class Pptis(InterfaceMethod[PptisPlan]):
         return replace(self.problem, interfaces=None)
 
     def _new_bootstrap(self, capacity: Capacity) -> Bootstrap:
-        return Bootstrap(capacity=capacity, replicas=self.settings.replicas, shots=_CLIMBING_SHOTS)
+        return Bootstrap(capacity=capacity, replicas=self.settings.replicas, shots=_BOOTSTRAP_SHOTS)
 
     def _shown_interfaces(self, state: InterfaceState) -> list[float]:
         return list(state.plan.shown) if isinstance(state.plan, PptisPlan) else []
@@ -70,8 +72,9 @@ class Pptis(InterfaceMethod[PptisPlan]):
     def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
         problem, physics = self.problem, self.problem.physics
         transitions = [chain.best for chain in chains if physics.classifier.is_product(chain.best.end)]
-        memory, (low, high) = memory_length(transitions), edges(transitions)
-        interfaces = problem.interfaces or spaced(transitions, len(bootstrap.interfaces), memory)
+        memory = memory_length(transitions)
+        low, high = state_edges(transitions)
+        interfaces = problem.interfaces or spaced_interfaces(transitions, len(bootstrap.interfaces), memory)
         inner = [level for level in interfaces if level not in (LAMBDA_A, LAMBDA_B)]
         boundaries = {LAMBDA_A: min([low, *inner]), LAMBDA_B: max([high, *inner])}
         ensembles = PptisEnsemble.row(physics.classifier, interfaces, problem.max_frames)

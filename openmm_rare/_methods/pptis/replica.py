@@ -43,6 +43,8 @@ JOINS = Table([("ensemble", "i2"), ("backward", "i1"), ("sides", "i1")], {"sides
 @stored("pptis.plan")
 @dataclass(frozen=True, kw_only=True)
 class PptisPlan(TisPlan):
+    """The plan of an epoch of PPTIS."""
+
     shown: tuple[float, ...] = ()  # the interfaces, with the order parameter's values for the states' edges
     memory_length: float = 0.0
 
@@ -53,6 +55,8 @@ class PptisPlan(TisPlan):
 @stored("pptis.replica")
 @dataclass
 class PptisReplica(FluxReplica[PptisPlan]):
+    """A partial path in every ensemble, and a flux trajectory in each of the two states."""
+
     # The trajectory in the product, which it sees as the reactant
     reverse_trajectory: FluxTrajectory = field(default_factory=FluxTrajectory)
 
@@ -61,6 +65,8 @@ class PptisReplica(FluxReplica[PptisPlan]):
 
 
 class _PptisCycle(NeighbourCycle[PptisReplica, PptisPlan]):
+    """Runs the cycles of a `PptisReplica`."""
+
     def is_transition(self, path: Path) -> bool:
         return False
 
@@ -72,6 +78,7 @@ class _PptisCycle(NeighbourCycle[PptisReplica, PptisPlan]):
         return [self.flux(), mirrored(self._reverse_flux())]
 
     def _reverse_flux(self) -> Routine[None]:
+        """Run the cycle's MD for the flux out of the product, with the order parameter and the states mirrored."""
         trajectory, task, frames = self.replica.reverse_trajectory, self.task, self.plan.effort.flux_frames
         context = replace(task.context, classifier=MirroredClassifier.of(task.context.classifier))
         stream = Stream(self.problem.seed, StreamId.REVERSE_FLUX, self.replica.index)

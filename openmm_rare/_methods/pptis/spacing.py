@@ -15,7 +15,7 @@ _FORGOTTEN = 0.25  # a correlation. Transitions all go one way, so theirs never 
 
 
 def memory_length(transitions: Sequence[Path]) -> float:
-    """How far the order parameter moves while it remembers its speed: that speed times its correlation time."""
+    """Return how far the order parameter moves while it remembers its speed: speed times correlation time."""
     steps = [np.diff(path.order()) for path in transitions]
     variance = total = sum(float(step @ step) for step in steps)
     for lag in range(1, min(_MOST_LAGS, max(map(len, steps)))):
@@ -25,20 +25,21 @@ def memory_length(transitions: Sequence[Path]) -> float:
     return total / math.sqrt(variance * sum(map(len, steps))) if variance else 0.0
 
 
-def edges(transitions: Sequence[Path]) -> tuple[float, float]:
-    """The order parameter just outside the reactant, and just outside the product."""
+def state_edges(transitions: Sequence[Path]) -> tuple[float, float]:
+    """Return the order parameter at the boundary of the reactant, and at that of the product."""
     orders = [path.order() for path in transitions]
-    return float(np.median([order[:2].mean() for order in orders])), float(
-        np.median([order[-2:].mean() for order in orders])
-    )
+    low = float(np.median([order[:2].mean() for order in orders]))
+    high = float(np.median([order[-2:].mean() for order in orders]))
+    return low, high
 
 
-def spaced(transitions: Sequence[Path], levels: int, memory: float) -> tuple[float, ...]:
-    """Even steps from edge to edge. The ascent's `levels` cover only the way up, so twice as many are efficient.
+def spaced_interfaces(transitions: Sequence[Path], levels: int, memory: float) -> tuple[float, ...]:
+    """Return evenly spaced interfaces from the reactant to the product.
 
-    Memory makes them fewer, but not so few that no path would get through. The result then carries a warning.
+    The bootstrap's `levels` cover only the way up, so twice as many are efficient. A long `memory` makes them fewer,
+    but not so few that no path would get through. The result then carries a warning.
     """
-    low, high = edges(transitions)
+    low, high = state_edges(transitions)
     stages = np.clip((high - low) / (MEMORY_LENGTHS * memory), 0.75 * levels, 2 * levels) if high > low else 1
     marks = np.linspace(low, high, max(1, int(stages)) + 1)[1:-1]
     # On values that were seen, so that a discrete order parameter does not get two interfaces in one gap

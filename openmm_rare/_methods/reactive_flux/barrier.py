@@ -8,7 +8,7 @@ import numpy as np
 from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._errors import InputError, RunError
-from openmm_rare._methods.reactive_flux.settings import ReactiveFluxSettings, StartScheme, guessed
+from openmm_rare._methods.reactive_flux.settings import ReactiveFluxSettings, StartScheme, guessed_free_energy
 from openmm_rare._tags import stored
 
 BINS = 80
@@ -20,6 +20,8 @@ _KEY = "sampling.reactive-flux"
 @stored("reactive_flux.barrier")
 @dataclass(frozen=True, eq=False)
 class Barrier:
+    """The top of the free energy barrier, the dividing surface, and the distribution of starting points."""
+
     scheme: StartScheme
     edges: Array  # of the bins of the free energy
     top: float  # what lies below counts as the reactant's population
@@ -29,22 +31,23 @@ class Barrier:
     profile: Array  # the steady state's share of the product at `cells`: 1 - Eq. 136 of Ruiz-Montero et al.
 
     def slab(self, order: Array) -> Array:
-        """The surface's delta function."""
+        """Return the dividing surface's delta function, as a thin slab."""
         return (np.abs(order - self.surface) < self.half_width) / (2 * self.half_width)
 
     def slope(self, order: Array) -> Array:
-        """Of the profile. It is the paper's p(q), which goes as exp(F / kT)."""
+        """Return the slope of `profile`. It is the paper's p(q), which goes as exp(F / kT)."""
         slopes = np.concatenate(([0.0], np.diff(self.profile) / np.diff(self.cells), [0.0]))
         return slopes[np.searchsorted(self.cells, order)]
 
     def starts(self, order: Array) -> Array:
-        """The weight of starting points, relative to equilibrium."""
+        """Return the weight of starting points, relative to equilibrium."""
         if self.scheme == "surface":
             return self.slab(order)
         return self.slope(order) ** (2 if self.scheme == "matched" else 1)
 
 
 def find_barrier(settings: ReactiveFluxSettings, order: Array, states: Array, weights: Array) -> Barrier:
+    """Locate the barrier from umbrella samples: their order parameters, states and unbiased weights."""
     from scipy.ndimage import gaussian_filter1d  # slow to import
 
     in_reactant, in_product = order[states == REACTANT], order[states > REACTANT]
@@ -65,7 +68,7 @@ def find_barrier(settings: ReactiveFluxSettings, order: Array, states: Array, we
     middles = (cells[1:] + cells[:-1]) / 2
     energy = np.interp(middles, centres, gaussian_filter1d(rough, 1.0, mode="nearest"))
     # The median of a sharpened peak is the top of a round barrier, and the middle of a flat one, whatever the noise.
-    top = float(np.interp(0.5, _rise(4 * energy), cells))
+    top = float(np.interp(0.5, _cumulative_share(4 * energy), cells))
 
     surface = top if settings.surface is None else settings.surface
     if not low < surface < high:
@@ -76,14 +79,16 @@ def find_barrier(settings: ReactiveFluxSettings, order: Array, states: Array, we
     steepness = abs(np.diff(np.interp([surface - width / 2, surface + width / 2], middles, energy))[0]) / width
     half_width = min(0.12 * width, 0.15 / max(steepness, 1e-300), surface - low, high - surface)
 
-    if settings.guess is not None and not np.isfinite(energy := guessed(settings.guess, middles)).all():
-        message = f"this is not finite everywhere from {low:.4g} to {high:.4g}. Change it, and give another --out."
-        raise InputError(message, f"{_KEY}.guess")
-    profile = _rise(np.where(energy > energy.max() - _DEPTH, energy, -np.inf))
+    if settings.guess is not None:
+        energy = guessed_free_energy(settings.guess, middles)
+        if not np.isfinite(energy).all():
+            message = f"this is not finite everywhere from {low:.4g} to {high:.4g}. Change it, and give another --out."
+            raise InputError(message, f"{_KEY}.guess")
+    profile = _cumulative_share(np.where(energy > energy.max() - _DEPTH, energy, -np.inf))
     return Barrier(settings.scheme, edges, top, surface, float(half_width), cells, profile)
 
 
-def _rise(energy: Array) -> Array:
-    """The integral of exp(energy), from 0 to 1."""
+def _cumulative_share(energy: Array) -> Array:
+    """Return the running integral of exp(energy), normalized to rise from 0 to 1."""
     sums = np.concatenate(([0.0], np.cumsum(np.exp(energy - energy.max()))))
     return sums / sums[-1]

@@ -17,7 +17,7 @@ from openmm_rare._statistics.errors import Mean
 # Weights: of the population that is tested, and of the part that does not reach the reactant. Counts: of trajectories
 # from the barrier that reach a state, and of those that go straight on to the other.
 CHECKS = ("tested", "strayed", "landed", "bounced")
-_HOMING, _STAYING = 30, 4  # how long each test waits, in mean times from the barrier to a state
+_ARRIVAL_TRANSITS, _STABILITY_TRANSITS = 30, 4  # each test's wait, in mean times from the barrier to a state
 _DRAWS = 4  # from the population. Many lie in the reactant, and cost nothing
 _MOST_STRAYS, _MOST_BOUNCES = 0.05, 0.15
 
@@ -31,31 +31,41 @@ def check(
     context: MoveContext,
     random: np.random.Generator,
 ) -> Routine[dict[str, float]]:
-    """Return the columns of a row of `checks`, with its steps. `population` and `starts` are weights of the structures."""
+    """Run both tests, and return the columns of a row of `checks`, with its steps.
+
+    `population` and `starts` are weights of the structures. `transit` is the mean number of frames from the barrier to
+    a state.
+    """
     spent, any_state = 0, context.classifier.any_state
 
-    def fly(start: Path, states: int, transits: int) -> Routine[Path]:
+    def propagate(start: Path, states: int, transits: int) -> Routine[Path]:
         nonlocal spent
         frames = min(transits * transit, problem.max_frames)
         segment: Segment = yield Propagate(start.snapshot(0), Until(states), frames, random.random(), keep_all=False)
         spent += segment.length
         return Path.of(segment)
 
-    def arrive(weights: Array) -> Routine[Path]:
+    def run_to_state(weights: Array) -> Routine[Path]:
         positions = structures[[random.choice(len(weights), p=weights / weights.sum())]]
         start = context.frame(Snapshot(positions[0], context.momenta.maxwell(positions, random)[0]))
-        return (yield from fly(start, any_state, _HOMING)) if start.end == NO_STATE else start
+        return (yield from propagate(start, any_state, _ARRIVAL_TRANSITS)) if start.end == NO_STATE else start
 
     tested, strayed, landed, bounced = float(population.sum()), 0.0, False, False
     for _ in range(_DRAWS if tested else 0):
-        strayed += ((yield from arrive(population)).end != REACTANT) / _DRAWS
-    if starts.any() and (landed := (last := (yield from arrive(starts))).end >= REACTANT):
-        bounced = (yield from fly(last, any_state & ~(1 << last.end), _STAYING)).end not in (last.end, NO_STATE)
+        last = yield from run_to_state(population)
+        strayed += (last.end != REACTANT) / _DRAWS
+    if starts.any():
+        last = yield from run_to_state(starts)
+        landed = last.end >= REACTANT
+        if landed:
+            onward = yield from propagate(last, any_state & ~(1 << last.end), _STABILITY_TRANSITS)
+            bounced = onward.end not in (last.end, NO_STATE)
     steps = spent * problem.physics.dynamics.steps_per_frame
     return {"steps": steps, "tested": tested, "strayed": tested * strayed, "landed": landed, "bounced": bounced}
 
 
 def hidden_basin(sums: dict[str, Array], problem: Problem) -> list[str]:
+    """Warn if much of the population below the top does not soon reach the reactant."""
     if not (share := _share_above(sums["strayed"], sums["tested"], _MOST_STRAYS)):
         return []
     reactant = problem.physics.classifier.states[0]
@@ -67,6 +77,7 @@ def hidden_basin(sums: dict[str, Array], problem: Problem) -> list[str]:
 
 
 def unstable_states(sums: dict[str, Array]) -> list[str]:
+    """Warn if many trajectories that reach one state go straight on to the other."""
     if not (share := _share_above(sums["bounced"], sums["landed"], _MOST_BOUNCES)):
         return []
     return [
@@ -77,8 +88,8 @@ def unstable_states(sums: dict[str, Array]) -> list[str]:
 
 
 def _share_above(parts: Array, totals: Array, limit: float) -> float:
-    """The share if it is clearly above the limit, and otherwise 0."""
+    """Return parts / totals if that is clearly above the limit, and otherwise 0."""
     if np.count_nonzero(parts) < 4:
         return 0.0
     share = Mean.ratio(parts, totals)
-    return share.value * (share.value - 2 * float(np.linalg.norm(share.deviations)) > limit)
+    return share.value if share.value - 2 * float(np.linalg.norm(share.deviations)) > limit else 0.0

@@ -33,28 +33,24 @@ def _dot(first: Array, second: Array) -> Array:
     return (first * second).sum(axis=(-2, -1), keepdims=True)
 
 
-def hold(
-    held: ConstrainedState,
+def constrained_md(
+    state: ConstrainedState,
     nodes: Array,
     friction: float,
     physics: Physics,
     momenta: Momenta,
     random: np.random.Generator,
 ) -> Routine[tuple[ConstrainedState, Array, Array]]:
-    """One cycle, which also draws structures that are off their nodes onto them.
+    """Run one cycle of constrained dynamics, which also pulls structures that are off their nodes onto them.
 
     For each node it returns the sum of the weights H^(-1/2), where H = sum |dq/dr|^2 / m, and the weighted sum of the
     slope of ln(density). The weight undoes the constraint's preference for places where the surfaces lie close.
     """
     assert physics.coordinate is not None and physics.dynamics.kT is not None
-    read, kT, dt, mobility = (
-        physics.coordinate.read,
-        physics.dynamics.kT,
-        physics.dynamics.timestep,
-        physics.inverse_masses,
-    )
+    read, mobility = physics.coordinate.read, physics.inverse_masses
+    kT, dt = physics.dynamics.kT, physics.dynamics.timestep
     kept, tolerance = math.exp(-friction * dt), 1e-7 * np.ptp(nodes)
-    x, v = held.positions.copy(), held.velocities.copy()
+    x, v = state.positions.copy(), state.velocities.copy()
     order, gradient = read(x)
     weights, slopes = np.zeros(len(nodes)), np.zeros(len(nodes))
     for step, target in enumerate(np.linspace(order, nodes, STEPS + 1)[1:]):
@@ -85,7 +81,7 @@ def hold(
 
 
 def _divergence(positions: Array, physics: Physics, random: np.random.Generator) -> Array:
-    """The Jacobian term: div g, where g = (dq/dr) / (m H) is the displacement that raises q by one.
+    """Return the Jacobian term div g, where g = (dq/dr) / (m H) is the displacement that raises q by one.
 
     It is the change of g along one random direction, whose mean is the divergence (Hutchinson's estimator). That takes
     two gradients, however many atoms q has.

@@ -12,23 +12,30 @@ from openmm_rare._statistics.errors import Factor
 
 
 class Umbrella:
+    """Densities from the reweighted samples of the umbrella windows."""
+
     def __init__(self, sums: dict[str, Array]) -> None:
         self._sums = sums
 
     def on_surface(self) -> Factor:
+        """Return the density on the dividing surface."""
         return Factor.ratio(self._sums["slab"], self._sums["reactant"])
 
     def of_starts(self) -> Factor:
-        """The equilibrium mean of the weight of starting points."""
+        """Return the equilibrium mean of the weight of starting points."""
         return Factor.ratio(self._sums["starts"], self._sums["reactant"])
 
     def in_bins(self) -> list[Factor | None]:
+        """Return the population of each bin of the free energy, or None where it is not known."""
         masses = np.moveaxis(self._sums["histogram"], -1, 0)
         return [Factor.ratio(mass, self._sums["reactant"]) if mass.any() else None for mass in masses]
 
 
 class MeanForce:
-    """A spline through the mean forces, integrated. The population below the first node comes from the windows."""
+    """The densities of `Umbrella`, from the integral of a spline through the mean forces.
+
+    The population below the first node comes from the windows.
+    """
 
     def __init__(self, sums: dict[str, Array], barrier: Barrier, nodes: Array) -> None:
         from scipy.interpolate import CubicSpline  # slow to import
@@ -42,6 +49,7 @@ class MeanForce:
         self._scale = Factor.ratio(sums["inner"], sums["reactant"]) / inner
 
     def _mass(self, points: Array, weights: Array | float) -> Factor:
+        """Return the weighted sum of the unnormalized density at `points`."""
         matrix = self._integral(points)
         masses = weights * np.exp(matrix @ self._slopes)
         return Factor(float(masses.sum()), self._pulls @ (masses @ matrix) / masses.sum())
@@ -71,7 +79,7 @@ def _midpoints(low: float, high: float, count: int) -> tuple[Array, float]:
 
 
 def free_energy(masses: list[Factor | None], barrier: Barrier) -> dict[str, Any]:
-    """For result.json, in kT. The zero is the lowest bin below the top."""
+    """Return the free energy profile for result.json, in kT. The zero is the lowest bin below the top."""
     centres = (barrier.edges[1:] + barrier.edges[:-1]) / 2
     found = [(float(centre), mass) for centre, mass in zip(centres, masses, strict=True) if mass]
     largest = max((mass.value for centre, mass in found if centre < barrier.top), default=1.0)

@@ -27,8 +27,8 @@ _LOW_BARRIER = 3.0  # kT
 
 
 @dataclass(frozen=True)
-class Findings:
-    """The rate is `static` times `dynamic`."""
+class RateFactors:
+    """The factors of the rate, which is `static` times `dynamic`."""
 
     route: Umbrella | MeanForce
     tst: Factor
@@ -37,16 +37,20 @@ class Findings:
     curves: dict[str, list[Mean]]  # of the dynamic factor
     finals: dict[str, Mean]  # the same, once all trajectories are in a state
     estimator: str
-    plateau: int
-    reading: int
+    plateau: int  # the index in the time grid at which the plateau starts
+    reading: int  # the index at which `dynamic` is read
 
 
 def _sees_every_crossing(dynamics: Dynamics) -> bool:
-    """The effective flux counts too much if the past can cross the surface and return between two frames."""
+    """Return whether the effective positive flux is valid.
+
+    It counts too much if the past can cross the surface and return between two frames.
+    """
     return dynamics.steps_per_frame == 1 and dynamics.collision_chance <= 0.05
 
 
-def find(problem: Problem, plan: ReactiveFluxPlan, sums: dict[str, Array]) -> Findings | None:
+def rate_factors(problem: Problem, plan: ReactiveFluxPlan, sums: dict[str, Array]) -> RateFactors | None:
+    """Return the factors of the rate, or None while a sum that they need is empty."""
     barrier = plan.barrier
     assert barrier is not None
     if not all(sums[name].any() for name in ("reactant", "slab", "starts", "norm")):
@@ -59,17 +63,20 @@ def find(problem: Problem, plan: ReactiveFluxPlan, sums: dict[str, Array]) -> Fi
     curves = {name: accumulated(sums[name], sums["norm"]) for name in (CURVES if on_surface else [estimator])}
     finals, curve = {name: points[-1] for name, points in curves.items()}, curves[estimator]
     plateau = plateau_start(curve)
-    if not on_surface:
+    if on_surface:
+        if _sees_every_crossing(problem.physics.dynamics):
+            estimator = EFFECTIVE
+            finals[estimator] = Mean.ratio(sums["effective"], sums["norm"][..., -1])
+        reading = len(curve) - 1
+        static, dynamic = tst, finals[estimator]
+    else:
         reading = min(plateau + _LATER, len(curve) - 1)
-        return Findings(route, tst, route.of_starts(), curve[reading], curves, finals, estimator, plateau, reading)
-    if _sees_every_crossing(problem.physics.dynamics):
-        estimator = EFFECTIVE
-        finals[estimator] = Mean.ratio(sums["effective"], sums["norm"][..., -1])
-    return Findings(route, tst, tst, finals[estimator], curves, finals, estimator, plateau, len(curve) - 1)
+        static, dynamic = route.of_starts(), curve[reading]
+    return RateFactors(route, tst, static, dynamic, curves, finals, estimator, plateau, reading)
 
 
 def assess(problem: Problem, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAccumulator, whole: bool) -> MethodResult:
-    """The curves are slow to make, so they are left out unless `whole`."""
+    """Return the rate, kappa and the warnings. The curves are slow to make, so they are left out unless `whole`."""
     barrier, counts = plan.barrier, accumulator.counts
     assert barrier is not None and plan.umbrella is not None
     entries: dict[str, Any] = {"scheme": barrier.scheme, "surface": barrier.surface, "top": barrier.top}
@@ -83,7 +90,9 @@ def assess(problem: Problem, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAc
         {"centre": row[CENTRE], "stiffness": row[STIFFNESS]} for row in plan.umbrella.windows.tolist()
     ]
     warnings: list[str] = []
-    if not accumulator.cycles or not (found := find(problem, plan, sums := accumulator.kept())):
+    sums = accumulator.kept() if accumulator.cycles else {}
+    found = rate_factors(problem, plan, sums) if sums else None
+    if found is None:
         return MethodResult("sampling", entries, [f"No rate yet: production has only begun. {RUN_LONGER}"])
     scale = found.static / found.tst
     to_kappa = Mean(scale.value, scale.deviations * scale.value)
@@ -114,7 +123,7 @@ def assess(problem: Problem, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAc
     if not unsure and counts["long_shots"] < _FEWEST_LONG_SHOTS:
         unsure = [f"Too few independent samples: only {counts['long_shots']} shots ran to their end. {RUN_LONGER}"]
     if kappa.value < _SMALL_KAPPA:
-        cheaper = 'If the motion is diffusive, scheme = "matched" is cheaper. ' * (barrier.scheme == "surface")
+        cheaper = 'If the motion is diffusive, scheme = "matched" is cheaper. ' if barrier.scheme == "surface" else ""
         warnings.append(
             f"Small kappa ({kappa.value:.2g}): most crossings of the surface come back. {cheaper}If the order "
             "parameter misses the true barrier, use retis, which needs no good one."
@@ -132,10 +141,12 @@ def assess(problem: Problem, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAc
         wrong += _disagreement(found.route.on_surface() / windows.on_surface())
     warnings = wrong + unsure + warnings + unstable_states(sums)
     stalled = bool(wrong and estimate.relative_error < _PRECISE)
-    return MethodResult("sampling", entries, warnings, estimate.relative_error, not (unsure or wrong), stalled)
+    return MethodResult(
+        "sampling", entries, warnings, estimate.relative_error, reliable=not (unsure or wrong), stalled=stalled
+    )
 
 
-def _curves(found: Findings, to_kappa: Mean, times: Array) -> dict[str, Any]:
+def _curves(found: RateFactors, to_kappa: Mean, times: Array) -> dict[str, Any]:
     curves = {name: [(point * to_kappa).estimate() for point in curve] for name, curve in found.curves.items()}
     return {
         "kappa_curves": {
@@ -149,9 +160,10 @@ def _curves(found: Findings, to_kappa: Mean, times: Array) -> dict[str, Any]:
     }
 
 
-def _untested_plateau(found: Findings, error: float) -> list[str]:
+def _untested_plateau(found: RateFactors, error: float) -> list[str]:
     decay = (found.dynamic - found.finals[found.estimator]).estimate()
-    if (unseen := max(decay.value + 2 * decay.stderr, 0) / found.dynamic.value) < max(0.2, 4 * error):
+    unseen = max(decay.value + 2 * decay.stderr, 0) / found.dynamic.value
+    if unseen < max(0.2, 4 * error):
         return []
     return [
         f"The plateau is only roughly tested: kappa may still fall by {min(unseen, 1):.0%} after it is read, which the "
@@ -160,7 +172,10 @@ def _untested_plateau(found: Findings, error: float) -> list[str]:
 
 
 def _low_barrier(profile: dict[str, Any], top: float) -> list[str]:
-    if not profile["order"] or (height := float(np.interp(top, profile["order"], profile["value"]))) >= _LOW_BARRIER:
+    if not profile["order"]:
+        return []
+    height = float(np.interp(top, profile["order"], profile["value"]))
+    if height >= _LOW_BARRIER:
         return []
     return [
         f"Low barrier: the free energy rises by only {height:.1f} kT along the order parameter, so it is unclear what "
@@ -174,5 +189,6 @@ def _disagreement(ratio: Factor) -> list[str]:
         return []
     return [
         f"The routes disagree: the mean force and the umbrella windows differ by {gap:.2f} +- {error:.2f} kT on the "
-        'barrier. A held chain cannot change its channel, and the nodes may miss a sharp feature. Use "umbrella".'
+        "barrier. A constrained chain cannot change its channel, and the nodes may miss a sharp feature. "
+        'Use "umbrella".'
     ]

@@ -1,4 +1,4 @@
-"""Umbrella sampling as a routine, which can be abandoned and which outlives a blow-up."""
+"""Umbrella sampling in an expanded ensemble, in which each chain hops between the windows."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,11 +13,13 @@ from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import Routine
 from openmm_rare._systems.windows import Chains, UmbrellaWindows
 
-_TURN = 2**21  # steps times coordinates, between two chances to abandon the work
+_CHUNK_WORK = 2**21  # steps times coordinates, between two chances to abandon the work
 _MOST_FAILURES = 20
 
 
 class UmbrellaSample(NamedTuple):
+    """The chains after some umbrella sampling, and the structures that they visited."""
+
     chains: Chains
     trace: Trace
     states: Array  # of the trace's structures, at rest
@@ -28,11 +30,15 @@ class UmbrellaSample(NamedTuple):
 def expanded_ensemble(
     chains: Chains, umbrella: UmbrellaWindows, hops: int, context: MoveContext, random: np.random.Generator
 ) -> Routine[UmbrellaSample]:
+    """Advance the chains by `hops` hops, in chunks between which the routine can be dropped.
+
+    A chunk that ends in NaN is run again with fresh velocities.
+    """
     assert context.sampler is not None
-    turn = max(1, _TURN // (umbrella.steps * chains.positions.size))
+    chunk_hops = max(1, _CHUNK_WORK // (umbrella.steps * chains.positions.size))
     traces, states, done, steps, failures = [], [], 0, 0, 0
     while done < hops:
-        after, trace = context.sampler.expanded_ensemble(chains, umbrella, min(turn, hops - done), random)
+        after, trace = context.sampler.expanded_ensemble(chains, umbrella, min(chunk_hops, hops - done), random)
         steps += trace.order.size * umbrella.steps
         codes = context.classifier.read_many(trace.positions, np.zeros_like(trace.positions))[1]
         if np.isfinite(trace.order).all() and np.isfinite(after.velocities).all() and (codes != BROKEN).all():

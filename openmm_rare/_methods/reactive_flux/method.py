@@ -1,4 +1,4 @@
-"""The course of a reactive flux run: place the windows, weigh them, and then measure."""
+"""Reactive flux: place the umbrella windows, find their weights in burn-in, and then measure the rate."""
 
 import math
 from collections.abc import Mapping
@@ -39,6 +39,8 @@ _LONG_EFFORT = 0.3  # the share of the shots' steps that goes into testing the p
 @stored("reactive_flux.state")
 @dataclass
 class ReactiveFluxState(MethodState):
+    """The state of a reactive flux run. Its work units are one `WindowPlacement` at first, and then replicas."""
+
     plan: ReactiveFluxPlan
     work_units: list[WindowPlacement | ReactiveFluxReplica]
     sampled_windows: list[SampledWindow] = field(default_factory=list)  # until production
@@ -84,10 +86,8 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         if state.plan.phase is Phase.PRODUCTION:
             return estimates.assess(self.problem, state.plan, accumulator, whole=read is not None)
         if isinstance(placement := state.work_units[0], WindowPlacement):
-            stage, why = (
-                f"placing umbrella window {len(placement.sampled_windows) + 1}",
-                "the windows have not reached the product",
-            )
+            stage = f"placing umbrella window {len(placement.sampled_windows) + 1}"
+            why = "the windows have not reached the product"
         else:
             replicas = _replicas_of(state)
             passages = f"{sum(replica.passages for replica in replicas)} of {_passages_needed(replicas)}"
@@ -99,12 +99,12 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         return MethodResult(stage, {}, [f"No rate yet: {why}. {RUN_LONGER}"])
 
     def _burn_in(self, placement: WindowPlacement) -> ReactiveFluxState:
-        """The chains start spread over all windows, which is how they will be found later."""
+        """Return the state at the start of burn-in, with the chains spread evenly over all windows."""
         sampled_windows, count = placement.sampled_windows, placement.count
         umbrella = placement.umbrella(
             self.problem, np.array([sampled.window for sampled in sampled_windows]), sampled_windows
         )
-        umbrella = _weighed(umbrella, _samples_of(sampled_windows))
+        umbrella = _with_mbar_weights(umbrella, _samples_of(sampled_windows))
         structures = np.concatenate([sampled.chains.positions for sampled in sampled_windows])
         velocities = np.concatenate([sampled.chains.velocities for sampled in sampled_windows])
         nodes, nearest = None, None
@@ -127,11 +127,15 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         )
 
     def _round(self, plan: ReactiveFluxPlan, cycles: int, chains: int) -> ReactiveFluxPlan:
+        """Return the plan for `cycles` more cycles of burn-in, thinned to keep about `_BURN_IN_SAMPLES` samples."""
         stride = math.ceil(cycles * plan.hops * chains / _BURN_IN_SAMPLES)
         return replace(plan, cycles=plan.cycles + cycles, stride=stride)
 
     def _after_round(self, state: ReactiveFluxState) -> ReactiveFluxState:
-        """Rounds grow until the chains pass through all windows often enough to forget how they were placed."""
+        """Update the windows' weights, and start another round of burn-in, or production.
+
+        Rounds grow until the chains pass through all windows often enough to forget how they were placed.
+        """
         plan, replicas = state.plan, _replicas_of(state)
         assert plan.umbrella is not None
         chains = sum(len(replica.ends) for replica in replicas)
@@ -140,7 +144,8 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         thin = np.bincount(samples[:, 1].astype(np.intp), minlength=len(state.sampled_windows)).min() < 50
         if thin or not np.isin((REACTANT, REACTANT + 1), samples[:, 2]).all():
             samples = np.concatenate((samples, _samples_of(state.sampled_windows)))
-        plan = replace(plan, umbrella=(umbrella := _weighed(plan.umbrella, samples)))
+        umbrella = _with_mbar_weights(plan.umbrella, samples)
+        plan = replace(plan, umbrella=umbrella)
         fresh: list[WindowPlacement | ReactiveFluxReplica] = [
             replace(replica, samples=[], cycle=0 if mixed else replica.cycle) for replica in replicas
         ]
@@ -160,9 +165,9 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         )
 
     def _tuned(self, plan: ReactiveFluxPlan, accumulator: ReactiveFluxAccumulator) -> ReactiveFluxPlan:
-        """Effort goes to the free energy and to the shots in proportion to the square root of variance times cost."""
+        """Share the effort between the free energy and the shots, in proportion to sqrt(variance times cost)."""
         counts, sums = accumulator.counts, accumulator.kept()
-        if not (found := estimates.find(self.problem, plan, sums)) or not counts["long_steps"]:
+        if not (found := estimates.rate_factors(self.problem, plan, sums)) or not counts["long_steps"]:
             return plan
         assert plan.barrier is not None
         sampling = counts["umbrella_steps"] + counts["mean_force_steps"]
@@ -193,6 +198,7 @@ def _passages_needed(replicas: list[ReactiveFluxReplica]) -> int:
 
 
 def _samples_of(sampled_windows: list[SampledWindow]) -> Array:
+    """Return the samples from the placing of the windows, as rows of the order parameter, window and state."""
     parts = [
         (sampled.order, np.full(len(sampled.order), index), sampled.states)
         for index, sampled in enumerate(sampled_windows)
@@ -200,7 +206,7 @@ def _samples_of(sampled_windows: list[SampledWindow]) -> Array:
     return np.concatenate([np.column_stack(part) for part in parts])
 
 
-def _weighed(umbrella: UmbrellaWindows, samples: Array) -> UmbrellaWindows:
+def _with_mbar_weights(umbrella: UmbrellaWindows, samples: Array) -> UmbrellaWindows:
     windows = umbrella.windows.copy()
     windows[:, LOG_WEIGHT] = window_free_energies(umbrella.biases(samples[:, 0]), samples[:, 1].astype(np.intp))
     return replace(umbrella, windows=windows)

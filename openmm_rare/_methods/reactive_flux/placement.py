@@ -50,6 +50,8 @@ class SampledWindow:
 @stored("reactive_flux.window_placement")
 @dataclass
 class WindowPlacement(WorkUnit[Plan]):
+    """The work unit that adds umbrella windows until the last lies mostly in the product."""
+
     count: int  # of chains
     sampled_windows: list[SampledWindow] = field(default_factory=list)
     speed: float = 0.0  # of the order parameter, thermal
@@ -63,9 +65,10 @@ class WindowPlacement(WorkUnit[Plan]):
         while not (self.finished(plan) or task.pause()):
             if len(self.sampled_windows) >= _MOST_WINDOWS:
                 reactant, product = problem.physics.classifier.states
+                first, last = self.sampled_windows[0], self.sampled_windows[-1]
                 raise RunError(
-                    f"{_MOST_WINDOWS} umbrella windows pushed the order parameter from {self.sampled_windows[0].mean:.4g} to "
-                    f"{self.sampled_windows[-1].mean:.4g} without reaching {product}. It must rise from {reactant} to {product}, "
+                    f"{_MOST_WINDOWS} umbrella windows pushed the order parameter from {first.mean:.4g} to "
+                    f"{last.mean:.4g} without reaching {product}. It must rise from {reactant} to {product}, "
                     "and be enough to tell them apart. Negate it or choose another, or use retis."
                 )
             random = stream.at(self.tries)
@@ -75,19 +78,28 @@ class WindowPlacement(WorkUnit[Plan]):
             self.tries += 1
 
     def umbrella(self, problem: Problem, windows: Array, near: Sequence[SampledWindow | None]) -> UmbrellaWindows:
-        """A hop is about a radian of a typical window's vibration, and the friction a tenth of its frequency."""
+        """Return the windows with a friction and a number of steps between hops that suit them.
+
+        A hop is about a radian of a typical window's vibration, and the friction a tenth of its frequency.
+        """
         frequency = float(np.median([self._speed(sampled) for sampled in near] * np.sqrt(windows[:, STIFFNESS])))
         steps = round(1 / (frequency * problem.physics.dynamics.timestep))
         return UmbrellaWindows(windows, 0.1 * frequency, min(max(steps, 10 if problem.small else 50), 1000))
 
     def _speed(self, sampled: SampledWindow | None) -> float:
-        """A switching function moves far faster on the barrier than in the reactant."""
+        """Return the order parameter's thermal speed in a window.
+
+        A switching function moves far faster on the barrier than in the reactant.
+        """
         if sampled is None or not (sampled.steepness and self.sampled_windows[0].steepness):
             return self.speed
         return self.speed * sampled.steepness / self.sampled_windows[0].steepness
 
     def _first(self, problem: Problem, task: TaskContext, random: np.random.Generator) -> Routine[int]:
-        """The first window is a wall at the median of the reactant, so it holds all that lies below."""
+        """Place the first window, and return the MD steps spent.
+
+        It is a wall at the median of the reactant, so it holds all that lies below.
+        """
         physics, context = problem.physics, task.context
         flux_state, frames = yield from settle(problem.positions, context, random)
         positions = np.repeat(flux_state.since_reactant.snapshot(0).positions[None], self.count, axis=0)
@@ -95,12 +107,12 @@ class WindowPlacement(WorkUnit[Plan]):
         free = UmbrellaWindows(np.zeros((1, 4)), 0.02 / physics.dynamics.timestep, 25)
         steps, seen, speeds = frames * physics.dynamics.steps_per_frame, [], []
         for _ in range(24):
-            walk = yield from expanded_ensemble(chains, free, 8, context, random)
-            steps += walk.steps
-            stayed = walk.states.max(axis=0) <= REACTANT
-            kept = np.where(stayed[:, None, None], walk.chains.positions, positions)
-            chains = replace(walk.chains, positions=kept, velocities=context.momenta.maxwell(kept, random))
-            seen.append(walk.trace.order[:, stayed].ravel())
+            sample = yield from expanded_ensemble(chains, free, 8, context, random)
+            steps += sample.steps
+            stayed = sample.states.max(axis=0) <= REACTANT
+            kept = np.where(stayed[:, None, None], sample.chains.positions, positions)
+            chains = replace(sample.chains, positions=kept, velocities=context.momenta.maxwell(kept, random))
+            seen.append(sample.trace.order[:, stayed].ravel())
             assert physics.coordinate is not None
             speeds.append((physics.coordinate.read(kept)[1] * chains.velocities).sum(axis=(1, 2)))
         order = np.concatenate(seen[8:])
@@ -111,12 +123,15 @@ class WindowPlacement(WorkUnit[Plan]):
             )
         self.speed = math.sqrt(np.mean(np.square(speeds)))
         window = np.array([np.median(order), min(2 / spread**2, self._stiffest(problem, None)), 0.0, 0.0])
-        sampled, walk = yield from self._sample(problem, task, window, chains, random)
+        sampled, sample = yield from self._sample(problem, task, window, chains, random)
         self.sampled_windows.append(sampled)
-        return steps + walk.steps
+        return steps + sample.steps
 
     def _next(self, problem: Problem, task: TaskContext, random: np.random.Generator) -> Routine[int]:
-        """A window is stiffened until it overlaps with the last. Where the free energy allows, they soften again."""
+        """Place the next window, and return the MD steps spent.
+
+        A window is stiffened until it overlaps with the last. Where the free energy allows, they soften again.
+        """
         first, last, steps = self.sampled_windows[0], self.sampled_windows[-1], 0
         stiffest = self._stiffest(problem, last)
         centre, before = last.window[CENTRE], last.window[STIFFNESS]
@@ -127,8 +142,8 @@ class WindowPlacement(WorkUnit[Plan]):
         while True:
             target = last.mean + _STRIDE * min(spread, 1.2 / math.sqrt(stiffness))
             window = np.array([target + slope / stiffness, stiffness, -math.inf, 0.0])
-            sampled, walk = yield from self._sample(problem, task, window, last.chains, random)
-            steps += walk.steps
+            sampled, sample = yield from self._sample(problem, task, window, last.chains, random)
+            steps += sample.steps
             near = sampled.mean - last.mean <= _LONGEST_STRIDE * (sampled.spread + last.spread) / 2
             if (near and sampled.spread * math.sqrt(stiffness) <= _WIDEST) or stiffness >= stiffest:
                 self.sampled_windows.append(sampled)
@@ -136,20 +151,20 @@ class WindowPlacement(WorkUnit[Plan]):
             stiffness = min(2 * stiffness, stiffest)
 
     def _stiffest(self, problem: Problem, near: SampledWindow | None) -> float:
+        """Return the largest stiffness that the time step allows near a window."""
         return (_MOST_PHASE / (self._speed(near) * problem.physics.dynamics.timestep)) ** 2
 
     def _sample(
         self, problem: Problem, task: TaskContext, window: Array, chains: Chains, random: np.random.Generator
     ) -> Routine[tuple[SampledWindow, UmbrellaSample]]:
-        """With friction near the critical, which takes off the jolt of the move from the last window."""
+        """Sample one window. The friction is near the critical, to damp the jolt of the move from the last window."""
         umbrella = self.umbrella(problem, window[None], self.sampled_windows[-1:] or [None])
         settling, hops = 20, max(40, 160 // self.count)
-        umbrella = replace(
-            umbrella, friction=2.0 ** round(math.log2(5 * umbrella.friction))
-        )  # few values, so few Contexts
-        walk = yield from expanded_ensemble(chains, umbrella, settling + hops, task.context, random)
+        friction = 2.0 ** round(math.log2(5 * umbrella.friction))  # few values, so few Contexts
+        umbrella = replace(umbrella, friction=friction)
+        sample = yield from expanded_ensemble(chains, umbrella, settling + hops, task.context, random)
         assert problem.physics.coordinate is not None
-        gradients = problem.physics.coordinate.read(walk.trace.positions[settling::4])[1]
+        gradients = problem.physics.coordinate.read(sample.trace.positions[settling::4])[1]
         steepness = math.sqrt((problem.physics.inverse_masses * gradients**2).sum(axis=(-2, -1)).mean())
-        order, states = walk.trace.order[settling:].ravel(), walk.states[settling:].ravel()
-        return SampledWindow(window, order, states, walk.chains, steepness), walk
+        order, states = sample.trace.order[settling:].ravel(), sample.states[settling:].ravel()
+        return SampledWindow(window, order, states, sample.chains, steepness), sample

@@ -40,6 +40,8 @@ TABLES = {
 @stored("reactive_flux.plan")
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ReactiveFluxPlan(CyclePlan):
+    """The plan of an epoch of reactive flux. Its fields are filled in as the run finds them."""
+
     umbrella: UmbrellaWindows | None = None
     hops: int = 0  # in a cycle
     stride: int = 1  # between the samples that burn-in keeps
@@ -52,6 +54,8 @@ class ReactiveFluxPlan(CyclePlan):
 
 
 class ReactiveFluxAccumulator(Accumulator):
+    """The sums of production, by replica and block of cycles."""
+
     def __init__(self, replicas: int, times: int) -> None:
         super().__init__()
         self._replicas, self._times = replicas, times
@@ -109,7 +113,7 @@ class ReactiveFluxAccumulator(Accumulator):
         return self._sums.blocks().first_kept_cycle if self._sums else 0
 
     def kept(self) -> dict[str, Array]:
-        """With axes (replica, block), and a last one for bins, nodes or times."""
+        """Return the sums over the cycles that count, with axes (replica, block) and any of bins, nodes or times."""
         assert self._sums is not None
         blocks = self._sums.blocks().kept()
         found = {name: blocks[..., columns] for name, columns in self._columns.items()}

@@ -1,4 +1,4 @@
-"""A replica: chains that wander among the windows, and shots from the structures that they find on the barrier."""
+"""A replica of reactive flux: umbrella sampling, and shots from the structures that it finds on the barrier."""
 
 import math
 from dataclasses import dataclass, field
@@ -29,6 +29,8 @@ Row = tuple[str, dict[str, Any]]  # a table, and the columns of a record that wa
 @stored("reactive_flux.replica")
 @dataclass
 class ReactiveFluxReplica(Replica[ReactiveFluxPlan]):
+    """Chains that hop between the windows and, for the mean force, a constrained structure at each node."""
+
     chains: Chains
     ends: Array  # for each chain, -1 if it was last in the first window, 1 if in the last, and 0 if in neither yet
     fixed: constrained.ConstrainedState | None
@@ -40,58 +42,61 @@ class ReactiveFluxReplica(Replica[ReactiveFluxPlan]):
         stream, context = Stream(problem.seed, int(plan.phase), self.index), task.context
         while not (self.finished(plan) or task.pause()):
             random, fixed, rows = stream.at(self.cycle), self.fixed, []
-            walk = yield from expanded_ensemble(self.chains, plan.umbrella, plan.hops, context, random)
-            ends, passages = _passages(self.ends, walk.trace.windows, len(plan.umbrella.windows) - 1)
+            umbrella_sample = yield from expanded_ensemble(self.chains, plan.umbrella, plan.hops, context, random)
+            ends, passages = _passages(self.ends, umbrella_sample.trace.windows, len(plan.umbrella.windows) - 1)
             if fixed is not None and plan.nodes is not None:
-                holding = constrained.hold(
+                fixed, weights, slopes = yield from constrained.constrained_md(
                     fixed, plan.nodes, plan.umbrella.friction, problem.physics, context.momenta, random
                 )
-                fixed, weights, slopes = yield from holding
-                rows += [
-                    (
-                        "mean_force",
-                        {"steps": constrained.STEPS, "node": node, "weight": weights[node], "slope": slopes[node]},
-                    )
-                    for node in range(len(weights))
-                ]
+                for node in range(len(weights)):
+                    sums = {"steps": constrained.STEPS, "node": node, "weight": weights[node], "slope": slopes[node]}
+                    rows.append(("mean_force", sums))
             if plan.phase is Phase.PRODUCTION:
-                rows += yield from _measure(walk, passages, problem, plan, task, random)
+                rows += yield from _measure(umbrella_sample, passages, problem, plan, task, random)
             else:
-                rows.append(_umbrella_row(walk, dict.fromkeys(STATICS, 0.0), passages, misplaced=0))
+                rows.append(_umbrella_row(umbrella_sample, dict.fromkeys(STATICS, 0.0), passages, misplaced=0))
                 first = -self.cycle * plan.hops % plan.stride
-                sample = np.stack((walk.trace.order, walk.trace.windows, walk.states), axis=-1)
+                sample = np.stack(
+                    (umbrella_sample.trace.order, umbrella_sample.trace.windows, umbrella_sample.states), axis=-1
+                )
                 self.samples.append(sample[first :: plan.stride].reshape(-1, 3))
                 self.passages += passages
             for table, columns in rows:
                 task.record(table, self.key(plan), **columns)
-            self.chains, self.ends, self.fixed, self.cycle = walk.chains, ends, fixed, self.cycle + 1
+            self.chains, self.ends, self.fixed, self.cycle = umbrella_sample.chains, ends, fixed, self.cycle + 1
 
 
 def _passages(ends: Array, windows: Array, last: int) -> tuple[Array, int]:
-    """The chains' new ends, and how often they went from one end of the umbrella to the other."""
+    """Return the chains' new `ends`, and how often they went between the first window and the last."""
     visits = np.vstack((ends, (windows == last).astype(np.int64) - (windows == 0))).T
     touched = [chain[chain != 0] for chain in visits]
     latest = np.array([chain[-1] if len(chain) else 0 for chain in touched], dtype=np.int64)
     return latest, sum(int(np.count_nonzero(np.diff(chain))) for chain in touched)
 
 
-def _umbrella_row(walk: UmbrellaSample, statics: dict[str, Any], passages: int, misplaced: int) -> Row:
-    counts = {"steps": walk.steps, "passages": passages, "misplaced": misplaced, "not_finite": walk.failures}
+def _umbrella_row(umbrella_sample: UmbrellaSample, statics: dict[str, Any], passages: int, misplaced: int) -> Row:
+    counts = {
+        "steps": umbrella_sample.steps,
+        "passages": passages,
+        "misplaced": misplaced,
+        "not_finite": umbrella_sample.failures,
+    }
     return "umbrella", statics | counts
 
 
 def _measure(
-    walk: UmbrellaSample,
+    umbrella_sample: UmbrellaSample,
     passages: int,
     problem: Problem,
     plan: ReactiveFluxPlan,
     task: TaskContext,
     random: np.random.Generator,
 ) -> Routine[list[Row]]:
+    """Return the records of a cycle of production: the umbrella sums, the shots from its structures, and the checks."""
     physics, barrier = problem.physics, plan.barrier
     assert plan.umbrella is not None and barrier is not None
-    order, states = walk.trace.order.ravel(), walk.states.ravel()
-    structures = walk.trace.positions.reshape(len(order), physics.atoms, -1)
+    order, states = umbrella_sample.trace.order.ravel(), umbrella_sample.states.ravel()
+    structures = umbrella_sample.trace.positions.reshape(len(order), physics.atoms, -1)
     weights = plan.umbrella.weights(order)
     slab, starts, below = weights * barrier.slab(order), weights * barrier.starts(order), order < barrier.top
     outflow = np.sum(slab[slab > 0] * _outward_speeds(structures[slab > 0], problem, task, random))
@@ -104,7 +109,7 @@ def _measure(
         "outflow": outflow,
         "starts": starts.sum(),
     }
-    rows = [_umbrella_row(walk, statics, passages, misplaced)]
+    rows = [_umbrella_row(umbrella_sample, statics, passages, misplaced)]
     bins = np.searchsorted(barrier.edges, order)
     masses = np.bincount(bins, weights, len(barrier.edges) + 1)[1:-1]
     rows += [("histogram", {"bin": index, "weight": mass}) for index, mass in enumerate(masses.tolist()) if mass]
@@ -138,7 +143,7 @@ def _measure(
 
 
 def _outward_speeds(structures: Array, problem: Problem, task: TaskContext, random: np.random.Generator) -> Array:
-    """The mean of max(dq/dt, 0) at each structure. With constraints it has no formula, and is drawn."""
+    """Return the mean of max(dq/dt, 0) at each structure. With constraints it has no formula, and is sampled."""
     physics = problem.physics
     assert physics.coordinate is not None and physics.dynamics.kT is not None
     gradient = physics.coordinate.read(structures)[1]

@@ -14,6 +14,8 @@ StartScheme = Literal["surface", "steady-state", "matched"]
 
 
 class ReactiveFluxSettings(BaseModel):
+    """The options of reactive flux."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
     scheme: StartScheme = "surface"
@@ -23,8 +25,8 @@ class ReactiveFluxSettings(BaseModel):
     replicas: int | None = Field(None, ge=2, le=10_000)
 
 
-def guessed(text: str, order: Array) -> Array:
-    """The user's guess at the free energy, in kT."""
+def guessed_free_energy(text: str, order: Array) -> Array:
+    """Evaluate the user's formula for the free energy, in kT, at values of the order parameter."""
     variables, points = Variables({"q": "x"}, 1, 1), order[:, None, None]
     return variables.kernel([variables.number(text)]).many(points, points)[0]
 
@@ -41,4 +43,4 @@ def check_flux(settings: ReactiveFluxSettings, interfaces: tuple[float, ...] | N
         if settings.scheme == "surface":
             raise InputError('only the schemes "steady-state" and "matched" use it. Choose one, or remove it.', "guess")
         with error_key("guess"):
-            guessed(settings.guess, np.zeros(1))
+            guessed_free_energy(settings.guess, np.zeros(1))

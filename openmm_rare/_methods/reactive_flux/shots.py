@@ -18,7 +18,7 @@ CURVES = ("bennett_chandler", "two_sided", "positive_flux")
 
 
 def frame_grid(problem: Problem) -> Array:
-    """When trajectories are looked at: two times in each doubling, up to the length cap."""
+    """Return the frames at which trajectories are looked at: two in each doubling, up to the length cap."""
     frames = np.round(2 ** (np.arange(2 * problem.max_frames.bit_length() + 1) / 2)).astype(np.int64)
     return np.unique(np.minimum(frames, problem.max_frames))
 
@@ -44,7 +44,10 @@ def shoot_pairs(
     context: MoveContext,
     random: np.random.Generator,
 ) -> Routine[ShotSums]:
-    """A shot from each of `structures[picks]`, with fresh velocities. A trajectory that reaches a state stays there."""
+    """Shoot forward and backward from each of `structures[picks]`, with fresh velocities, and return the sums.
+
+    A trajectory that reaches a state stays there.
+    """
     physics = problem.physics
     assert physics.coordinate is not None
     used, picks = np.unique(picks, return_inverse=True)
@@ -64,22 +67,16 @@ def shoot_pairs(
             break
         batch = TrialBatch(frames[running], Until(context.classifier.any_state), length, random.random(len(running)))
         ends_of_batch = yield from run_batch(batch, physics, context)
-        frames[running], lambda_maxima[running] = (
-            ends_of_batch.frames,
-            np.maximum(lambda_maxima[running], ends_of_batch.lambda_maxima),
-        )
+        frames[running] = ends_of_batch.frames
+        lambda_maxima[running] = np.maximum(lambda_maxima[running], ends_of_batch.lambda_maxima)
         integrated += int(ends_of_batch.lengths.sum())
         sides.append(_side(frames, np.tile(start, 2), barrier))
 
     ends = frames[:, STATE].reshape(2, -1)
     sound = (ends != BROKEN).all(axis=0)
     future, past = np.array(sides).reshape(len(sides), 2, -1).swapaxes(0, 1)[..., sound]
-    ends, lambda_maxima, start, speed = (
-        ends[:, sound],
-        lambda_maxima.reshape(2, -1)[:, sound],
-        start[sound],
-        speed[sound],
-    )
+    ends, lambda_maxima = ends[:, sound], lambda_maxima.reshape(2, -1)[:, sound]
+    start, speed = start[sound], speed[sound]
     # A shot that starts downward is the reverse of one that starts upward, and the positive fluxes count it as that.
     up, shots = (speed > 0).astype(np.intp), np.arange(len(speed))
     first = (ends[up, shots] == REACTANT) & (lambda_maxima[up, shots] < start) & (ends[1 - up, shots] > REACTANT)
@@ -88,12 +85,19 @@ def shoot_pairs(
     else:
         norm, scaled = 2.0 * len(speed), speed * barrier.slope(start) / barrier.starts(start)
     curves = (np.array([2 * future, 2 * future * (1 - past), future - past]) * scaled).sum(axis=2).T
-    counts = ((ends == NO_STATE).any(axis=0).sum(), (~sound).sum(), (state != NO_STATE).sum())
-    return ShotSums(integrated, norm, np.diff(curves, axis=0, prepend=0), np.abs(speed)[first].sum(), *map(int, counts))
+    return ShotSums(
+        frames=integrated,
+        norm=norm,
+        changes=np.diff(curves, axis=0, prepend=0),
+        effective=np.abs(speed)[first].sum(),
+        unfinished=int((ends == NO_STATE).any(axis=0).sum()),
+        not_finite=int((~sound).sum()),
+        inside=int((state != NO_STATE).sum()),
+    )
 
 
 def _side(frames: Array, start: Array, barrier: Barrier) -> Array:
-    """How far each frame counts as the product. In the slab, a trajectory's surface is where it started."""
+    """Return how far each frame counts as the product. In the slab, a trajectory's surface is where it started."""
     order, state = frames[:, ORDER], frames[:, STATE]
     if barrier.scheme == "matched":
         side: Array = np.interp(order, barrier.cells, barrier.profile)

@@ -16,7 +16,9 @@ _ROOM = 2.0  # between an interface and the cap, in the largest jumps from one f
 def place_fence(
     problem: Problem, settings: RetisSettings, interfaces: Sequence[float], last_paths: Sequence[Path]
 ) -> tuple[float, int]:
-    """The cap, and how many ensembles above [0+] get wire fencing. Those whose paths might jump the fence do not.
+    """Return the cap, and how many ensembles above [0+] get wire fencing.
+
+    With move = "auto", an ensemble whose paths might jump from below its interface to beyond the cap gets none.
 
     Shots from beyond the barrier only go from cap to cap. So the cap goes just above where the paths of the last
     ensemble, `last_paths`, have been seen to turn back.

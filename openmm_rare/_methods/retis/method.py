@@ -37,47 +37,58 @@ from openmm_rare._sampling.spec import MethodSpec
 from openmm_rare._sampling.tuning import SHOT_STEPS, optimal_samples
 from openmm_rare._statistics.errors import Factor
 
-_ZERO_ROUNDS = (2, 40)  # in a cycle, at least and at most
+_FEWEST_ZERO_ROUNDS, _MOST_ZERO_ROUNDS = 2, 40  # rounds of moves in [0-] and [0+], in a cycle
 _LONGEST_ZERO_PERIOD = 3
 _EXIT_STAGES = 2  # the lowest ones, whose outcome depends mostly on where a path leaves the reactant
 
 
 class RetisSums(PhaseSums):
+    """The sums of RETIS: those of TIS, with the moves in [0-] and the weighted samples after the swaps."""
+
     def _other_widths(self) -> dict[str, int | None]:
         per_ensemble = dict.fromkeys(("samples", "weight", "weighted_frames"), len(self._targets))
-        return {"stay_steps": None, "stays": None, "stay_frames": None} | per_ensemble
+        return {"minus_steps": None, "minus_moves": None, "minus_frames": None} | per_ensemble
 
     def add(self, table: str, records: Array) -> None:
         super().add(table, records)
         if table == "moves":
-            stays = records[records["ensemble"] == INSIDE]
-            for name, values in (("stay_steps", stays["steps"]), ("stays", 1), ("stay_frames", stays["frames"])):
-                self.sums.add(stays, name, 0, values)
+            minus_moves = records[records["ensemble"] == INSIDE]
+            for name, values in (
+                ("minus_steps", minus_moves["steps"]),
+                ("minus_moves", 1),
+                ("minus_frames", minus_moves["frames"]),
+            ):
+                self.sums.add(minus_moves, name, 0, values)
         elif table == "samples":
-            weights, ensembles = _whole(records["weight"]), records["ensemble"]
-            summed = {"tried": _whole(records["tried"]), "successes": _whole(records["passed"]), "weight": weights}
+            weights, ensembles = _in_units(records["weight"]), records["ensemble"]
+            summed = {
+                "tried": _in_units(records["tried"]),
+                "successes": _in_units(records["passed"]),
+                "weight": weights,
+            }
             for name, values in (summed | {"samples": 1, "weighted_frames": weights * records["frames"]}).items():
                 self.sums.add(records, name, ensembles, values)
             reactive = is_reactive(records, self._products)
             self.sums.add(records[reactive], "arrivals", records["end"][reactive] - REACTANT - 1, weights[reactive])
 
     def _add_paths(self, shots: Array) -> None:
-        """Paths count after the swaps, and not after each shot."""
+        """Do nothing: paths count after the swaps, and not after each shot."""
 
 
-def _whole(weights: Array) -> Array:
+def _in_units(weights: Array) -> Array:
+    """Return the weights as whole multiples of 1 / `UNIT`, whose sums do not depend on their order."""
     return np.rint(UNIT * weights.astype(np.float64)).astype(np.int64)
 
 
 def _zero_period(flux: Factor, stages: Array, even_rounds: float) -> int:
-    """Return in one of how many cycles [0-] and [0+] should move. With short paths, they can cost more than the rest.
+    """Return n, so that [0-] and [0+] move in every nth cycle. With short paths, they can cost more than the rest.
 
     They alone change where paths leave the reactant, so the lowest stages' variance counts as theirs. `stages` has each
     stage's deviations, and `even_rounds` is the best number of rounds in a cycle if the two variances are equal.
     """
     own = Factor(1.0, flux.deviations + stages[..., :_EXIT_STAGES].sum(axis=2)).scatter.variance
     rest = Factor(1.0, stages[..., _EXIT_STAGES:].sum(axis=2)).scatter.variance
-    period = _ZERO_ROUNDS[0] / even_rounds * math.sqrt(rest / own) if own else 1.0
+    period = _FEWEST_ZERO_ROUNDS / even_rounds * math.sqrt(rest / own) if own else 1.0
     return int(np.clip(round(period), 1, _LONGEST_ZERO_PERIOD))
 
 
@@ -91,12 +102,12 @@ class Retis(InterfaceMethod[RetisPlan]):
 
     @property
     def tables(self) -> Mapping[str, Table]:
-        noted = {"energies": ENERGIES, "frames": frames_table(self.problem.physics)}
-        return {"flux": FLUX, "moves": MOVES, "samples": SAMPLES} | noted
+        observed = {"energies": ENERGIES, "frames": frames_table(self.problem.physics)}
+        return {"flux": FLUX, "moves": MOVES, "samples": SAMPLES} | observed
 
     @property
     def _bootstrap_problem(self) -> Problem:
-        """[0+] holds every path that leaves the reactant, so given interfaces all come after it."""
+        """The problem with lambda_A before any given interfaces, since [0+] holds every path that leaves A."""
         given = self.problem.interfaces
         return replace(self.problem, interfaces=given and (LAMBDA_A, *given))
 
@@ -104,10 +115,11 @@ class Retis(InterfaceMethod[RetisPlan]):
         return Bootstrap(capacity=capacity, replicas=self.settings.replicas, divided=capacity.asynchronous)
 
     def _shown_interfaces(self, state: InterfaceState) -> list[float]:
-        return super()._shown_interfaces(state)[self._hidden :]
+        return super()._shown_interfaces(state)[self._hidden_ensembles :]
 
     @property
-    def _hidden(self) -> int:
+    def _hidden_ensembles(self) -> int:
+        """1 if [0+] was put before the user's own interfaces, so that the result leaves it out, and else 0."""
         return int(self.problem.interfaces is not None)
 
     def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
@@ -119,8 +131,10 @@ class Retis(InterfaceMethod[RetisPlan]):
             for number, paths in enumerate(bootstrap.first_paths)
         ]
         lengths = bootstrap.mean_frames()
-        shots = (_ZERO_ROUNDS[0],) + (1,) * (len(interfaces) - 1)
-        effort = with_hops(shots, 0, sum(lengths), lengths[0], 0.0, exchange=True)
+        shots = (_FEWEST_ZERO_ROUNDS,) + (1,) * (len(interfaces) - 1)
+        effort = with_hops(
+            shots, flux=0, shooting=sum(lengths), lowest_frames=lengths[0], crossing_chance=0.0, exchange=True
+        )
         move = "shoot" if settings.move in ("auto", "wire-fencing") else settings.move  # where there is no fence
         plan = RetisPlan(
             phase=Phase.BURN_IN,
@@ -128,7 +142,7 @@ class Retis(InterfaceMethod[RetisPlan]):
             interfaces=interfaces,
             stop_interfaces=(math.inf,) * len(interfaces),
             kicks=tuple(bootstrap.kicks),
-            effort=with_transfers(effort, problem, _ZERO_ROUNDS[0], lengths[0], sum(lengths)),
+            effort=with_transfers(effort, problem, _FEWEST_ZERO_ROUNDS, lengths[0], sum(lengths)),
             exchange=settings.swapping != "none",
             shooting=ShootingMove.named(move).with_biases(settings, bootstrap.first_paths),
             replicas=bootstrap.replica_count(problem),
@@ -144,11 +158,11 @@ class Retis(InterfaceMethod[RetisPlan]):
         """Choose the rounds of [0-] and [0+] in a cycle by `optimal_samples`, against all the other moves together."""
         others, steps = counts.others, counts.steps.sum(axis=(0, 1))
         shots, cycles = counts.shots.sum(axis=(0, 1)), others["samples"][..., 0].sum()
-        zero_cost = others["stay_steps"].sum() + steps[0] + SHOT_STEPS * (others["stays"].sum() + shots[0])
+        zero_cost = others["minus_steps"].sum() + steps[0] + SHOT_STEPS * (others["minus_moves"].sum() + shots[0])
         rest_cost = steps[1:].sum() + SHOT_STEPS * (
             shots[1:].sum() + plan.subpaths * shots[1 : plan.n_wire_fencing + 1].sum()
         )
-        rounds, period = _ZERO_ROUNDS[0], 1
+        rounds, period = _FEWEST_ZERO_ROUNDS, 1
         if rest_cost and counts.successes.sum(axis=(0, 1)).all():
             stages = counts.successes / counts.successes.sum(axis=(0, 1)) - counts.tried / counts.tried.sum(axis=(0, 1))
             rest = max(Factor(1.0, stages.sum(axis=2)).scatter.variance, 1 / cycles)
@@ -156,26 +170,30 @@ class Retis(InterfaceMethod[RetisPlan]):
             wanted = (
                 present * optimal_samples(flux.scatter.variance, 1, zero_cost) / optimal_samples(rest, 1, rest_cost)
             )
-            rounds = 2 * round(float(np.clip(wanted, *_ZERO_ROUNDS)) / 2)
-            if rounds == _ZERO_ROUNDS[0] and self.problem.physics.classifier.table is not None:
+            rounds = 2 * round(float(np.clip(wanted, _FEWEST_ZERO_ROUNDS, _MOST_ZERO_ROUNDS)) / 2)
+            if rounds == _FEWEST_ZERO_ROUNDS and self.problem.physics.classifier.table is not None:
                 period = _zero_period(flux, stages, present * math.sqrt(rest_cost / zero_cost))
         frames = (zero_cost + rest_cost) / cycles / self.problem.physics.dynamics.steps_per_frame
         lowest, chance = counts.frames[..., 0].sum() / shots[0], counts.crossings.sum() / counts.flux_frames.sum()
         effort = with_hops((rounds, *plan.effort.shots[1:]), 0, frames, lowest, chance, exchange=True)
         effort = replace(effort, zero_period=period)
-        return with_transfers(effort, self.problem, rounds, others["stay_frames"].sum() / others["stays"].sum(), frames)
+        return with_transfers(
+            effort, self.problem, rounds, others["minus_frames"].sum() / others["minus_moves"].sum(), frames
+        )
 
     def _assess_counts(
         self, state: InterfaceState, plan: RetisPlan, sums: PhaseSums, counts: TisCounts, read: Reader | None
     ) -> MethodResult:
-        problem, shown, hidden, others = self.problem, self._shown_interfaces(state), self._hidden, counts.others
+        problem, others = self.problem, counts.others
+        shown, hidden = self._shown_interfaces(state), self._hidden_ensembles
         found, rate = assess_counts(problem, counts, shown, counted_flux(problem, counts))
         mean_frames = others["weighted_frames"].sum(axis=(0, 1)) / np.maximum(others["weight"].sum(axis=(0, 1)), 1)
         for number, entry in enumerate(found.entries["ensembles"], start=hidden):
             entry |= {"mean_path_frames": float(mean_frames[number]), "wire_fencing": 0 < number <= plan.n_wire_fencing}
-            entry |= {"kick": None} if entry["wire_fencing"] else {}
+            if entry["wire_fencing"]:
+                entry["kick"] = None
         found.entries["cap"] = plan.cap if plan.n_wire_fencing else None
-        found.entries["mean_stay_frames"] = float(others["stay_frames"].sum() / others["stays"].sum())
+        found.entries["mean_stay_frames"] = float(others["minus_frames"].sum() / others["minus_moves"].sum())
         if jumped := int(sums.outcomes[Outcome.JUMPED]):
             found.warnings.append(
                 f"{jumped} move(s) met a path that jumps from below its interface to beyond the cap. Wire fencing does "
@@ -188,7 +206,7 @@ class Retis(InterfaceMethod[RetisPlan]):
                 for rows in read("samples"):
                     rows = in_production(rows, blocks.first_kept_cycle)
                     rows["ensemble"] -= hidden
-                    yield Sample(rows, _whole(rows["weight"]))
+                    yield Sample(rows, _in_units(rows["weight"]))
 
             add_curves(found, problem, samples, shown, len(state.work_units), wham=True, unit=UNIT)
             found.entries["wham_crossing_probability"] = found.entries["crossing_probability"]

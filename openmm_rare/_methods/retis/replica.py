@@ -1,4 +1,4 @@
-"""A replica of RETIS: a stay in the reactant, and a path in every ensemble from [0+] up."""
+"""A replica of RETIS: a [0-] path in the reactant, and a path in every ensemble from [0+] up."""
 
 import bisect
 import math
@@ -43,14 +43,17 @@ SAMPLES = Table(
         *((n, "f4") for n in ("weight", "tried", "passed")),
     ]
 )
-_FIRST_STAY_TRIES = 10
+_FIRST_MINUS_PATH_TRIES = 10
 _T = TypeVar("_T")
 
 
 @stored("retis.plan")
 @dataclass(frozen=True, kw_only=True)
 class RetisPlan(TisPlan):
-    """The first of `effort.shots` counts the rounds of [0-] and [0+]. Every other ensemble makes one move a cycle."""
+    """The plan of an epoch of RETIS.
+
+    The first of `effort.shots` counts the rounds of [0-] and [0+]. Every other ensemble makes one move a cycle.
+    """
 
     swapping: str = "infinite"
     cap: float = math.inf
@@ -66,6 +69,8 @@ class RetisPlan(TisPlan):
 @stored("retis.replica")
 @dataclass
 class RetisReplica(InterfaceReplica[RetisPlan], DivisibleReplica[RetisPlan]):
+    """A path in [0-], and one in every ensemble from [0+] up."""
+
     minus_path: Path | None = None
 
     def advance(self, problem: Problem, plan: RetisPlan, task: TaskContext) -> Routine[None]:
@@ -85,18 +90,20 @@ class RetisReplica(InterfaceReplica[RetisPlan], DivisibleReplica[RetisPlan]):
         }
 
     def parts(self, plan: RetisPlan) -> list[int]:
-        """An ensemble's move is a part. The rounds of [0-] and [0+] are part 0, which takes longest."""
+        """Return the ensembles that have yet to move. Part 0, the rounds of [0-] and [0+], is longest and so first."""
         zero = [0] if self.moves[0] < self.zero_rounds(plan) else []
         return zero + [number for number in range(len(self.paths) - 1, 0, -1) if not self.moves[number]]
 
     def part(self, number: int) -> "RetisPart":
-        paths, minus_path = [self.paths[number]] * len(self.paths), None if number else self.minus_path
+        paths = [self.paths[number]] * len(self.paths)
+        minus_path = self.minus_path if number == 0 else None
         return RetisPart(RetisReplica(self.index, paths, minus_path, moves=list(self.moves), cycle=self.cycle), number)
 
     def absorb(self, part: "RetisPart") -> None:
         number, done = part.number, part.replica
         self.paths[number], self.moves[number] = done.paths[number], done.moves[number]
-        self.minus_path = self.minus_path if number else done.minus_path
+        if number == 0:
+            self.minus_path = done.minus_path
 
 
 @dataclass
@@ -114,11 +121,13 @@ class RetisPart(WorkUnit[RetisPlan]):
 
 
 class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
+    """Runs the cycles of a `RetisReplica`: moves in every ensemble, and then the swaps."""
+
     def __init__(self, replica: RetisReplica, problem: Problem, plan: RetisPlan, task: TaskContext) -> None:
         super().__init__(replica, problem, plan, task)
         classifier = problem.physics.classifier
         self._minus_ensemble = MinusEnsemble(classifier, problem.max_frames)
-        self._fences = WireFencingWeights(classifier, plan.interfaces, plan.cap, plan.n_wire_fencing)
+        self._fencing = WireFencingWeights(classifier, plan.interfaces, plan.cap, plan.n_wire_fencing)
         self._weights: list[list[float] | None] = [None] * len(plan.interfaces)  # of each ensemble's path, once known
         self._collides = problem.physics.dynamics.kind == "nve"
 
@@ -133,13 +142,17 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         return 1 / self._weights_of(-1)[-1]
 
     def run_part(self, number: int) -> Routine[None]:
+        """Make the moves of one part of the cycle."""
         if not number and self.replica.minus_path is None:
             self.replica.minus_path = yield from self._first_minus_path()
         yield from self._move(number) if number else self._zero_rounds()
 
     def _first_minus_path(self) -> Routine[Path]:
+        """Return a first [0-] path, by integrating backward from the start of the [0+] path."""
         replica, minus_ensemble, frames = self.replica, self._minus_ensemble, 0
-        for seed in Stream(self.problem.seed, StreamId.ZERO, replica.index).at(0).random(_FIRST_STAY_TRIES).tolist():
+        for seed in (
+            Stream(self.problem.seed, StreamId.ZERO, replica.index).at(0).random(_FIRST_MINUS_PATH_TRIES).tolist()
+        ):
             trial = yield from extend(
                 replica.paths[0].cut(0, 2), minus_ensemble.until, minus_ensemble.max_frames, seed, backward=True
             )
@@ -148,8 +161,8 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
                 self.task.record_move(self.key, INSIDE, MoveCode.SWAP, trial._replace(frames=frames), trial.path)
                 return trial.path
         raise RunError(
-            f"stays in {minus_ensemble.classifier.states[0]} last more than {minus_ensemble.max_frames} frames, or end in NaN. "
-            'Make that state smaller, raise sampling.max_path_length, or use method = "tis".'
+            f"[0-] paths in {minus_ensemble.classifier.states[0]} last more than {minus_ensemble.max_frames} frames, "
+            'or end in NaN. Make that state smaller, raise sampling.max_path_length, or use method = "tis".'
         )
 
     def _move(self, number: int) -> Routine[None]:
@@ -160,14 +173,15 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         path, random = replica.paths[number], self.streams[number].at(replica.cycle)
         if number <= plan.n_wire_fencing:
             trial = yield from wire_fence(path, ensemble, plan.cap, plan.subpaths, self.task.context, random)
-            self._settle(number, MoveCode.WIRE_FENCING, trial, path)
+            self._finish_move(number, MoveCode.WIRE_FENCING, trial, path)
         else:
             path = _perhaps_reversed(path, ensemble, random)
-            self._settle(number, plan.shooting.move, (yield from self.shoot(number, path, random)), path)
+            trial = yield from self.shoot(number, path, random)
+            self._finish_move(number, plan.shooting.move, trial, path)
         replica.moves[number] = 1
 
     def _zero_rounds(self) -> Routine[None]:
-        """Rounds that take turns: a swap of [0-] and [0+], and a new path in each. Every round samples the flux."""
+        """Make the rounds of [0-] and [0+]: in turn a shot in each, and a swap. Every round samples the flux."""
         replica, plan = self.replica, self.plan
         while (done := replica.moves[0]) < replica.zero_rounds(plan) and not self.pause():
             assert replica.minus_path is not None
@@ -177,20 +191,21 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
                 transfer = transfer_minus_path(
                     minus_path, self._minus_ensemble, spacing, bias, self.task.context, random
                 )
-                if (moved := (yield from self._in_reactant(transfer, random))) is not None:
+                moved = yield from self._with_collisions(transfer, random)
+                if moved is not None:
                     minus_path = moved.path or minus_path
             if random.random() < 0.5 and not self._collides:  # a frame holds the velocity on one side of its collision
                 minus_path = reverse(minus_path, self._minus_ensemble).path or minus_path
             path = _perhaps_reversed(path, self.ensembles[0], random)
             if done % 2:
                 swap = zero_swap(minus_path, self._minus_ensemble, path, self.ensembles[0], random.random(2).tolist())
-                trial, path = yield from self._in_reactant(swap, random)
+                trial, path = yield from self._with_collisions(swap, random)
                 replica.paths[0], self._weights[0] = path, None
             else:
-                trial = yield from self._in_reactant(
+                trial = yield from self._with_collisions(
                     shoot(minus_path, self._minus_ensemble, self.task.context, random, 1.0), random
                 )
-                yield from self._renew_lowest(path, done == 0, random)
+                yield from self._move_zero_plus(path, done == 0, random)
             replica.minus_path = trial.path or minus_path
             self.task.record_move(
                 self.key, INSIDE, MoveCode.SWAP if done % 2 else MoveCode.SHOOT, trial, replica.minus_path
@@ -201,11 +216,15 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
                 record_transfer(moved, INSIDE, self.task, self.key)
             replica.moves[0] += 1
 
-    def _in_reactant(self, move: Routine[_T], random: np.random.Generator) -> Routine[_T]:
+    def _with_collisions(self, move: Routine[_T], random: np.random.Generator) -> Routine[_T]:
+        """Return the move with Andersen collisions inside the reactant if the dynamics is NVE, and else as it is."""
         return with_collisions(move, self._minus_ensemble.until, self.task.context, random) if self._collides else move
 
-    def _renew_lowest(self, path: Path, may_hop: bool, random: np.random.Generator) -> Routine[None]:
-        """Nothing is changed or recorded until both moves are done, so that a sitting can be dropped at any time."""
+    def _move_zero_plus(self, path: Path, may_hop: bool, random: np.random.Generator) -> Routine[None]:
+        """Shoot in [0+], perhaps after a hop.
+
+        Nothing is changed or recorded until both moves are done, so that the task can be dropped at any time.
+        """
         hopped = None
         if may_hop and random.random() < self.plan.effort.hop_chance:
             hopped = yield from self.hop(path, random)
@@ -213,26 +232,27 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         trial = yield from self.shoot(0, path, random)
         if hopped is not None:
             self.task.record_move(self.key, 0, MoveCode.HOP, hopped, path)
-        self._settle(0, self.plan.shooting.move, trial, path)
+        self._finish_move(0, self.plan.shooting.move, trial, path)
 
-    def _settle(self, number: int, move: MoveCode, trial: Trial, old: Path) -> None:
+    def _finish_move(self, number: int, move: MoveCode, trial: Trial, old: Path) -> None:
+        """Keep the trial's path, or `old` if it was rejected, and record the move."""
         if (path := trial.path or old) is not self.replica.paths[number]:
             self.replica.paths[number], self._weights[number] = path, None
         self.task.record_move(self.key, number, move, trial, path)
 
     def _weights_of(self, number: int) -> list[float]:
-        """Over their typical values, in all the ensembles that hold the path."""
+        """Return the weights of an ensemble's path in all ensembles that hold it, each over its typical value."""
         if (weights := self._weights[number]) is None:
             path, plan = self.replica.paths[number], self.plan
             held = bisect.bisect_right(plan.interfaces, self.ensembles[number].max_progress(path))
             weights = [
-                weight / scale for weight, scale in zip(self._fences.weights(path, held), plan.scales, strict=False)
+                weight / scale for weight, scale in zip(self._fencing.weights(path, held), plan.scales, strict=False)
             ]
             self._weights[number] = weights
         return weights
 
     def end_cycle(self) -> None:
-        """Swap, and record the cycle's sample. A path counts at every interface from its ensemble's to its own top."""
+        """Swap, and record the samples. A path counts at every interface from its ensemble's to its lambda_max."""
         replica, plan, size, classifier = self.replica, self.plan, len(self.ensembles), self.task.context.classifier
         weights = [self._weights_of(number) for number in range(size)]
         if plan.swapping == "none":
@@ -269,6 +289,7 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
             self._observe(counts)
 
     def _observe(self, counts: list[float]) -> None:
+        """Record the route, energies and frames of the present paths. `counts` are their statistical weights."""
         replica, observer, cycle = self.replica, self.observer, self.replica.cycle
         assert replica.minus_path is not None
         if self.task.context.classifier.is_product(replica.paths[-1].end):
@@ -279,10 +300,8 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
             for number, path in enumerate(replica.paths):
                 observer.energy(cycle, number, path, counts[number])
         if observer.takes_frames(cycle):
-            for number, path, count in [
-                (INSIDE, replica.minus_path, 1.0),
-                *zip(range(len(counts)), replica.paths, counts, strict=True),
-            ]:
+            observer.frames(cycle, INSIDE, replica.minus_path, 1.0, interior=True)
+            for number, (path, count) in enumerate(zip(replica.paths, counts, strict=True)):
                 observer.frames(cycle, number, path, count, interior=True)
 
 

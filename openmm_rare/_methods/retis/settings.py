@@ -11,6 +11,8 @@ from openmm_rare._systems.physics import Physics
 
 
 class RetisSettings(BiasSettings):
+    """The options of RETIS."""
+
     move: Literal["auto", "wire-fencing", "shoot", "one-way", "cbmc", "jets"] | InstanceOf[UserMove] = "auto"
     swapping: Literal["infinite", "neighbours", "none"] = "infinite"
     subpaths: int = Field(4, ge=1, le=1000)  # in a wire fencing move

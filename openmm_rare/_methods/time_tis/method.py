@@ -36,10 +36,12 @@ from openmm_rare._sampling.spec import MethodSpec, ReplicaSettings
 from openmm_rare._statistics.errors import Factor
 from openmm_rare._systems.physics import Physics
 
-_LEVEL = 0.9  # the share of the paths that must last twice as long as the last duration
+_PLATEAU_SHARE = 0.9  # the share of the paths that must last twice as long as the last duration
 
 
 class TimeTisSettings(ReplicaSettings):
+    """The table [sampling.time-tis]."""
+
     durations: list[Annotated[int, Field(ge=2, le=10**8)]] | None = Field(None, min_length=1, max_length=1000)
     exchange: bool = True
 
@@ -68,7 +70,7 @@ class TimeTis(InterfaceMethod[TimeTisPlan]):
         return TimeBootstrap(capacity=capacity, replicas=self.settings.replicas)
 
     def _shown_interfaces(self, state: InterfaceState) -> list[float]:
-        """As times."""
+        """Return the interfaces as times."""
         return [max(level, 1) * self.problem.physics.dynamics.frame_time for level in state.bootstrap.interfaces]
 
     def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
@@ -80,7 +82,9 @@ class TimeTis(InterfaceMethod[TimeTisPlan]):
             paths: list[Path] = []
             above = None
             for path, end in zip(bootstrap.paths_for(index)[::-1], ends[::-1], strict=True):
-                above = above if above is not None and path.end != REACTANT and path.length <= end else path
+                stops_short = path.end != REACTANT and path.length <= end
+                if above is None or not stops_short:
+                    above = path
                 paths.insert(0, above.cut(0, int(end) + 1))
             replicas.append(TimeTisReplica(index, paths, bootstrap.flux_trajectory_for(index)))
         lengths = np.mean([[path.length for path in replica.paths] for replica in replicas], axis=0).tolist()
@@ -110,7 +114,7 @@ class TimeTis(InterfaceMethod[TimeTisPlan]):
             "value": [1.0, *(point.value for point in curve)],
             "stderr": [0.0, *(point.stderr for point in curve)],
         }
-        if (last := stages[-1].estimate()).ci95[1] < _LEVEL:
+        if (last := stages[-1].estimate()).ci95[1] < _PLATEAU_SHARE:
             found.warnings.append(
                 f"There is no plateau: {1 - last.value:.0%} of the paths that last {shown[-1]:.4g} {problem.time_unit} "
                 "are back within twice that. The rate then depends on that time. Give longer durations; if that does "

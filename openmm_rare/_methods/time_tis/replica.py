@@ -24,7 +24,10 @@ from openmm_rare._tags import stored
 @stored("time_tis.plan")
 @dataclass(frozen=True, kw_only=True)
 class TimeTisPlan(TisPlan):
-    """Interfaces and ceilings are frames outside the reactant. The first interface is `LAMBDA_A`, for one frame."""
+    """The plan of an epoch of TIS in time.
+
+    Interfaces and stop interfaces count frames outside the reactant. The first interface is `LAMBDA_A`, for one frame.
+    """
 
     @property
     def targets(self) -> tuple[float, ...]:
@@ -40,11 +43,15 @@ class TimeTisPlan(TisPlan):
 @stored("time_tis.replica")
 @dataclass
 class TimeTisReplica(FluxReplica[TimeTisPlan]):
+    """A path in every ensemble of durations, and one trajectory for the flux."""
+
     def advance(self, problem: Problem, plan: TimeTisPlan, task: TaskContext) -> Routine[None]:
         return _TimeTisCycle(self, problem, plan, task).run()
 
 
 class _TimeTisCycle(NeighbourCycle[TimeTisReplica, TimeTisPlan]):
+    """Runs the cycles of a `TimeTisReplica`."""
+
     def is_transition(self, path: Path) -> bool:
         return path.end != REACTANT
 
@@ -52,7 +59,7 @@ class _TimeTisCycle(NeighbourCycle[TimeTisReplica, TimeTisPlan]):
         return [self.flux(patience=self.ensembles[-1].longest)]
 
     def _returning(self, number: int) -> TisEnsemble:
-        """The ensemble's paths that come back. Moves that need both ends work among these."""
+        """Return the ensemble of the paths that come back in time. Moves that need both ends work among these."""
         return TisEnsemble(self.task.context.classifier, LAMBDA_A, self.ensembles[number].longest + 1)
 
     def hop(self, path: Path, random: np.random.Generator) -> Routine[Trial]:

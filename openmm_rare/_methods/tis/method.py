@@ -31,7 +31,7 @@ from openmm_rare._sampling.records import MOVES, Phase, Table, in_production, is
 from openmm_rare._sampling.spec import MethodSpec
 from openmm_rare._statistics.errors import Factor, as_entry
 
-_WEAK = 0.01  # collisions of a particle in a step. The corrected flux is above the sampled one by 0.3 times that
+_WEAK_COLLISION_CHANCE = 0.01  # in a step. The corrected flux is above the sampled one by 0.3 times that
 _GAP = 0.1  # between the order parameter inside and outside the boundary, in strides. A larger one is a jump
 
 
@@ -45,8 +45,8 @@ class Tis(InterfaceMethod[TisPlan]):
 
     @property
     def tables(self) -> Mapping[str, Table]:
-        noted = {"surface": SURFACE, "energies": ENERGIES, "frames": frames_table(self.problem.physics)}
-        return {"flux": FLUX, "moves": MOVES} | noted
+        observed = {"surface": SURFACE, "energies": ENERGIES, "frames": frames_table(self.problem.physics)}
+        return {"flux": FLUX, "moves": MOVES} | observed
 
     def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
         problem, settings, interfaces = self.problem, self.settings, tuple(bootstrap.interfaces)
@@ -81,8 +81,10 @@ class Tis(InterfaceMethod[TisPlan]):
             return effort
         costs = counts.steps.sum(axis=(0, 1)) / counts.shots.sum(axis=(0, 1))
         frames = float(costs @ effort.shots) / self.problem.physics.dynamics.steps_per_frame + effort.flux_frames
-        stay = counts.flux_frames.sum() / max(counts.crossings.sum(), 1) if plan.interfaces[0] == LAMBDA_A else 1.0
-        return with_transfers(effort, self.problem, TRANSFER_TRIES / 2, stay, frames)
+        minus_frames = (
+            counts.flux_frames.sum() / max(counts.crossings.sum(), 1) if plan.interfaces[0] == LAMBDA_A else 1.0
+        )
+        return with_transfers(effort, self.problem, TRANSFER_TRIES / 2, minus_frames, frames)
 
     def _assess_counts(
         self, state: InterfaceState, plan: TisPlan, sums: PhaseSums, counts: TisCounts, read: Reader | None
@@ -98,8 +100,9 @@ class Tis(InterfaceMethod[TisPlan]):
         found.entries["flux_kind"] = kind
         if fluxes and self.settings.flux == "improved" and kind != "improved":
             found.warnings.append(
-                f"The flux is counted and not improved, because the boundary of {problem.physics.classifier.states[0]} is "
-                "not the first interface, or not one value of a smooth order parameter. The rate is right as it is."
+                "The flux is counted and not improved, because the boundary of "
+                f"{problem.physics.classifier.states[0]} is not the first interface, or not one value of a smooth "
+                "order parameter. The rate is right as it is."
             )
         if read is not None:
             blocks = sums.sums.blocks
@@ -116,20 +119,26 @@ class Tis(InterfaceMethod[TisPlan]):
 
     @property
     def _wanted_flux(self) -> str:
+        """The estimator of the flux that the rate uses, if it turns out to be valid."""
         dynamics = self.problem.physics.dynamics
-        weak = dynamics.kind == "andersen" and dynamics.collision_chance <= _WEAK
-        return "improved" if self.settings.flux == "improved" else "corrected" if weak else "counted"
+        weak = dynamics.kind == "andersen" and dynamics.collision_chance <= _WEAK_COLLISION_CHANCE
+        if self.settings.flux == "improved":
+            return "improved"
+        return "corrected" if weak else "counted"
 
     def _fluxes(self, sums: SurfaceSums, counts: TisCounts) -> dict[str, Factor]:
-        """Those that are valid. The other two need every exit from the reactant to cross the first interface."""
+        """Return the valid estimates of the flux, by name.
+
+        The corrected and the improved flux need every exit from the reactant to cross the first interface.
+        """
         if (counted := counted_flux(self.problem, counts)) is None:
             return {}
         fluxes, others, scale = {"counted": counted}, counts.others, 1 / self.problem.physics.dynamics.frame_time
         if others["exits"].sum() == counts.crossings.sum():
             if self.problem.physics.dynamics.kind == "andersen" and others["corrected"].any():
                 fluxes["corrected"] = Factor.ratio(others["corrected"], counts.flux_frames, scale)
-            level = 0 <= sums.lowest_outside - sums.highest_inside <= _GAP * sums.longest_stride
-            if others["improved"].any() and level and self.problem.smooth_order:
+            one_value = 0 <= sums.lowest_outside - sums.highest_inside <= _GAP * sums.longest_stride
+            if others["improved"].any() and one_value and self.problem.smooth_order:
                 # A step moves at the mean of two velocities, before and after the thermostat, which is a little slower.
                 slowed = math.sqrt(1 - self.problem.physics.dynamics.collision_chance / 2)
                 fluxes["improved"] = Factor.ratio(others["improved"], counts.flux_frames, slowed * scale / UNIT)

@@ -21,11 +21,15 @@ from openmm_rare._tags import stored
 @stored("tis.replica")
 @dataclass
 class TisReplica(FluxReplica[TisPlan]):
+    """A path in every ensemble [i+], and one trajectory for the flux."""
+
     def advance(self, problem: Problem, plan: TisPlan, task: TaskContext) -> Routine[None]:
         return _TisCycle(self, problem, plan, task).run()
 
 
 class _TisCycle(NeighbourCycle[TisReplica, TisPlan]):
+    """Runs the cycles of a `TisReplica`."""
+
     def fluxes(self) -> list[Routine[None]]:
         return [self.flux()]
 
@@ -59,7 +63,7 @@ class _TisCycle(NeighbourCycle[TisReplica, TisPlan]):
 
 
 def stop_interfaces(interfaces: tuple[float, ...], path_end: str, exchange: bool) -> tuple[float, ...]:
-    """Where each ensemble's paths stop short of a state. The lowest runs on if it has to hop."""
+    """Return where each ensemble's paths stop short of a state. Those of the lowest run on if it has to hop."""
     if path_end == "state":
         return (math.inf,) * len(interfaces)
     stops = (*interfaces[1:], math.inf)

@@ -12,6 +12,8 @@ from openmm_rare._systems.physics import Physics
 
 
 class TisSettings(BiasSettings):
+    """The options of TIS."""
+
     move: Literal["shoot", "one-way", "cbmc", "jets"] | InstanceOf[UserMove] = "shoot"
     flux: Literal["counted", "improved"] = "counted"
     path_end: Literal["state", "interface"] = "state"
@@ -19,7 +21,7 @@ class TisSettings(BiasSettings):
 
 
 def surface_objection(physics: Physics) -> str | None:
-    """Why the flux cannot be had from the velocities at the reactant's boundary."""
+    """Return why the flux cannot be found from the velocities at the reactant's boundary, or None if it can."""
     if not physics.dynamics.inertial:
         return "Brownian motion has no velocities"
     if physics.dynamics.own:

@@ -20,7 +20,7 @@ from openmm_rare._paths.path import Path
 from openmm_rare._sampling.interfaces.sums import UNIT, PhaseSums
 from openmm_rare._sampling.records import Table
 
-# A row for each leg. `inside` and `outside` are the extremes of the order parameter on either side of the boundary,
+# A row for each chunk. `inside` and `outside` are the extremes of the order parameter on either side of the boundary,
 # and `stride` is its largest step across.
 SURFACE = Table(
     [("exits", "i4"), ("corrected", "i4"), *((n, "f8") for n in ("improved", "inside", "outside", "stride"))]
@@ -33,16 +33,17 @@ _NUDGE = 0.01  # of a time step, for the time derivative
 def measure(
     chunk: FluxChunk, timestep: float, boundary: float | None, context: MoveContext, random: np.random.Generator
 ) -> dict[str, Any]:
-    """Return the columns of a row of `SURFACE`. The improved flux needs `boundary`, the order parameter's value there."""
-    exits, corrected, improved, inside, outside, stride = 0, 0, 0.0, -math.inf, math.inf, 0.0
-    for segment_run in chunk.segments:
-        corrected += _unthermostatted_exits(segment_run.segment, timestep, context)
-        for pair, leaves in _steps_across(segment_run):
+    """Return the columns of a row of `SURFACE`. The improved flux needs `boundary`, the order parameter there."""
+    exits, corrected, improved = 0, 0, 0.0
+    inside, outside, stride = -math.inf, math.inf, 0.0
+    for flux_segment in chunk.segments:
+        corrected += _unthermostatted_exits(flux_segment.segment, timestep, context)
+        for pair, leaves in _steps_across(flux_segment):
             exits += leaves
             (low, _), (high, _) = (pair.first, pair.last) if pair.first[1] == REACTANT else (pair.last, pair.first)
             inside, outside, stride = max(inside, low), min(outside, high), max(stride, high - low)
             if boundary is not None and high > low:
-                improved += _worth(pair, boundary, timestep, context, random)
+                improved += _improved_crossings(pair, boundary, timestep, context, random)
     return {
         "exits": exits,
         "corrected": corrected,
@@ -54,7 +55,7 @@ def measure(
 
 
 def _unthermostatted_exits(segment: Segment, timestep: float, context: MoveContext) -> int:
-    """How many frames would leave the reactant in a step with no collision, around the time of their velocities."""
+    """Count the frames that would leave the reactant in a collision-free step around the time of their velocities."""
     positions, velocities = phase_space(np.asarray(segment.frames), segment.dimensions).swapaxes(0, 1)
     before, after = (
         context.classifier.read_many(positions + (segment.lead + side) / 2 * timestep * velocities, velocities)[1]
@@ -63,20 +64,22 @@ def _unthermostatted_exits(segment: Segment, timestep: float, context: MoveConte
     return int(np.count_nonzero((before == REACTANT) & (after != REACTANT)))
 
 
-def _steps_across(segment_run: FluxSegment) -> Iterator[tuple[Path, bool]]:
-    """The pairs of frames that enter or leave the reactant, and whether they leave."""
-    path, segment, _ = segment_run
-    home = np.concatenate([piece.frames[:, STATE] for piece in path.pieces]) == REACTANT
-    steps = np.flatnonzero(home[1:] != home[:-1]).tolist()
+def _steps_across(flux_segment: FluxSegment) -> Iterator[tuple[Path, bool]]:
+    """Yield each pair of frames that enters or leaves the reactant, and whether it leaves."""
+    path, segment, _ = flux_segment
+    in_reactant = np.concatenate([piece.frames[:, STATE] for piece in path.pieces]) == REACTANT
+    steps = np.flatnonzero(in_reactant[1:] != in_reactant[:-1]).tolist()
     for step in steps:
         if step >= path.length - segment.length - 1:
-            yield path.cut(step, step + 2), bool(home[step])
+            yield path.cut(step, step + 2), bool(in_reactant[step])
     if segment.ending is Ending.STOPPED:  # the trajectory comes back by its own reverse
         yield path.cut(steps[-1], steps[-1] + 2), False
 
 
-def _worth(pair: Path, boundary: float, timestep: float, context: MoveContext, random: np.random.Generator) -> float:
-    """The time that this crossing spends on the boundary, times the mean outward speed of fresh velocities there."""
+def _improved_crossings(
+    pair: Path, boundary: float, timestep: float, context: MoveContext, random: np.random.Generator
+) -> float:
+    """Return the time that a crossing spends on the boundary, times the mean outward speed of fresh velocities."""
     rise = pair.last[0] - pair.first[0]
     part = min(max((boundary - pair.first[0]) / rise, 0.0), 1.0)
     before, after = pair.snapshot(0), pair.snapshot(1)

@@ -1,1 +1,1 @@
-"""Transition path sampling, and the search for the first transitions."""
+"""Transition path sampling."""

@@ -20,6 +20,8 @@ _HARMLESS = 0.03
 
 
 class TpsAccumulator(Accumulator):
+    """The sums over the transition paths of production, and the acceptance of kicks in burn-in."""
+
     def __init__(self, products: int, channels: int) -> None:
         super().__init__()
         plain = dict.fromkeys(("samples", "shots", "accepted", "steps", "squares"))
@@ -54,10 +56,15 @@ class TpsAccumulator(Accumulator):
         return self._production.blocks.first_kept_cycle
 
     def kept(self) -> dict[str, Array]:
+        """Return the sums of production over the cycles that count."""
         return self._production.since(self.first_kept_cycle)
 
 
 def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) -> MethodResult:
+    """Return the mean transition time, the shares of products and channels, and the warnings.
+
+    `length` is that of the paths in frames, if it is fixed.
+    """
     samples, count = sums["samples"], float(sums["samples"].sum())
     time = Factor.ratio(sums["steps"], samples, problem.physics.dynamics.frame_time)
     estimate, shots = time.estimate(problem.time_unit), int(sums["shots"].sum())
@@ -81,7 +88,8 @@ def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) 
     warnings += _unmixed("product", problem.products, sums["turned"])
     # A transition of n frames fits into a path in length - n ways.
     mean = float(sums["steps"].sum()) / count
-    if length is not None and (shortfall := spread * mean / (length - mean)) > _HARMLESS:
+    shortfall = 0.0 if length is None else spread * mean / (length - mean)
+    if shortfall > _HARMLESS:
         warnings.append(
             f"The fixed length favours short transitions, so the transition time is low by {shortfall:.0%} or more. "
             "Raise sampling.tps.length, or leave it out."
@@ -91,6 +99,7 @@ def assess_chains(problem: Problem, sums: dict[str, Array], length: int | None) 
 
 
 def _unmixed(kind: str, names: tuple[str, ...], arrivals: Array) -> list[str]:
+    """Warn if the chains seldom changed to one of the channels, or products."""
     counts = arrivals.sum(axis=(0, 1))
     if len(names) < 2 or counts.min() >= FEWEST_EVENTS / 2:
         return []
@@ -106,6 +115,7 @@ def _fractions(names: tuple[str, ...], counts: Array, samples: Array) -> dict[st
 
 
 def add_histogram(found: MethodResult, problem: Problem, read: Reader, first_cycle: int) -> None:
+    """Add the histogram of transition times to the result, from a pass over the records."""
     counts = np.zeros(0, dtype=np.int64)
     for rows in read("transitions"):
         kept = in_production(rows, first_cycle)

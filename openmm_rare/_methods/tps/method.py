@@ -26,6 +26,8 @@ from openmm_rare._systems.physics import Physics
 
 
 class TpsSettings(ReplicaSettings):
+    """The table [sampling.tps]."""
+
     initial_path: str | None = None
     length: int | None = Field(None, ge=3, le=10**9)
     move: Literal["shoot", "one-way"] = "shoot"

@@ -44,6 +44,8 @@ _MOST_MISFITS = 500
 @stored("tps.plan")
 @dataclass(frozen=True, kw_only=True)
 class TpsPlan(CyclePlan):
+    """The plan of an epoch of TPS."""
+
     replicas: int
     kick: float
     one_way: bool
@@ -59,6 +61,8 @@ class TpsPlan(CyclePlan):
 @stored("tps.chain")
 @dataclass
 class TpsReplica(Replica[TpsPlan]):
+    """One Markov chain of transition paths."""
+
     path: Path
     moves: int = 0  # done in this cycle
     misfits: int = 0  # tries to bring the first path to the fixed length
@@ -72,10 +76,9 @@ class TpsReplica(Replica[TpsPlan]):
 
     def advance(self, problem: Problem, plan: TpsPlan, task: TaskContext) -> Routine[None]:
         classifier = task.context.classifier
-        stream, notes = (
-            Stream(problem.seed, owner, plan.phase, self.index) for owner in (StreamId.CHAIN, StreamId.OBSERVER)
-        )
-        observer = Observer(problem, task, (), self.index, plan.replicas, notes)
+        stream = Stream(problem.seed, StreamId.CHAIN, plan.phase, self.index)
+        observer_stream = Stream(problem.seed, StreamId.OBSERVER, plan.phase, self.index)
+        observer = Observer(problem, task, (), self.index, plan.replicas, observer_stream)
         while plan.length not in (None, self.path.length) and not task.pause():
             yield from self._fit(problem, plan, task, stream.at(0, MOVES_IN_A_CYCLE + self.misfits))
 
@@ -84,12 +87,11 @@ class TpsReplica(Replica[TpsPlan]):
         channel = problem.channels.of(transition)
         while not (self.finished(plan) or task.pause()):
             move, fresh, routine = self._next_move(problem, plan, task, stream.at(self.cycle, self.moves))
-            trial, before = (yield from routine), transition.end
+            trial = yield from routine
+            before = transition.end
             if trial.path is not None:
-                self.path, transition = (
-                    trial.path,
-                    trial.path if plan.length is None else transition_in(trial.path, classifier),
-                )
+                self.path = trial.path
+                transition = trial.path if plan.length is None else transition_in(trial.path, classifier)
                 assert transition is not None
                 channel = problem.channels.of(transition)
             task.record(

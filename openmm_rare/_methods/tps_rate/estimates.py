@@ -25,6 +25,8 @@ _HARMLESS = 0.05
 
 
 class TpsRateAccumulator(Accumulator):
+    """The sums over the long paths and the windows, for each phase."""
+
     def __init__(self) -> None:
         super().__init__()
         self._phases: dict[int, NamedSums] = {}
@@ -49,6 +51,7 @@ class TpsRateAccumulator(Accumulator):
                     sums.add(long, name, bit, long[name] >> bit & 1)
 
     def sums(self, phase: Phase, plan: TpsRatePlan) -> NamedSums:
+        """Return a phase's running sums, which start empty."""
         if phase not in self._phases:
             widths = dict.fromkeys(("tried", "passed", "steps", "shots", "accepted"), len(plan.kicks))
             self._phases[phase] = NamedSums(widths | dict.fromkeys(("inside", "last"), len(plan.marks)))
@@ -61,16 +64,17 @@ class TpsRateAccumulator(Accumulator):
 
 
 def _slope(plan: TpsRatePlan, sums: Sums, first: int, last: int, frame_time: float) -> Mean:
-    """Between two points of the grid. It counts the paths whose last state was a product, and not those inside one.
+    """Return the slope of the correlation function between two points of the grid.
 
-    With states as wide as their basins the two are the same. With narrow ones only the first gives the rate.
+    It counts the paths whose last state was a product, and not those inside one. With states as wide as their basins
+    the two are the same. With narrow ones only the first gives the rate.
     """
     span = (plan.marks[last] - plan.marks[first]) * frame_time
     return Mean.ratio((sums["last"][..., last] - sums["last"][..., first]) / span, sums["tried"][..., 0])
 
 
 def flux_factors(plan: TpsRatePlan, sums: Sums, frame_time: float) -> list[Factor | None]:
-    """For each window_set, the plateau over the share of the long paths that are in a product at its time."""
+    """Return for each set of windows the slope's plateau, over the share of long paths in a product at its time."""
     plateau, counts = _slope(plan, sums, INTERVALS // 2, INTERVALS, frame_time), sums["inside"][..., INTERVALS + 1 :]
     return [
         plateau.factor() / Factor.ratio(counts[..., n], sums["tried"][..., 0])
@@ -81,6 +85,7 @@ def flux_factors(plan: TpsRatePlan, sums: Sums, frame_time: float) -> list[Facto
 
 
 def assess_windows(problem: Problem, plan: TpsRatePlan, sums: Sums) -> MethodResult:
+    """Return the rate, as the geometric mean over the sets of windows, with the tests of consistency and plateau."""
     frame_time, unit = problem.physics.dynamics.frame_time, problem.rate_unit
     stages = [
         Factor.ratio(sums["passed"][..., n], sums["tried"][..., n]) if sums["passed"][..., n].any() else None
@@ -104,14 +109,15 @@ def assess_windows(problem: Problem, plan: TpsRatePlan, sums: Sums) -> MethodRes
         )
         return MethodResult("sampling, with no success in a stage", entries, [warning])
 
-    # Equal weights, since weights from the measured errors would favour a window_set that happens to be quiet.
+    # Equal weights, since weights from the measured errors would favour a set that happens to be quiet.
     whole = reduce(mul, known)
     rate = Factor(math.prod(one.value ** (1 / len(known)) for one in known), whole.deviations / len(known))
     estimate, warnings = rate.estimate(unit), convergence_warnings(rate, {"the rate": rate})
     reliable = not warnings and len(known) == len(rates)
     entries |= {"rate": as_entry(estimate), "consistency": None}
     if len(known) > 1:
-        entries["consistency"] = as_entry(ratio := (known[0] / known[-1]).estimate())
+        ratio = (known[0] / known[-1]).estimate()
+        entries["consistency"] = as_entry(ratio)
         if abs(math.log(ratio.value)) > max(_SIGNIFICANT * ratio.relative_error, _HARMLESS):
             reliable = False
             warnings.append(
@@ -119,9 +125,8 @@ def assess_windows(problem: Problem, plan: TpsRatePlan, sums: Sums) -> MethodRes
                 f"so the sampling has not converged, or misses some kind of path. {RUN_LONGER}"
             )
     quarters = [_slope(plan, sums, n * INTERVALS // 4, (n + 1) * INTERVALS // 4, frame_time) for n in (2, 3)]
-    entries["plateau_change"] = as_entry(
-        change := ((quarters[1] - quarters[0]) / (quarters[0] + quarters[1])).estimate()
-    )
+    change = ((quarters[1] - quarters[0]) / (quarters[0] + quarters[1])).estimate()
+    entries["plateau_change"] = as_entry(change)
     # If the slope decays because the product does, the rate is low by six times `change`.
     if abs(change.value) > max(_SIGNIFICANT * change.stderr, _HARMLESS / (2 if change.value > 0 else 6)):
         remedy = "They are too short. Raise sampling.tps-rate.length, and start a new run."
@@ -140,6 +145,7 @@ def assess_windows(problem: Problem, plan: TpsRatePlan, sums: Sums) -> MethodRes
 
 
 def state_warnings(problem: Problem, plan: TpsRatePlan, accumulator: TpsRateAccumulator) -> list[str]:
+    """Warn of products that no path reached, and of a reactant that is too narrow for weak friction."""
     warnings = missed_products(
         {name: accumulator.ends[code] or None for code, name in enumerate(problem.products, start=REACTANT + 1)}
     )
@@ -159,6 +165,7 @@ def state_warnings(problem: Problem, plan: TpsRatePlan, accumulator: TpsRateAccu
 
 
 def _curve(plan: TpsRatePlan, sums: Sums, frame_time: float) -> dict[str, list[float]]:
+    """Return the correlation function of the long paths, for result.json."""
     curve = {"time": (plan.marks[: INTERVALS + 1] * frame_time).tolist()}
     for name, prefix in (("inside", ""), ("last", "last_state_")):
         points = [Mean.ratio(sums[name][..., n], sums["tried"][..., 0]).estimate() for n in range(INTERVALS + 1)]

@@ -1,6 +1,6 @@
 """The TPS rate constant: Dellago, Bolhuis and Chandler, J. Chem. Phys. 110, 6617 (1999).
 
-A run first finds some transitions, unless it is told how long paths should be. It then places the windows for each length.
+A run first finds some transitions, unless it is told how long paths should be. It then places windows for each length.
 """
 
 import math
@@ -47,6 +47,8 @@ _ROUNDS_IN_A_BOOTSTRAP = 100_000  # keeps the random streams of the bootstraps a
 
 
 class TpsRateSettings(ReplicaSettings):
+    """The table [sampling.tps-rate]."""
+
     length: Annotated[int, Field(ge=33, le=10**8)] | None = None
     window_lengths: list[_Frames] | None = Field(None, min_length=1, max_length=16)
 
@@ -60,7 +62,7 @@ def check_tps_rate(settings: TpsRateSettings, interfaces: tuple[float, ...] | No
 @stored("tps_rate.state")
 @dataclass
 class TpsRateState(BootstrappedState[TransitionSearch]):
-    """With what the placing of the windows has found, until sampling begins."""
+    """The state of a TPS rate run. It holds what the placing of the windows has found, until sampling begins."""
 
     length: int = 0
     window_lengths: list[int] = field(default_factory=list)
@@ -91,7 +93,7 @@ class TpsRate(MonteCarloMethod[TpsRateState, TpsRatePlan, TpsRateAccumulator]):
         return state.bootstrap.wanted
 
     def next_epoch(self, state: TpsRateState, accumulator: TpsRateAccumulator, goal: Goal) -> TpsRateState:
-        """Between the search for transitions and burn-in, the windows are placed."""
+        """Return the next state. The windows are placed between the search for transitions and burn-in."""
         if isinstance(state.plan, WindowRound):
             problem = replace(self.problem, interfaces=None)
             if following := state.bootstraps[-1].next_round(problem, state.plan, state.work_units):
@@ -165,11 +167,13 @@ class TpsRate(MonteCarloMethod[TpsRateState, TpsRatePlan, TpsRateAccumulator]):
 
     def _estimate(self, state: TpsRateState, accumulator: TpsRateAccumulator, read: Reader | None) -> MethodResult:
         if isinstance(plan := state.plan, WindowRound):
-            height = plan.height(self.problem)
+            height = plan.describe_level(self.problem)
             return state.bootstraps[-1].progress(
                 f"placing windows: at {height}",
                 waiting=f"No rate yet: the windows have been placed as far as {height}.",
-                stuck=f"No success beyond {height} within {plan.length} frames. Give longer window_lengths. {plan.REMEDY}",
+                stuck=(
+                    f"No success beyond {height} within {plan.length} frames. Give longer window_lengths. {plan.REMEDY}"
+                ),
             )
         found = super()._estimate(state, accumulator, read)
         if plan.phase is Phase.PREPARATION:

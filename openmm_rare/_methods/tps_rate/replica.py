@@ -1,4 +1,4 @@
-"""A replica for the TPS rate: one long path that visits a product, and a path in every window of every window_set."""
+"""A replica for the TPS rate: one long path that visits a product, and a path in every window of every set."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,6 +41,8 @@ INTERVALS = 32  # of the correlation function
 @stored("tps_rate.windows")
 @dataclass(frozen=True)
 class EndPointWindows:
+    """A set of umbrella windows on the last frame's order parameter, for paths of `length` frames."""
+
     length: int
     levels: tuple[float, ...]
 
@@ -48,6 +50,8 @@ class EndPointWindows:
 @stored("tps_rate.plan")
 @dataclass(frozen=True, kw_only=True)
 class TpsRatePlan(CyclePlan):
+    """The plan of an epoch of the TPS rate."""
+
     length: int  # of the long paths
     window_sets: tuple[EndPointWindows, ...]
     kicks: tuple[float, ...]  # these two for every ensemble
@@ -55,7 +59,7 @@ class TpsRatePlan(CyclePlan):
 
     @cached_property
     def marks(self) -> Array:
-        """The frames at which long paths are read: an even grid, and then the end of each window_set's paths."""
+        """The frames at which long paths are read: an even grid, and then the end of each set's paths."""
         grid = np.linspace(0, self.length - 1, INTERVALS + 1).round().astype(int)
         return np.append(grid, [window_set.length - 1 for window_set in self.window_sets])
 
@@ -65,6 +69,7 @@ class TpsRatePlan(CyclePlan):
         return [np.inf, *(level for window_set in self.window_sets for level in (*window_set.levels[1:], np.inf))]
 
     def ensembles(self, problem: Problem) -> list[FixedLengthEnsemble]:
+        """Return the ensemble of the long paths, and then every window."""
         classifier = problem.physics.classifier
         windows = (
             FixedLengthEnsemble(classifier, window_set.length, level)
@@ -77,6 +82,8 @@ class TpsRatePlan(CyclePlan):
 @stored("tps_rate.replica")
 @dataclass
 class TpsRateReplica(Replica[TpsRatePlan]):
+    """A path in every ensemble: the long path first, and then the windows."""
+
     paths: list[Path]
     moves: list[int]  # done in this cycle, in each ensemble
 
@@ -93,9 +100,8 @@ class TpsRateReplica(Replica[TpsRatePlan]):
             yield [self._chain(n, ensembles[n], streams[n], problem, plan, task) for n in range(len(ensembles))]
             if self.moves != list(plan.moves):
                 return
-            for low in range(
-                1, len(ensembles) - 1
-            ):  # a path that belongs to the next window changes places, at no cost
+            # A path that belongs to the next window is swapped with that window's, at no cost.
+            for low in range(1, len(ensembles) - 1):
                 if targets[low] < np.inf and ensembles[low].max_progress(self.paths[low]) >= targets[low]:
                     self.paths[low : low + 2] = self.paths[low + 1], self.paths[low]
             self.moves, self.cycle = [0] * len(ensembles), self.cycle + 1
@@ -111,14 +117,18 @@ class TpsRateReplica(Replica[TpsRatePlan]):
         plan: TpsRatePlan,
         task: TaskContext,
     ) -> Routine[None]:
-        inside, last, read, noisy = 0, 0, None, problem.physics.dynamics.kind != "nve"
+        """Make and record the cycle's moves in one ensemble."""
+        noisy = problem.physics.dynamics.kind != "nve"
+        inside, last = 0, 0
+        read = None  # the path that those bits belong to
         while self.moves[number] < plan.moves[number] and not task.pause():
             random = stream.at(self.cycle, self.moves[number])
             move, routine = fixed_move(self.paths[number], ensemble, plan.kicks[number], noisy, task.context, random)
             trial = yield from routine
             path = self.paths[number] = trial.path or self.paths[number]
             if not number and path is not read and path.length == plan.length:
-                (inside, last), read = _bits(path, plan.marks, task.context.classifier), path
+                inside, last = _bits(path, plan.marks, task.context.classifier)
+                read = path
             task.record(
                 "windows",
                 self.key(plan),
@@ -135,6 +145,7 @@ class TpsRateReplica(Replica[TpsRatePlan]):
 
 
 def _bits(path: Path, marks: Array, classifier: FrameClassifier) -> tuple[int, int]:
+    """Return a long path's columns `inside` and `last` of `WINDOWS`."""
     state = path.state()
     rests = np.flatnonzero(state != NO_STATE)
     codes = np.array([state[marks], state[rests[np.searchsorted(rests, marks, side="right") - 1]]])

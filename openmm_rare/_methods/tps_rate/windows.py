@@ -1,4 +1,4 @@
-"""The climb to the umbrella windows. A window holds the paths of one length whose last frame is beyond its level."""
+"""Moves and bootstrap for the umbrella windows. Each holds the paths of one length that end beyond its level."""
 
 from dataclasses import dataclass
 
@@ -26,8 +26,9 @@ def fixed_move(
     context: MoveContext,
     random: np.random.Generator,
 ) -> tuple[MoveCode, Routine[Trial]]:
-    """A shot, a shift, or a shift by one frame. The shifts come in all sizes, so they need no tuning.
+    """Choose a shot, a shift, or a shift by one frame. Return its kind and its routine.
 
+    A path that is too short is padded instead. The shifts come in all sizes, so they need no tuning.
     Without noise a shift only slides along one trajectory. With noise a long one renews the path, and pays.
     """
     kind, size = random.random(2).tolist()
@@ -44,6 +45,8 @@ def fixed_move(
 @stored("tps_rate.bootstrap_round")
 @dataclass(frozen=True)
 class WindowRound(BootstrapRound):
+    """A round of the bootstrap in one window, for paths of `length` frames."""
+
     length: int = 2
 
     def _ensemble(self, problem: Problem) -> FixedLengthEnsemble:
