@@ -12,11 +12,13 @@ OTHER = "other"  # the channel of a path that meets no channel's condition
 
 @dataclass(frozen=True)
 class Channels:
+    """The reaction channels that the user has named, each defined by a condition on the positions."""
+
     names: tuple[str, ...] = ()
     kernel: Kernel | None = None  # of positions only. It gives each channel's condition
 
     def of(self, transition: Path) -> int:
-        """The channel whose condition holds nearest to the middle of the path, from 1. It is 0 if none ever does."""
+        """Return the channel, counted from 1, whose condition holds nearest to the path's middle, or 0 if none does."""
         if self.kernel is None:
             return 0
         holds = np.hstack([self.kernel.many(positions, positions) for positions in transition.stretches()]) == 1

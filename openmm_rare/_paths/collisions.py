@@ -1,8 +1,7 @@
-"""Fresh velocities now and then inside the reactant, for dynamics that conserves energy.
+"""Andersen collisions inside the reactant, for dynamics that conserves energy.
 
-A small system has orbits that never leave the reactant. They belong to its equilibrium, but no stay between two
-excursions would ever follow one. Collisions join them to the rest, keep the equilibrium distribution, and touch no
-excursion.
+A small system has orbits that never leave the reactant. They belong to its equilibrium, but no [0-] path would ever
+follow one. Collisions join them to the rest, keep the equilibrium distribution, and touch no excursion.
 """
 
 from dataclasses import replace
@@ -32,16 +31,19 @@ def with_collisions(
         except StopIteration as done:
             return done.value
         assert isinstance(request, Propagate)
-        segment = (
-            (yield from _segment_with_collisions(request, context, random))
-            if request.until == inside
-            else (yield request)
-        )
+        if request.until == inside:
+            segment = yield from _segment_with_collisions(request, context, random)
+        else:
+            segment = yield request
 
 
 def _segment_with_collisions(request: Propagate, context: MoveContext, random: np.random.Generator) -> Routine[Segment]:
-    """The starting frame's own chance goes with the backward half of a path, so that it counts once."""
-    start, backward, writer, length = request.start, request.backward, FrameWriter(context.spill_directory), 0
+    """Run one segment in parts of random length, with a collision between each two.
+
+    The starting frame's own chance of a collision goes with the backward half of a path, so that it counts once.
+    """
+    start, backward = request.start, request.backward
+    writer, length = FrameWriter(context.spill_directory), 0
     if backward and random.random() < CHANCE:
         start = _collided(start, context, random) or start
     while True:
@@ -55,7 +57,8 @@ def _segment_with_collisions(request: Propagate, context: MoveContext, random: n
         start = Path.of(part, backward).snapshot(0 if backward else -1)
         if (collided := _collided(start, context, random)) is not None:
             # The frame takes the velocities that it goes on with, as the integrator sees them.
-            start, stored = collided, collided.reversed() if backward else collided
+            start = collided
+            stored = collided.reversed() if backward else collided
             frame = Path.at(stored, *context.classifier.read(start.positions, start.velocities)).pieces[0].frames
             last = context.momenta.leapfrog(frame, 0) if part.lead else frame
         writer.extend(part.frames[:-1])
@@ -63,10 +66,8 @@ def _segment_with_collisions(request: Propagate, context: MoveContext, random: n
 
 
 def _collided(point: Snapshot, context: MoveContext, random: np.random.Generator) -> Snapshot | None:
-    """None if the new velocities would take the frame out of the reactant."""
+    """Return the point with fresh velocities, or None if they would take it out of the reactant."""
     kicked = context.momenta.kick(point, 1.0, random)
-    return (
-        kicked
-        if kicked is not None and context.classifier.read(kicked.positions, kicked.velocities)[1] == REACTANT
-        else None
-    )
+    if kicked is None or context.classifier.read(kicked.positions, kicked.velocities)[1] != REACTANT:
+        return None
+    return kicked

@@ -17,31 +17,31 @@ from openmm_rare._paths.path import Path
 
 
 class Outcome(IntEnum):
-    """Why a trial was kept or not. The numbers are stored in run directories: only add to them."""
+    """Whether a trial was accepted, or why not. The numbers are stored in run directories: only add to them."""
 
     ACCEPTED = 0
     TOO_LONG = 1  # longer than the limit drawn for detailed balance
     CAPPED = 2  # longer than max_path_length
-    WRONG_START = 3
-    NO_CROSSING = 4
+    WRONG_START = 3  # the path does not start where the ensemble's paths do
+    NO_CROSSING = 4  # it does not cross the interface, or does not end where it must
     BAD_KICK = 5  # the new momenta are impossible, or put the frame in the reactant
-    NOT_FINITE = 6
-    NOT_IN_ENSEMBLE = 7
+    NOT_FINITE = 6  # the dynamics or a variable gave NaN
+    NOT_IN_ENSEMBLE = 7  # for any other reason
     WEIGHT = 8  # lost a Metropolis test, such as that on its Rosenbluth weight
     JUMPED = 9  # the old path has no frame between the interface and the cap
 
 
 class Trial(NamedTuple):
-    """The result of a move."""
+    """The result of a move: its outcome, and the new path if it is accepted."""
 
     outcome: Outcome
     frames: int = 0  # that were integrated. For a user's move the run counts them itself
     path: Path | None = None  # the new path, if it is accepted
-    shooting_frame: int | None = None  # the place of the shooting point in the new path, after two-way shooting
+    shooting_frame: int | None = None  # the index of the shooting point in the new path, after two-way shooting
 
 
 def unfinished(segment: Segment, at_limit: Outcome) -> Outcome:
-    """Why a segment that did not stop rejects its trial."""
+    """Return the outcome for a segment that did not meet its stop rule: `at_limit`, or NOT_FINITE if it broke."""
     return at_limit if segment.ending is Ending.LIMIT else Outcome.NOT_FINITE
 
 

@@ -17,6 +17,8 @@ Routine: TypeAlias = Generator["Propagate | TrialBatch | list[Routine[None]]", A
 
 @dataclass(slots=True)
 class _Thread:
+    """A running routine, the one that waits for it, and the number of those that it waits for."""
+
     routine: Routine[None]
     parent: "_Thread | None" = None
     children: int = 0
@@ -25,7 +27,7 @@ class _Thread:
 def drive(engine: Engine, routines: Iterable[Routine[None]], abandon: Callable[[], bool] = lambda: False) -> None:
     """Run the routines to their ends, or until `abandon()` holds.
 
-    A routine is woken only when the engine has a vacancy, so no more moves are under way than it has lanes.
+    A routine is woken only when the engine has a vacancy, so no more moves are under way than it can run at once.
     """
     ready: deque[tuple[Any, Any]] = deque((_Thread(routine), None) for routine in routines)
     in_flight = 0

@@ -8,9 +8,10 @@ from openmm_rare._paths.path import Path
 
 
 def effective_crossings(progress: Array, interface: float, crossed: bool = False) -> Array:
-    """The frames that reach the interface for the first time since the reactant was visited.
+    """Return the frames that reach the interface for the first time since the reactant was visited.
 
-    `progress` is from `FrameClassifier.progress`. `crossed` says that the excursion under way at the start has crossed already.
+    `progress` is from `FrameClassifier.progress`. `crossed` says that the excursion under way at the start has crossed
+    already.
     """
     side = (progress >= interface).view(np.int8) - (progress == -np.inf).view(np.int8)
     changed = side != 0
@@ -21,12 +22,12 @@ def effective_crossings(progress: Array, interface: float, crossed: bool = False
 
 
 def crossing_excursions(path: Path, classifier: FrameClassifier, interface: float) -> Array:
-    """The first and last frame of each complete excursion that crosses.
+    """Return the first and last frame of each complete excursion that crosses the interface, one row for each.
 
     The path starts in the reactant, and only its last frame may be in another state.
     """
     state = path.state()
-    rests = np.flatnonzero(state != NO_STATE)
-    ends = np.searchsorted(rests, effective_crossings(classifier.progress(path.order(), state), interface))
-    ends = ends[ends < len(rests)]
-    return np.stack((rests[ends - 1], rests[ends]), axis=1)
+    in_state = np.flatnonzero(state != NO_STATE)
+    ends = np.searchsorted(in_state, effective_crossings(classifier.progress(path.order(), state), interface))
+    ends = ends[ends < len(in_state)]
+    return np.stack((in_state[ends - 1], in_state[ends]), axis=1)

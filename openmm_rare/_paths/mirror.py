@@ -17,7 +17,10 @@ _PRODUCT = REACTANT + 1
 
 @dataclass(frozen=True)
 class MirroredClassifier(FrameClassifier):
-    """Only for single frames. Engines keep the true classifier, and `mirrored` translates what they answer."""
+    """A classifier with the two states exchanged and the order parameter negated, in `read` only.
+
+    Engines keep the true classifier, and `mirrored` translates what they answer.
+    """
 
     @classmethod
     def of(cls, classifier: FrameClassifier) -> "MirroredClassifier":
@@ -40,7 +43,8 @@ def mirrored(routine: Routine[_T]) -> Routine[_T]:
         states = sum(1 << _other(code) for code in (NO_STATE, REACTANT, _PRODUCT) if request.until.states >> code & 1)
         seen: Segment = yield request._replace(until=Until(states))
         frames, codes = seen.frames, seen.frames[:, STATE]
-        frames[:, ORDER], frames[:, STATE] = -frames[:, ORDER], np.where(codes > 0, REACTANT + _PRODUCT - codes, codes)
+        frames[:, ORDER] = -frames[:, ORDER]
+        frames[:, STATE] = np.where(codes > 0, REACTANT + _PRODUCT - codes, codes)
         segment = replace(seen, lambda_max=lambda_max_of(frames), end=_other(seen.end))
 
 

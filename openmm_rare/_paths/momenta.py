@@ -15,10 +15,11 @@ _Kind = TypeVar("_Kind", bound="Momenta")
 
 
 class Momenta:
-    """Works in u = sqrt(m) v, where the Maxwell distribution is isotropic and constant energy is a sphere.
+    """Draws and changes the velocities of one system, and evaluates its energies.
 
-    P projects out the constraints and massless particles. At constant energy it also projects out the rigid motions
-    that the dynamics conserves.
+    It works in u = sqrt(m) v, where the Maxwell distribution is isotropic and constant energy is a sphere. P projects
+    out the constraints and massless particles. At constant energy it also projects out the rigid motions that the
+    dynamics conserves.
     """
 
     largest_kick = 1.0
@@ -36,10 +37,11 @@ class Momenta:
         self._plain = thermal and not (physics.constrained or engine.needs_forces)
         self._shares = physics.masses / physics.masses.sum()
         along_axes = np.sqrt(self._shares) * np.eye(physics.dimensions)[:, None, :]
-        self._translations = along_axes.reshape(physics.dimensions, -1)[: None if physics.conserves_momentum else 0]
+        translations = along_axes.reshape(physics.dimensions, -1)
+        self._translations = translations if physics.conserves_momentum else translations[:0]
 
     def kick(self, snapshot: Snapshot, size: float, random: np.random.Generator) -> Snapshot | None:
-        """New velocities at the same positions; None if the potential alone is above the total energy.
+        """Return the snapshot with new velocities, or None if the potential alone is above the total energy.
 
         With g standard normal and a^2 + size^2 = 1, the free part Pu becomes a Pu + size sigma Pg, so a `size` of 1
         draws afresh. At constant temperature sigma^2 is kT, which is reversible with respect to the Maxwell
@@ -47,7 +49,7 @@ class Momenta:
         it depends on the angle turned alone.
 
         The sphere's radius comes from the run's energy, not from the old velocities. A path's energy wobbles by the
-        integrator's error, and handing that on from shot to shot would let it wander without bound.
+        integrator's error, and handing that on from shot to shot would let it drift without bound.
         """
         if self._plain and not snapshot.lead:  # the common case, in the fewest calls to NumPy
             velocities = random.standard_normal(snapshot.velocities.shape)
@@ -58,7 +60,7 @@ class Momenta:
         return self.kicks(snapshot, size, random, 1)[0]
 
     def kicks(self, snapshot: Snapshot, size: float, random: np.random.Generator, count: int) -> list[Snapshot | None]:
-        """Independent kicks from one snapshot, for a single evaluation of the forces."""
+        """Return `count` independent kicks from one snapshot, for a single evaluation of the forces."""
         if not self.physics.dynamics.inertial:
             return [snapshot] * count
         positions, velocities, lead, _ = snapshot
@@ -71,13 +73,13 @@ class Momenta:
         return [self._kicked(point, potential, size, random.standard_normal(velocities.shape)) for _ in range(count)]
 
     def as_kind(self, kind: type[_Kind]) -> _Kind:
-        """The same system with another kind of kick."""
+        """Return a copy for the same system whose class is `kind`, a subclass with another kick."""
         other = object.__new__(kind)
         other.__dict__.update(self.__dict__)
         return other
 
     def free_velocities(self, positions: Array, noise: Array) -> Array:
-        """From standard normal noise: Maxwell's at kT = 1, with no part along constraints or conserved motions."""
+        """Turn standard normal noise into Maxwell velocities at kT = 1, less constrained and conserved motions."""
         velocities = self._engine.probe.constrain(positions, noise * self._inverse_root_mass)
         if not len(motions := self._rigid_motions(positions)):
             return velocities
@@ -85,17 +87,19 @@ class Momenta:
         return (scaled - motions @ scaled @ motions).reshape(noise.shape) * self._inverse_root_mass
 
     def maxwell(self, positions: Array, random: np.random.Generator) -> Array:
-        """Fresh velocities at the run's temperature, for each of a stack of structures."""
+        """Return fresh velocities at the run's temperature, for each of a stack of structures."""
         velocities = random.standard_normal(positions.shape) * self._thermal_speeds
         if self.physics.constrained:
-            for place, velocity in zip(positions, velocities, strict=True):
-                velocity[...] = self._engine.probe.constrain(place, velocity)
+            for structure, velocity in zip(positions, velocities, strict=True):
+                velocity[...] = self._engine.probe.constrain(structure, velocity)
         return velocities
 
     def forces(self, positions: Array) -> Array:
-        """For each of a stack of structures."""
+        """Return the forces on each of a stack of structures."""
         inspect = self._engine.probe.inspect
-        return np.array([inspect(Snapshot(place, place))[0].forces for place in positions]).reshape(positions.shape)
+        return np.array([inspect(Snapshot(structure, structure))[0].forces for structure in positions]).reshape(
+            positions.shape
+        )
 
     def log_boltzmann_factor(self, positions: Array) -> float:
         """Return -V / kT. NaN if the energy cannot be evaluated."""
@@ -103,6 +107,7 @@ class Momenta:
         return -self._engine.probe.inspect(Snapshot(positions, positions))[1] / self.physics.dynamics.kT
 
     def on_step(self, snapshot: Snapshot) -> Snapshot:
+        """Return the snapshot with velocities that belong to the same instant as its positions."""
         return self._engine.probe.inspect(snapshot)[0] if snapshot.lead else snapshot
 
     def constrained(self, positions: Array, velocities: Array) -> Array:
@@ -110,7 +115,7 @@ class Momenta:
         return self._engine.probe.constrain(positions, np.array(velocities, dtype=float) * (self._root_mass > 0))
 
     def energy(self, snapshot: Snapshot) -> float:
-        """Potential and kinetic."""
+        """Return the potential plus the kinetic energy."""
         point, potential = self._engine.probe.inspect(snapshot)
         return potential + 0.5 * float(np.sum(self.physics.masses * point.velocities**2))
 
@@ -125,12 +130,14 @@ class Momenta:
             velocities = probe.constrain(positions, velocities)
             noise = probe.constrain(positions, noise * self._inverse_root_mass) * self._root_mass
         assert dynamics.energy is not None
-        sphere = (self._root_mass, self._rigid_motions(positions), dynamics.energy - potential, self._freedom)
-        possible = self._turn(velocities.ravel(), noise.reshape(-1), size, *sphere)
+        motions, kinetic = self._rigid_motions(positions), dynamics.energy - potential
+        possible = self._turn(
+            velocities.ravel(), noise.reshape(-1), size, self._root_mass, motions, kinetic, self._freedom
+        )
         return Snapshot(positions, noise, 0, forces) if possible else None
 
     def leapfrog(self, frames: Array, lead: int) -> Array:
-        """The frames with the velocities of half a step earlier, which an OpenMM integrator goes on from."""
+        """Return the frames with the velocities of half a step earlier, which an OpenMM integrator goes on from."""
         if lead == -1 or not self.physics.dynamics.inertial:
             return frames
         frames = frames.copy()
@@ -141,7 +148,7 @@ class Momenta:
         return frames
 
     def _rigid_motions(self, positions: Array) -> Array:
-        """Orthonormal rows that span the conserved motions. A line in space has only two rotations."""
+        """Return orthonormal rows that span the conserved motions. A line in space has only two rotations."""
         if not self.physics.conserves_angular_momentum:
             return self._translations
         arms = self._root_mass * (positions - (self._shares * positions).sum(axis=0))
@@ -156,7 +163,7 @@ class Momenta:
 def _turn(
     velocities: Array, noise: Array, size: float, root_mass: Array, motions: Array, kinetic: float, freedom: int
 ) -> bool:
-    """The kick at constant energy, on flat vectors. The new velocities replace `noise`, if there are any."""
+    """Kick flat vectors at constant energy, and write the new velocities to `noise`. Return False if there are none."""
     root_mass = root_mass.ravel()
     old = velocities * root_mass
     rigid = np.dot(np.dot(motions, old), motions)

@@ -29,18 +29,26 @@ class Piece:
     sign: int = 1
 
     def reversed(self) -> "Piece":
+        """Return the piece run backward in time, as a view of the same frames."""
         return Piece(self.frames[::-1], self.dimensions, self.lead, -self.sign)
 
 
 @stored("path")
 @dataclass(slots=True)
 class Path:
+    """A sequence of `length` frames, each with positions, velocities, an order parameter and a state code.
+
+    The code is 0 in no state and 1 in the reactant. The products follow from 2, and then any other states. It is
+    negative for a frame that is not finite. `earlier + later` joins two paths, and keeps every frame of both.
+    """
+
     pieces: tuple[Piece, ...]
     length: int
     lambda_max: float  # the highest order parameter outside the reactant
 
     @classmethod
     def at(cls, snapshot: Snapshot, order: float, state: int) -> "Path":
+        """Return a path of one frame, with this order parameter and state code."""
         positions = snapshot.positions
         frames, middle = np.empty((1, COORDINATES + 2 * positions.size)), COORDINATES + positions.size
         frames[0, ORDER], frames[0, STATE] = order, state
@@ -50,6 +58,7 @@ class Path:
 
     @classmethod
     def of(cls, segment: Segment, backward: bool = False) -> "Path":
+        """Return a segment's frames in the order of true time. `backward` must be that of its `Propagate`."""
         frames, sign = (segment.frames[::-1], -1) if backward else (segment.frames, 1)
         return cls((Piece(frames, segment.dimensions, segment.lead, sign),), len(frames), segment.lambda_max)
 
@@ -76,14 +85,17 @@ class Path:
 
     @property
     def last(self) -> tuple[float, int]:
+        """The order parameter and the state code of the last frame."""
         frames = self.pieces[-1].frames
         return frames.item(-1, ORDER), int(frames.item(-1, STATE))
 
     def reading(self, frame: int) -> tuple[float, int]:
+        """Return the order parameter and the state code of a frame. A negative index counts from the end."""
         piece, row = self._locate(frame)
         return piece.frames.item(row, ORDER), int(piece.frames.item(row, STATE))
 
     def snapshot(self, frame: int) -> Snapshot:
+        """Return a frame's positions and velocities, which may be views. A negative index counts from the end."""
         piece, row = self._locate(frame)
         phase = piece.frames[row, COORDINATES:].reshape(2, -1, piece.dimensions)
         return Snapshot(phase[0], phase[1] if piece.sign > 0 else -phase[1], piece.sign * piece.lead)
@@ -97,7 +109,7 @@ class Path:
         raise IndexError("no such frame")
 
     def cut(self, start: int, stop: int) -> "Path":
-        """Frames `start` up to but not including `stop`."""
+        """Return the frames from `start` up to but not including `stop`. Neither index may be negative."""
         pieces, offset = [], 0
         for piece in self.pieces:
             first, offset = offset, offset + len(piece.frames)
@@ -109,25 +121,34 @@ class Path:
         return Path._from_pieces(pieces)
 
     def reversed(self) -> "Path":
-        """Run backward in time. The readings are only reordered: see `reread`."""
+        """Return the path run backward in time, with its velocities negated.
+
+        Its order parameters and states are only reordered. If they depend on the velocities' sign, call `reread`.
+        """
         return Path(tuple([piece.reversed() for piece in self.pieces[::-1]]), self.length, self.lambda_max)
 
     def reread(self, classifier: FrameClassifier) -> "Path":
-        """With fresh readings, for a classifier that reads velocities. Engines then store on-step ones."""
+        """Return a copy whose order parameters and states are evaluated anew.
+
+        It is for a classifier that reads velocities, for which engines store on-step ones.
+        """
         pieces = []
         for piece in self.pieces:
             frames, start = piece.frames.copy(), 0
             for chunk in in_chunks(frames):
                 positions, velocities = phase_space(chunk, piece.dimensions).swapaxes(0, 1)
-                rows = slice(start, start := start + len(chunk))
+                rows = slice(start, start + len(chunk))
+                start = rows.stop
                 frames[rows, ORDER], frames[rows, STATE] = classifier.read_many(positions, piece.sign * velocities)
             pieces.append(Piece(frames, piece.dimensions, 0, piece.sign))
         return Path._from_pieces(pieces)
 
     def order(self) -> Array:
+        """Return the order parameter of every frame."""
         return np.concatenate([piece.frames[:, ORDER] for piece in self.pieces])
 
     def state(self) -> Array:
+        """Return the state code of every frame."""
         return np.concatenate([piece.frames[:, STATE] for piece in self.pieces])
 
     def positions(self) -> Array:
@@ -142,7 +163,7 @@ class Path:
         return Path(tuple(pieces), self.length, self.lambda_max)
 
     def stretches(self) -> Iterator[Array]:
-        """The positions, a few frames at a time."""
+        """Yield the positions a few frames at a time, so that a long path need not fit in memory."""
         for piece in self.pieces:
             for frames in in_chunks(piece.frames):
                 yield phase_space(frames, piece.dimensions)[:, 0]

@@ -9,7 +9,10 @@ from openmm_rare._paths.path import Piece
 
 
 def spill(value: Any, spill_directory: SpillDirectory) -> None:
-    """For all paths within dataclasses, lists and tuples. Those in memory go into one new file."""
+    """Move the frames of all paths within dataclasses, lists and tuples to disk.
+
+    Those in memory go into one new file. New files of the directory that none of these paths uses are removed.
+    """
     pieces: list[Any] = list({id(piece): piece for piece in _pieces(value)}.values())
     if loose := [piece for piece in pieces if not isinstance(piece.frames, DiskFrames)]:
         writer, start = FrameWriter(spill_directory, limit=0), 0

@@ -7,10 +7,10 @@ import numpy as np
 
 
 class Stream:
-    """The numbers of one chain. `at(...)` gives the same ones whenever it is called with the same counters."""
+    """The random numbers of one chain. `at(...)` gives the same ones whenever it is called with the same counters."""
 
-    def __init__(self, seed: int, *owner: int) -> None:
-        self._bits = np.random.Philox(np.random.SeedSequence(seed, spawn_key=owner))
+    def __init__(self, seed: int, *stream_id: int) -> None:
+        self._bits = np.random.Philox(np.random.SeedSequence(seed, spawn_key=stream_id))
         self._generator = np.random.Generator(self._bits)
         # In plain lists, which NumPy reads back several times faster than its own arrays
         self._counter = [0, 0, 0, 0]
@@ -19,7 +19,7 @@ class Stream:
         self._state["state"] = {"counter": self._counter, "key": fresh["state"]["key"].tolist()}
 
     def at(self, cycle: int, step: int = 0) -> np.random.Generator:
-        """The generator, set to the start of one move's numbers. The next call resets it."""
+        """Return the generator, set to the start of one move's numbers. The next call resets it."""
         self._counter[1:3] = cycle, step
         self._bits.state = self._state
         return self._generator

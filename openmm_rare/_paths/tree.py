@@ -15,8 +15,16 @@ from openmm_rare._tags import stored
 # A row for each stored state. `parent` is a row of the same table, and `committor` is NaN where no trial tells it.
 STATE_COLUMNS = np.dtype(
     [
-        *(("cycle", "i4"), ("replica", "i4"), ("interface", "i2"), ("parent", "i8"), ("order", "f8"), ("state", "i1")),
-        *(("weight", "f8"), ("trials", "i4"), ("successes", "i4"), ("committor", "f8")),
+        ("cycle", "i4"),
+        ("replica", "i4"),
+        ("interface", "i2"),
+        ("parent", "i8"),
+        ("order", "f8"),
+        ("state", "i1"),
+        ("weight", "f8"),
+        ("trials", "i4"),
+        ("successes", "i4"),
+        ("committor", "f8"),
     ]
 )
 _CHUNK_BYTES = 2**24
@@ -37,6 +45,7 @@ class Points:
         return len(self.rows)
 
     def take(self, which: Array) -> "Points":
+        """Return the states that an array of indices or a mask selects."""
         return Points(self.parents[which], self.rows[which], self.traces[which], self.orders[which], self.states[which])
 
     @classmethod
@@ -74,14 +83,14 @@ class Tree:
     finished: bool = False
 
     def lineages(self) -> list[Array]:
-        """For each level, every state's ancestor at the first interface."""
+        """Return, for each level, every state's ancestor at the first interface."""
         found = [np.arange(len(self.levels[0].points))]
         for level in self.levels[1:]:
             found.append(found[-1][level.points.parents])
         return found
 
     def survivors(self) -> list[int]:
-        """For each level, how many of its states have a descendant in the last."""
+        """Return, for each level, how many of its states have a descendant in the last."""
         alive = np.ones(len(self.levels[-1].points), dtype=bool)
         counts = [len(alive)]
         for upper, lower in zip(self.levels[:0:-1], self.levels[-2::-1], strict=True):
@@ -91,9 +100,10 @@ class Tree:
         return counts[::-1]
 
     def committors(self) -> list[Array]:
-        """Each state's share of successes, times the mean committor of those of its children that were tried.
+        """Return, for each level, every state's committor, or NaN where it had no trial.
 
-        Borrero and Escobedo, J. Chem. Phys. 127, 164101 (2007). If none was tried, all of their level stand in.
+        It is the state's share of successes, times the mean committor of those of its children that were tried: Borrero
+        and Escobedo, J. Chem. Phys. 127, 164101 (2007). If none was tried, all of their level stand in.
         """
         found = [np.ones(len(self.levels[-1].points))]
         for upper, lower in zip(self.levels[:0:-1], self.levels[-2::-1], strict=True):
@@ -113,7 +123,10 @@ class Tree:
         return phase_space(self.frames.take(np.array(rows[::-1]), directory), self.dimensions)[:, 0]
 
     def path(self, index: int, directory: SpillDirectory, in_memory: bool) -> Path:
-        """From the reactant to one state of the last level. The tree must hold trails. Velocities are not all known."""
+        """Return the path from the reactant to one state of the last level.
+
+        The tree must hold the frames between its states (`Points.traces`). Not all velocities are known.
+        """
         spans = []
         for level in reversed(self.levels):
             last, length = int(level.points.rows[index]), int(level.points.traces[index])
@@ -126,6 +139,7 @@ class Tree:
         return Path((Piece(frames, self.dimensions, -1),), len(frames), lambda_max_of(frames))
 
     def table(self) -> Array:
+        """Return a row of `STATE_COLUMNS` for each stored state, level by level."""
         sizes = [len(level.points) for level in self.levels]
         table = np.zeros(sum(sizes), STATE_COLUMNS)
         table["cycle"], table["replica"] = self.cycle, self.replica
@@ -139,11 +153,11 @@ class Tree:
         return table
 
     def rows(self) -> Array:
-        """Where each state of `table` has its frame."""
+        """Return where each state of `table` has its frame."""
         return np.concatenate([level.points.rows for level in self.levels])
 
     def chunks(self, directory: SpillDirectory) -> Iterator[Array]:
-        """The frames of the states of `table`, a few at a time."""
+        """Yield the frames of the states of `table`, a few at a time."""
         return self._frames_of(self.rows(), directory)
 
     def _frames_of(self, rows: Array, directory: SpillDirectory) -> Iterator[Array]:

@@ -1,4 +1,4 @@
-"""A method, with its results held against the search for routes."""
+"""A wrapper that checks a method's results against what the search for routes has found."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -53,13 +53,13 @@ class CheckedMethod(Method[MethodState, CheckedAccumulator]):
     def assess(self, state: MethodState, accumulator: CheckedAccumulator, read: Reader | None = None) -> MethodResult:
         found = self.method.assess(state, accumulator.own, read)
         found.entries |= mechanism_entries(self.problem, accumulator.evidence)
-        lasting, traps = list(lasting_objections(self.problem, self.abilities)), trap_warnings(self.problem)
-        traps = [] if self.abilities.unguided else traps
+        lasting = list(lasting_objections(self.problem, self.abilities))
+        traps = [] if self.abilities.unguided else trap_warnings(self.problem)
         if found.entries.get("capped_trials") or not found.reliable:  # otherwise the traps have only cost time
             lasting, traps = lasting + traps, []
-        passing = (
-            [] if found.error is None else list(passing_objections(self.problem, self.abilities, accumulator.evidence))
-        )
+        passing: list[str] = []
+        if found.error is not None:
+            passing = list(passing_objections(self.problem, self.abilities, accumulator.evidence))
         if lasting and found.entries.pop("rate_upper_bound", None) is not None:
             found.warnings[0] = f"No rate yet ({found.stage}), and no upper bound that could be trusted."
         waits = bool(passing) and found.error is not None and found.error > _LAST_ERROR

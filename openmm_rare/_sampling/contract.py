@@ -154,11 +154,13 @@ class Accumulator:
 
 @dataclass(frozen=True)
 class Goal:
+    """What is left to do under the stop rules: the relative error to reach, and the MD steps that remain."""
+
     relative_error: float | None
     steps_left: float
 
     def cycles(self, done: int, error: float | None, steps_per_cycle: float, shortest: int) -> int:
-        """The length of the next epoch: a quarter of the run so far, or less if that would pass a stop rule."""
+        """Return the next epoch's length: a quarter of the run so far, or less if that would pass a stop rule."""
         cycles = max(shortest, done // 4)
         if error is not None and self.relative_error is not None:
             needed = math.ceil(done * ((error / self.relative_error) ** 2 - 1))
@@ -168,7 +170,9 @@ class Goal:
 
 @dataclass
 class MethodResult:
-    stage: str
+    """A method's estimates so far, and what it has to say about their convergence."""
+
+    stage: str  # what the run is doing, in words
     entries: dict[str, Any]  # of result.json
     warnings: list[str] = field(default_factory=list)
     error: float | None = None  # relative, of the main estimate

@@ -14,15 +14,15 @@ from openmm_rare._statistics.errors import Factor, as_entry
 FEWEST_EVENTS = 20  # independent ones, behind any factor of a rate
 _FEWEST_BLOCKS = 8
 _FEWEST_STRETCHES = 3
-_MOST_DRIFT = 3.5
-_MOST_CLIMB = 2.5  # stricter, since paths that have yet to find their best way give a rate that is too low
+_MOST_DRIFT = 3.5  # standard errors between the two halves of the run
+_MOST_UPWARD_DRIFT = 2.5  # stricter, since paths that have yet to find their best way give a rate that is too low
 _MOST_REACTED = 0.03
 
 RUN_LONGER = "Run the same command again with a tighter [stop] rule."
 
 
 def convergence_warnings(rate: Factor, factors: dict[str, Factor]) -> list[str]:
-    """Reasons not to trust the error bar of `rate`, which is the product of the named factors."""
+    """Return the reason, if any, not to trust the error bar of `rate`, which is the product of the named factors."""
     whole, parts = rate.scatter, {name: factor.scatter for name, factor in factors.items()}
     # A count of n independent events has a relative variance of 1/n.
     thin = [name for name, part in parts.items() if part.variance > 1 / FEWEST_EVENTS]
@@ -33,7 +33,7 @@ def convergence_warnings(rate: Factor, factors: dict[str, Factor]) -> list[str]:
         reason = "the replicas have not yet run for several correlation times"
     elif abs(whole.drift) > _MOST_DRIFT:
         reason = "the two halves of the run disagree"
-    elif whole.drift < -_MOST_CLIMB:
+    elif whole.drift < -_MOST_UPWARD_DRIFT:
         reason = "the estimate is still climbing"
     else:
         return []
@@ -59,7 +59,7 @@ def capped_warnings(count: int, problem: Problem) -> list[str]:
 
 
 def decay_warnings(rate: float, time: float, remedy: str) -> list[str]:
-    """For a rate that is read off a plateau at `time`, as if neither state lost anything by then."""
+    """Return a warning if too much has reacted by `time`, at which the rate is read off a plateau."""
     if (share := -math.expm1(-rate * time)) <= _MOST_REACTED:
         return []
     return [
@@ -69,6 +69,7 @@ def decay_warnings(rate: float, time: float, remedy: str) -> list[str]:
 
 
 def missed_products(rates: Mapping[str, Any]) -> list[str]:
+    """Return a warning for each product that has no rate in the entry `rate_by_product`."""
     return [
         f"No path reached {name}, so the rate leaves it out. If the order parameter does not rise toward {name}, run "
         f"it separately, with {name} as the only product and an order parameter that does."

@@ -19,7 +19,10 @@ _MOST_FRAMES = 64  # of a path on disk, that are read to find its route
 
 
 def evidence_tables(problem: Problem) -> Mapping[str, Table]:
-    """A row of `routes` is a sampled transition, with each candidate variable's value where it passes the barrier."""
+    """Return the tables `transfers` and `routes`, or none if the run has no search.
+
+    A row of `routes` is a sampled transition, with each candidate variable's value where it passes the barrier.
+    """
     if problem.variables is None:
         return {}
     values = [(f"variable_{number}", "f4") for number in range(len(problem.variables.candidates))]
@@ -73,7 +76,8 @@ class Evidence:
         self._basins = len(problem.landscape.sub_basins) if problem.landscape else 0
         # For each route its weight, then for each candidate the weighted value, or sine and cosine
         self._blocks = BlockSums(self._routes + 2 * len(self._candidates), np.float64)
-        self._variables, self._axes = problem.variables, problem.landscape.axes if problem.landscape else ()
+        self._variables = problem.variables
+        self._axes = problem.landscape.axes if problem.landscape else ()
         self._crossings = BlockSums(2 * self._routes * len(self._axes), np.float64)  # likewise, by route and axis
         self.entries: dict[int, Array] = {}  # by ensemble, how often each sub-basin was entered from another
         self.replicas: set[int] = set()  # that have tried a transfer
@@ -106,10 +110,12 @@ class Evidence:
         return np.where([axis.period for axis in self._axes], np.arctan2(*means.T), means[:, 0]).tolist()
 
     def route_weights(self) -> Array:
-        """With the axes (replica, block, route), for the cycles that are kept. The last route is `NO_ROUTE`."""
+        """Return the routes' weights in the kept cycles, with the axes (replica, block, route). `NO_ROUTE` is last."""
         return self._blocks.kept()[..., : self._routes]
 
     def variable_sums(self) -> dict[str, Array]:
-        """For each candidate, weighted sums with the axes (replica, block, part)."""
+        """Return each candidate's weighted sums on the barrier, with the axes (replica, block, part)."""
         sums = self._blocks.kept()[..., self._routes :]
-        return {one.name: sums[..., 2 * n : 2 * n + 1 + one.periodic] for n, one in enumerate(self._candidates)}
+        return {
+            one.name: sums[..., 2 * n : 2 * n + (2 if one.periodic else 1)] for n, one in enumerate(self._candidates)
+        }

@@ -59,7 +59,8 @@ class FluxTrajectory:
         length = min(frames - self.frames, _WARMING_CHUNK if warming else chunk_frames(physics))
         moved = None
         if transfers and (bias := problem.sub_basin_bias) is not None:
-            length = min(length, spacing := bias.spacing(transfers))
+            spacing = bias.spacing(transfers)
+            length = min(length, spacing)
             if flux_state.since_reactant.length == 1 and random.random() < length / spacing:
                 moved = yield from transfer_frame(flux_state.since_reactant.snapshot(0), bias, context, random)
                 flux_state = flux_state if moved.path is None else FluxState(moved.path)
@@ -67,7 +68,7 @@ class FluxTrajectory:
             interface=interface,
             keep=max(problem.max_frames, (patience or 0) + 1),
             redraw_velocities=warming or physics.dynamics.kind == "nve",
-            home=problem.positions if physics.dynamics.drift else None,
+            restart_positions=problem.positions if physics.dynamics.drift else None,
             patience=patience,
             lean=lean and not problem.small,
         )

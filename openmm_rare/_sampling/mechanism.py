@@ -13,6 +13,7 @@ from openmm_rare._statistics.errors import Estimate, Mean, as_entry
 
 
 def mechanism_entries(problem: Problem, evidence: Evidence) -> dict[str, Any]:
+    """Return the entries `routes`, `search` and `order_built`."""
     if (landscape := problem.landscape) is None:
         return {"routes": [], "search": None, "order_built": False}
     weights, names = evidence.route_weights(), [axis.name for axis in landscape.axes]
@@ -46,7 +47,10 @@ def _search_share(route: Route) -> Estimate:
 
 
 def _sampled_share(weights: Array, number: int, route: Route) -> Estimate:
-    """Where the paths are all on a route or all off it, their scatter says nothing, and the search gives the error."""
+    """Return a route's share of the sampled transitions.
+
+    Where the paths are all on the route or all off it, their scatter says nothing, and the search gives the error.
+    """
     share = Mean.ratio(weights[..., number], weights.sum(axis=2)).estimate()
     if np.count_nonzero(weights.sum(axis=(0, 1))) > 1 and share.value:
         return _fraction(share.value, share.stderr, share.ci95[1] - share.value)
@@ -55,7 +59,10 @@ def _sampled_share(weights: Array, number: int, route: Route) -> Estimate:
 
 
 def _fraction(value: float, error: float, spread: float) -> Estimate:
-    """Rounded, since sums of real weights depend in their last digits on how a run was interrupted."""
+    """Return an estimate of a share, with an interval of +- `spread` that is clipped to [0, 1].
+
+    It is rounded, since sums of real weights depend in their last digits on how a run was interrupted.
+    """
     value, error, low, high = (round(one, 8) for one in (value, error, max(value - spread, 0), min(value + spread, 1)))
     return Estimate(value, error, (low, high))
 

@@ -12,7 +12,7 @@ from openmm_rare._sampling.search.landscape import Landscape, OrderFault, Route
 from openmm_rare._statistics.errors import Mean, scatter
 
 _MOST_MISSED = 1.0  # of the rate, that may flow into cells that were not searched
-_HOPELESS_PRESENCE = 1e-3
+_LEAST_PRESENCE = 1e-3  # the share of the paths at a level below which those that react are not found
 _SLOW_DEPTH = 3.0  # kT, of a sub-basin that a method without transfers cannot be trusted to average over
 _UNEQUAL = 2.0  # times, that two sub-basins may differ in reactivity and still count as alike
 _MATTERS = 0.1  # of the rate or the population
@@ -39,7 +39,7 @@ class Abilities:
 
 
 def lasting_objections(problem: Problem, abilities: Abilities) -> Iterator[str]:
-    """Yield those that no amount of sampling removes."""
+    """Yield the objections that no amount of sampling removes."""
     if (landscape := problem.landscape) is None:
         yield (
             "The search for routes is not finished, so a likelier route or a slow variable may have been missed. "
@@ -74,7 +74,7 @@ def lasting_objections(problem: Problem, abilities: Abilities) -> Iterator[str]:
 
 
 def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidence) -> Iterator[str]:
-    """Yield those that further sampling may remove. The method must have a rate."""
+    """Yield the objections that further sampling may remove. The method must have a rate."""
     if (landscape := problem.landscape) is None:
         return
     if abilities.has_transfers and landscape.bias is not None and _sub_basins_differ(landscape):
@@ -130,7 +130,7 @@ def _gaps_in_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]
 
 
 def _is_undersampled(route: Route, share: float) -> bool:
-    """Whether the paths give a route far less of the rate than the search does.
+    """Return whether the paths give a route far less of the rate than the search does.
 
     That many replicas have been on it proves nothing: single paths visit the top ensemble long before it has filled.
     """
@@ -139,12 +139,12 @@ def _is_undersampled(route: Route, share: float) -> bool:
 
 
 def _is_grave(fault: OrderFault) -> bool:
-    """Whether a fault can make the rate wrong. A milder one only makes it dearer."""
-    return fault.presence < (fault.share / _SCARCE if fault.separate else _HOPELESS_PRESENCE)
+    """Return whether a fault can make the rate wrong. A milder one only makes it dearer."""
+    return fault.presence < (fault.share / _SCARCE if fault.separate else _LEAST_PRESENCE)
 
 
 def _sub_basins_differ(landscape: Landscape) -> bool:
-    """Whether the reactant has slow sub-basins whose rates are not known to be alike."""
+    """Return whether the reactant has slow sub-basins whose rates are not known to be alike."""
     if not any(well.depth >= _SLOW_DEPTH for well in landscape.sub_basins[1:]):
         return False
     rates = [well.share / well.population for well in landscape.sub_basins]

@@ -22,21 +22,24 @@ _FRAMES, _FRAME_BYTES = 40_000, 2**26  # by default, each time that the run doub
 
 
 class Role(IntEnum):
-    """The numbers are stored in run directories: only add to them."""
+    """Why a frame of a path is kept. The numbers are stored in run directories: only add to them."""
 
     INTERIOR = 0
     CROSSING = 1
 
 
 def frames_table(physics: Physics) -> Table:
-    """`interface` is the one that a crossing frame has just crossed. `crossed` counts those that its path crosses."""
+    """Return the table `frames`, with a row for each kept frame.
+
+    `interface` is the one that a crossing frame has just crossed. `crossed` counts those that its path crosses.
+    """
     path = [("ensemble", "i2"), ("crossed", "i2"), ("reactive", "i1"), ("frames", "i4"), ("weight", "f8")]
     phase = [(name, f"({physics.atoms},{physics.dimensions})f4") for name in ("positions", "velocities")]
     return Table([*path, ("role", "i1"), ("interface", "i2"), *phase], {"role": Role})
 
 
 class Observer:
-    """Serves one replica in production."""
+    """Records the energies and frames of one replica's paths in production."""
 
     def __init__(
         self,
@@ -47,8 +50,9 @@ class Observer:
         replicas: int,
         stream: Stream,
     ) -> None:
-        self._task, self._interfaces, self._replica, self._stream = task, np.array(interfaces), replica, stream
-        self._classifier, dynamics = problem.physics.classifier, problem.physics.dynamics
+        self._task, self._replica, self._stream = task, replica, stream
+        self._classifier, self._interfaces = problem.physics.classifier, np.array(interfaces)
+        dynamics = problem.physics.dynamics
         self.takes_energies = dynamics.kind == "nve" and dynamics.kT is not None and "energies" in task.tables
         frames = problem.kept_frames
         if frames is None:
@@ -56,27 +60,32 @@ class Observer:
         self._cycles = frames / (replicas * max(len(interfaces), 1) * (INTERIOR_FRAMES + 2))  # kept in each doubling
 
     def takes_frames(self, cycle: int) -> bool:
-        """Ever more seldom, so that the frames grow with the logarithm of the run's length."""
+        """Return whether a cycle's frames are kept.
+
+        They are kept ever more seldom, so that their number grows with the logarithm of the run's length.
+        """
         if not self._cycles:
             return False
         stride = 2 ** max(0, math.floor(math.log2((cycle + 1) / self._cycles)))
         return (cycle + self._replica) % stride == 0
 
     def energy(self, cycle: int, ensemble: int, path: Path, weight: float) -> None:
+        """Add a path's energy to the table `energies`."""
         reach = math.inf if self._classifier.is_product(path.end) else path.lambda_max
-        # A stay in the reactant changes its energy on the way, so the frames take turns.
-        energy = self._task.context.momenta.energy(
-            path.snapshot(min(1 + int(cycle * _GOLDEN % 1 * (path.length - 2)), path.length - 1))
-        )
+        # A [0-] path changes its energy on the way, so the frames take turns.
+        frame = min(1 + int(cycle * _GOLDEN % 1 * (path.length - 2)), path.length - 1)
+        energy = self._task.context.momenta.energy(path.snapshot(frame))
         key = RecordKey(Phase.PRODUCTION, cycle, self._replica)
         self._task.record("energies", key, ensemble=ensemble, reach=reach, weight=weight, energy=energy)
 
     def frames(self, cycle: int, ensemble: int, path: Path, weight: float, interior: bool) -> None:
-        """A path's first frame beyond its own interface; beyond every one if it reacts; and some from all along it."""
-        progress, reactive = (
-            self._classifier.progress(path.order(), path.state()),
-            self._classifier.is_product(path.end),
-        )
+        """Add some of a path's frames to the table `frames`.
+
+        They are its first frame beyond its own interface, or beyond each interface if it reacts, and with `interior` a
+        few from all along it.
+        """
+        progress = self._classifier.progress(path.order(), path.state())
+        reactive = self._classifier.is_product(path.end)
         firsts = np.searchsorted(np.maximum.accumulate(progress), self._interfaces).tolist()
         crossed = 0 if ensemble == INSIDE else sum(first < path.length for first in firsts)
         numbers = () if ensemble == INSIDE else range(len(firsts)) if reactive else (ensemble,)

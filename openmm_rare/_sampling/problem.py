@@ -41,7 +41,7 @@ class Problem:
 
     @cached_property
     def sub_basin_bias(self) -> SubBasinBias | None:
-        """None unless transfers between sub-basins are to be made."""
+        """The bias for transfers between the reactant's sub-basins, or None if none are to be made."""
         return self.landscape.sub_basin_bias(self.variables) if self.landscape and self.variables else None
 
     def start(self, random: np.random.Generator) -> Array:
@@ -51,11 +51,12 @@ class Problem:
 
     @property
     def max_frames(self) -> int:
+        """The cap on a path's length: the user's, or one that suits the size of a frame."""
         return self.max_path_length or min(1_000_000, max(5000, _PATH_BYTES // self.physics.frame_bytes))
 
     @property
     def small(self) -> bool:
-        """Whether more replicas are cheap."""
+        """Whether the system has so few atoms that more replicas are cheap."""
         return self.physics.atoms <= SMALL
 
     @property

@@ -13,7 +13,7 @@ from openmm_rare._paths.context import Outcome
 
 
 class Phase(IntEnum):
-    """Only production enters the estimates. The numbers are stored in run directories."""
+    """The phases of a run. Only production enters the estimates. The numbers are stored in run directories."""
 
     PREPARATION = 0
     BURN_IN = 1
@@ -71,7 +71,7 @@ _SHOTS = {MoveCode.SHOOT, MoveCode.ONE_WAY, MoveCode.CBMC, MoveCode.JETS, MoveCo
 _IS_SHOT = np.array([code in _SHOTS for code in MoveCode])
 
 # The last three columns describe the ensemble's path after the move: its length, its highest order parameter, and
-# the code of the state where it ends. In preparation `ensemble` is -1 .
+# the code of the state where it ends. In preparation `ensemble` is -1.
 MOVES = Table(
     [("ensemble", "i2"), ("move", "i1"), ("outcome", "i1"), ("frames", "i4"), ("peak", "f8"), ("end", "i1")],
     {"move": MoveCode, "outcome": Outcome},

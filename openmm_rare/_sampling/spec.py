@@ -47,9 +47,10 @@ class MethodSpec:
     keys_in_order_units: tuple[str, ...] = ()  # of its own table. If one is given, no order parameter is built
     surface_keys: tuple[str, ...] = ()  # of its own table, whose values are those of the order parameter
     most_states: float = math.inf
-    paths_at_once: float = 10  # that are kept from one sitting, so that they come from all through the run
+    paths_at_once: float = 10  # that are kept from one task, so that they come from all through the run
 
     def objection(self, physics: Physics) -> str | None:
+        """Return why the method cannot run on this system, as words that follow its name, or None if it can."""
         if self.needs_detailed_balance and physics.dynamics.drift:
             return "integrates backward in time, which needs detailed balance, and a drift need not have it"
         if self.needs_noise and physics.dynamics.kind == "nve":

@@ -21,6 +21,8 @@ _LOOSE_ROWS = 10_000  # kept as tuples, which take six times the room of an arra
 
 
 class OfferedPath(NamedTuple):
+    """A transition that a work unit offers for the run directory."""
+
     cycle: int
     replica: int
     path: Path
@@ -59,8 +61,13 @@ class TaskContext:
     def record_move(
         self, key: RecordKey, ensemble: int, move: MoveCode, trial: Trial, path: Path | None, peak: float | None = None
     ) -> None:
-        """Add a row to the table `moves`. `path` is the ensemble's after the move, and `peak` by default its own."""
-        frames, own_peak, end = (0, -math.inf, NO_STATE) if path is None else (path.length, path.lambda_max, path.end)
+        """Add a row to the table `moves`. `path` is the ensemble's path after the move.
+
+        `peak` is the value for the column of that name, by default the path's `lambda_max`.
+        """
+        frames, lambda_max, end = 0, -math.inf, NO_STATE
+        if path is not None:
+            frames, lambda_max, end = path.length, path.lambda_max, path.end
         self.record(
             "moves",
             key,
@@ -69,7 +76,7 @@ class TaskContext:
             move=move,
             outcome=trial.outcome,
             frames=frames,
-            peak=own_peak if peak is None else peak,
+            peak=lambda_max if peak is None else peak,
             end=end,
         )
 

@@ -15,23 +15,23 @@ from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import RecordKey, Table
 from openmm_rare._sampling.task import TaskContext
 
-# A row for each volley. In preparation `cycle` counts the rounds of the pilot.
+# A row for each batch. In preparation `cycle` counts the rounds of the pilot.
 TRIALS = Table([("interface", "i2"), ("trials", "i4"), ("successes", "i4"), ("capped", "i4"), ("not_finite", "i4")])
 
 
 @dataclass
 class TrialResults:
-    """With an entry for each trial. A trial of length 0 ended where it started."""
+    """The results of a batch of trials, with an entry for each. A trial of length 0 ended where it started."""
 
     frames: Array  # the last
     lengths: Array
     success: Array
-    reaches: Array  # the highest interface that it crossed
+    max_progress: Array  # its highest order parameter, or infinity if it ended in a product
     traces: list[Array] | None  # of those that ran
 
 
 def passed(frames: Array, target: float, classifier: FrameClassifier) -> Array:
-    """Whether each frame is a success for the stage that leads to `target`."""
+    """Return whether each frame is a success for the stage that leads to `target`."""
     state = frames[:, STATE]
     arrived = classifier.are_products(state)
     return arrived | ((state == NO_STATE) & (frames[:, ORDER] >= target))
@@ -76,10 +76,13 @@ def try_from(
         capped=np.count_nonzero((state == NO_STATE) & ~success),
         not_finite=np.count_nonzero(state == BROKEN),
     )
-    reaches = np.where(success & (state != NO_STATE), math.inf, np.maximum(lambda_maxima, starts[:, ORDER]))
-    return TrialResults(frames, lengths, success, reaches, traces)
+    max_progress = np.where(success & (state != NO_STATE), math.inf, np.maximum(lambda_maxima, starts[:, ORDER]))
+    return TrialResults(frames, lengths, success, max_progress, traces)
 
 
 def allotted(points: int, trials: int, offset: float) -> Array:
-    """The trials of each point, as even as can be. Each has the same expectation, as if they were drawn at random."""
+    """Return the number of trials for each point, as even as can be.
+
+    With a uniform `offset`, each has the same expectation, as if the points were drawn at random.
+    """
     return np.diff(np.floor(np.arange(points + 1) * (trials / points) + offset).astype(np.int64))

@@ -17,7 +17,10 @@ DEFAULT_MAX_FRAMES = 100_000
 
 
 class PathEnsemble(ABC):
-    """A set of paths, each with the weight that the dynamics gives it in equilibrium."""
+    """A set of paths, each with the weight that the dynamics gives it in equilibrium.
+
+    A shooting move needs only the three methods of this class, so it works in every ensemble.
+    """
 
     has_fixed_length: ClassVar[bool] = False
 

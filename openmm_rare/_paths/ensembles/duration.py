@@ -10,7 +10,7 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensembles.base import PathEnsemble
 from openmm_rare._paths.path import Path
 
-RETURN = Until(1 << REACTANT)
+RETURN = Until(1 << REACTANT)  # the stop rule at the first frame in the reactant
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class DurationEnsemble(PathEnsemble):
 
     @staticmethod
     def max_progress(path: Path) -> int:
-        """How many of its frames are outside the reactant."""
+        """Return how many of the path's frames are outside the reactant."""
         return path.length - 1 - (path.end == REACTANT)
 
     def holds(self, path: Path) -> bool:
@@ -37,7 +37,7 @@ class DurationEnsemble(PathEnsemble):
     def grow(
         self, point: Snapshot, frame: int, most_points: int, context: MoveContext, seeds: Sequence[float]
     ) -> Routine[Trial]:
-        """Go back to the reactant, and then on until the path returns or its time is up."""
+        """Integrate backward to the reactant, and then forward until the path returns or reaches its time limit."""
         order, state = context.classifier.read(point.positions, point.velocities)
         if state < 0 or state == REACTANT:
             return Trial(Outcome.NOT_FINITE if state < 0 else Outcome.BAD_KICK)

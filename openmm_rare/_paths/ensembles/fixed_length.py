@@ -18,9 +18,10 @@ from openmm_rare._paths.path import Path
 
 @dataclass(frozen=True)
 class FixedLengthEnsemble(PathEnsemble):
-    """Paths of `length` frames whose first is in the reactant and whose last is in a product or from `level` up.
+    """The ensemble of TPS: paths of `length` frames that start in the reactant and end in a product.
 
-    With `visits`, any frame in a product will do in place of that.
+    A last frame whose order parameter is at least `level` also counts as an arrival. With `visits`, so does any frame
+    in a product, wherever the path ends.
     """
 
     has_fixed_length: ClassVar[bool] = True
@@ -31,13 +32,15 @@ class FixedLengthEnsemble(PathEnsemble):
     visits: bool = False
 
     def max_progress(self, path: Path) -> float:
-        """The order parameter at the end, with a product beyond all values."""
+        """Return the order parameter of the last frame, or infinity if that is in a product."""
         return math.inf if self.classifier.is_product(path.end) else path.last[0]
 
     def may_end_at(self, order: float, state: int) -> bool:
+        """Return whether a frame with this order parameter and state code is in a product, or at `level` or above."""
         return order >= self.level or self.classifier.is_product(state)
 
     def ends_well(self, path: Path) -> bool:
+        """Return whether the path meets the condition on its end or, with `visits`, has any frame in a product."""
         if self.may_end_at(*path.last):
             return True
         return self.visits and bool(self.classifier.are_products(path.state()).any())
@@ -57,7 +60,7 @@ class FixedLengthEnsemble(PathEnsemble):
         return trial._replace(shooting_frame=frame)
 
     def padded(self, piece: Path, before: int, seeds: Sequence[float]) -> Routine[Trial]:
-        """Add `before` frames in front of a piece and the rest behind it. It is accepted if the whole belongs."""
+        """Extend a piece to the full length, with `before` frames in front of it. Accept the path if it belongs."""
         known = piece.length
         if before:
             past: Segment = yield Propagate(piece.snapshot(0), Until(0), before, seeds[0], backward=True)
@@ -77,6 +80,7 @@ class FixedLengthEnsemble(PathEnsemble):
 
 
 def refuse_bystanders(classifier: FrameClassifier) -> None:
+    """Raise InputError if any state is neither the reactant nor a product."""
     if others := classifier.states[1 + classifier.products :]:
         raise InputError(
             f"paths of a fixed length run on through {', '.join(others)}, where other methods end them. "
@@ -86,14 +90,15 @@ def refuse_bystanders(classifier: FrameClassifier) -> None:
 
 
 def transition_in(path: Path, classifier: FrameClassifier) -> Path | None:
-    """From the last frame in the reactant to the first frame in a product, if the path has both in that order."""
+    """Return the part from the last frame in the reactant to the first in a product, or None if there is none."""
     state = path.state()
     arrivals = np.flatnonzero(classifier.are_products(state))
-    if not len(arrivals) or not len(home := np.flatnonzero(state[: arrivals[0]] == REACTANT)):
+    if not len(arrivals):
         return None
-    return path.cut(int(home[-1]), int(arrivals[0]) + 1)
+    in_reactant = np.flatnonzero(state[: arrivals[0]] == REACTANT)
+    return path.cut(int(in_reactant[-1]), int(arrivals[0]) + 1) if len(in_reactant) else None
 
 
 def is_direct(transition: Path) -> bool:
-    """Whether it visits no third state on its way."""
+    """Return whether a transition visits no third state on its way."""
     return bool((transition.state()[1:-1] == NO_STATE).all())

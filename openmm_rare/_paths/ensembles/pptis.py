@@ -18,7 +18,11 @@ LAMBDA_B = -LAMBDA_A  # the interface at the product's boundary: only frames ins
 
 @dataclass(frozen=True)
 class PptisEnsemble(FlexibleEnsemble):
-    """Paths that cross `middle`, and that start and end below `left` or from `right` up. There are two states."""
+    """The ensemble of PPTIS at the interface `middle`, whose neighbours are `left` and `right`.
+
+    Its paths cross `middle`. Their first and last frames, and no others, are below `left`, at `right` or above, or in a
+    state. There must be just two states. A path has at most `max_frames` frames.
+    """
 
     classifier: FrameClassifier
     left: float
@@ -28,23 +32,23 @@ class PptisEnsemble(FlexibleEnsemble):
 
     @classmethod
     def row(cls, classifier: FrameClassifier, interfaces: Sequence[float], max_frames: int) -> list["PptisEnsemble"]:
-        """The first reaches back to the reactant, and the last on to the product."""
-        marks = zip((-math.inf, *interfaces[:-1]), interfaces, (*interfaces[1:], math.inf), strict=True)
-        return [cls(classifier, left, middle, right, max_frames) for left, middle, right in marks]
+        """Return an ensemble for each interface. The first reaches back to the reactant, the last on to the product."""
+        triples = zip((-math.inf, *interfaces[:-1]), interfaces, (*interfaces[1:], math.inf), strict=True)
+        return [cls(classifier, left, middle, right, max_frames) for left, middle, right in triples]
 
     def _until(self) -> Until:
         return Until(self.classifier.any_state, self.left, self.right)
 
     def is_right(self, order: float, state: int) -> bool:
-        """Which end a frame that ends a path is at."""
+        """Return whether a path's first or last frame, with this order parameter and state code, is on the right."""
         return state > REACTANT or (state != REACTANT and order >= self.right)
 
     def sides(self, path: Path) -> tuple[bool, bool]:
-        """Whether it starts on the right, and whether it ends there."""
+        """Return whether the path starts on the right, and whether it ends there."""
         return self.is_right(*path.first), self.is_right(*path.last)
 
     def beyond(self, path: Path) -> Array:
-        """Whether each frame has crossed the middle."""
+        """Return whether each frame is at or beyond the middle interface."""
         return self.classifier.progress(path.order(), path.state()) >= self.middle
 
     def admits(self, path: Path) -> bool:
@@ -54,7 +58,7 @@ class PptisEnsemble(FlexibleEnsemble):
         return not self.beyond(path).all() if start else path.lambda_max >= self.middle
 
     def passage(self, transition: Path) -> Path:
-        """The first piece of a reactive path that goes through from left to right."""
+        """Return the first piece of a reactive path that goes through from left to right."""
         progress = self.classifier.progress(transition.order(), transition.state())
         last = int(np.argmax(progress >= self.right))
         first = int(np.flatnonzero((progress[:last] < self.left) | (progress[:last] == -math.inf))[-1])

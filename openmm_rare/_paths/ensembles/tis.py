@@ -14,7 +14,11 @@ LAMBDA_A = -sys.float_info.max  # the interface at the reactant's boundary: ever
 
 @dataclass(frozen=True)
 class TisEnsemble(FlexibleEnsemble):
-    """Paths that start in the reactant, reach `interface`, and end at their first frame in a state or at `stop_interface`."""
+    """The ensemble [i+] of TIS and RETIS: paths that start in the reactant and cross `interface`.
+
+    A path ends at its next frame that is in any state, or at or beyond `stop_interface`. It has at most `max_frames`
+    frames. One that ends in a product has crossed every interface. With `LAMBDA_A` as the interface, this is [0+].
+    """
 
     classifier: FrameClassifier
     interface: float
@@ -31,11 +35,14 @@ class TisEnsemble(FlexibleEnsemble):
         return state == REACTANT
 
     def shootable(self, state: int) -> bool:
-        """Even the last frame, since a path that jumps straight from the reactant to its end has no other."""
+        """Return whether the state is not the reactant.
+
+        So even the last frame may count, since a path that jumps straight from the reactant to its end has no other.
+        """
         return state != REACTANT
 
     def max_progress(self, path: Path) -> float:
-        """The highest interface that the path has crossed: all of them if it ends in a product."""
+        """Return the path's `lambda_max`, or infinity if it ends in a product."""
         return math.inf if self.classifier.is_product(path.end) else path.lambda_max
 
 

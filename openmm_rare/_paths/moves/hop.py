@@ -20,7 +20,7 @@ def hop(path: Path, ensemble: TisEnsemble, window: int, farthest: int, random: n
 
     The direction is random and n is between 1 and `farthest`. There must be fewer than `window` frames, and no other
     state, between the two excursions. The same n in the other direction leads back across the same gap, so the move
-    is reversible. The ensemble must have no ceiling.
+    is reversible. The ensemble must have no stop interface.
     """
     classifier = ensemble.classifier
     backward = random.random() < 0.5

@@ -13,9 +13,13 @@ from openmm_rare._paths.path import Path
 def shoot_one_way(
     path: Path, ensemble: FlexibleEnsemble, context: MoveContext, random: np.random.Generator
 ) -> Routine[Trial]:
-    """Cut the path between two frames, keep one side, and grow the other anew with fresh noise."""
-    place, direction, u_accept, seed = random.random(4).tolist()
-    cut, backward = 1 + int(place * (path.length - 1)), direction < 0.5
+    """Cut the path between two frames, keep one side at random, and grow the other anew with fresh noise.
+
+    A new path that belongs is accepted with probability min(1, N_old / N_new), where N counts the places to cut. The
+    dynamics must have noise, and the ensemble's paths a flexible length.
+    """
+    u_frame, u_direction, u_accept, seed = random.random(4).tolist()
+    cut, backward = 1 + int(u_frame * (path.length - 1)), u_direction < 0.5
     kept = path.cut(cut, path.length) if backward else path.cut(0, cut)
     most_cuts = drawn_limit(path.length - 1, u_accept)
     longest, overrun = ensemble.length_limit(most_cuts - 1)  # n cuts span n - 1 inner frames

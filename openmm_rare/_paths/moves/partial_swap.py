@@ -14,7 +14,7 @@ from openmm_rare._paths.path import Path
 def swap_partial(
     low_path: Path, low: PptisEnsemble, high_path: Path, high: PptisEnsemble, seeds: Sequence[float]
 ) -> Routine[tuple[Trial, Path]]:
-    """If both paths climb from one interface to the other, each keeps that piece and is finished in the other ensemble.
+    """Swap two paths that both rise from one interface to the other: each keeps that piece, and is extended anew.
 
     Returns the lower trial and the upper path. The paths' directions in time must not be chosen to suit.
     """
@@ -26,4 +26,5 @@ def swap_partial(
         return raised, high_path
     rising = high_path.cut(0, int(high.beyond(high_path).argmax()) + 1)
     lowered = yield from extend(rising, low.until, low.max_frames, seeds[1], backward=True)
-    return lowered._replace(frames=raised.frames + lowered.frames), high_path if lowered.path is None else raised.path
+    upper_path = high_path if lowered.path is None else raised.path
+    return lowered._replace(frames=raised.frames + lowered.frames), upper_path

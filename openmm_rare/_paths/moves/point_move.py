@@ -1,4 +1,4 @@
-"""A Monte Carlo move for one point of the overall state A: a kick, and a short flight in either direction of time."""
+"""A Monte Carlo move for one point of the overall state A: a kick, and a short segment in either direction of time."""
 
 import numpy as np
 
@@ -12,32 +12,35 @@ from openmm_rare._paths.path import Path
 def point_move(
     point: Path, size: float, farthest: int, longest: int, context: MoveContext, random: np.random.Generator
 ) -> Routine[Trial]:
-    """`point` is a path of one frame. The kick and the flight are each accepted or not on their own."""
-    length, direction, *seeds = random.random(5).tolist()
+    """Kick `point`, a path of one frame, and then move it by up to `farthest` frames along its trajectory.
+
+    Each of the two steps is accepted if the point stays in the overall state A. The trial has the outcome of the kick,
+    and always has a path: the point after both steps.
+    """
+    u_length, u_direction, *seeds = random.random(5).tolist()
     result = Trial(Outcome.BAD_KICK)
     if (kicked := context.momenta.kick(point.snapshot(0), size, random)) is not None:
-        result = yield from _if_at_home(context.frame(kicked), longest, context, seeds[0])
-    start, backward = result.path or point, direction < 0.5
-    request = Propagate(
-        start.snapshot(0), Until(context.classifier.other_states), 1 + int(length * farthest), seeds[1], backward, False
-    )
-    flight: Segment = yield request
-    frames = result.frames + flight.length
-    if flight.ending is Ending.LIMIT:
-        landed = Trial(Outcome.ACCEPTED, 0, Path.of(flight, backward))
+        result = yield from _if_in_overall_state(context.frame(kicked), longest, context, seeds[0])
+    start, backward = result.path or point, u_direction < 0.5
+    until, length = Until(context.classifier.other_states), 1 + int(u_length * farthest)
+    segment: Segment = yield Propagate(start.snapshot(0), until, length, seeds[1], backward, keep_all=False)
+    frames = result.frames + segment.length
+    if segment.ending is Ending.LIMIT:
+        moved = Trial(Outcome.ACCEPTED, 0, Path.of(segment, backward))
         if backward:
-            landed = yield from _if_at_home(Path.of(flight, backward), longest, context, seeds[2])
-        start, frames = landed.path or start, frames + landed.frames
+            moved = yield from _if_in_overall_state(Path.of(segment, backward), longest, context, seeds[2])
+        start, frames = moved.path or start, frames + moved.frames
     return Trial(result.outcome, frames, start)
 
 
-def _if_at_home(point: Path, longest: int, context: MoveContext, seed: float) -> Routine[Trial]:
-    """Accepted if the last state in its past is the reactant, and lies at most `longest` frames back."""
+def _if_in_overall_state(point: Path, longest: int, context: MoveContext, seed: float) -> Routine[Trial]:
+    """Accept a point if the last state in its past is the reactant, and lies at most `longest` frames back."""
     if point.end != NO_STATE:
         return Trial(Outcome.ACCEPTED, 0, point) if point.end == REACTANT else Trial(Outcome.WRONG_START)
-    past: Segment = yield Propagate(point.snapshot(0), Until(context.classifier.any_state), longest, seed, True, False)
+    until = Until(context.classifier.any_state)
+    past: Segment = yield Propagate(point.snapshot(0), until, longest, seed, backward=True, keep_all=False)
     if past.ending is not Ending.STOPPED:
         return Trial(unfinished(past, Outcome.WRONG_START), past.length)
-    return (
-        Trial(Outcome.ACCEPTED, past.length, point) if past.end == REACTANT else Trial(Outcome.WRONG_START, past.length)
-    )
+    if past.end != REACTANT:
+        return Trial(Outcome.WRONG_START, past.length)
+    return Trial(Outcome.ACCEPTED, past.length, point)

@@ -6,7 +6,7 @@ from openmm_rare._paths.path import Path
 
 
 def reverse(path: Path, ensemble: FlexibleEnsemble) -> Trial:
-    """Run the path backward. It costs no dynamics."""
+    """Reverse the path in time, and accept it if it still belongs. It costs no dynamics."""
     if not ensemble.starts_in(path.end):
         return Trial(Outcome.WRONG_START)
     trial = path.reversed()

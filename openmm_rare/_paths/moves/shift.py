@@ -10,10 +10,10 @@ from openmm_rare._paths.path import Path
 
 
 def shift(path: Path, ensemble: FixedLengthEnsemble, farthest: int, random: np.random.Generator) -> Routine[Trial]:
-    """Drop up to `farthest` frames at one end, and grow as many at the other. It must be less than the length."""
-    size, direction, *seeds = random.random(4).tolist()
-    frames = 1 + int(size * farthest)
-    if direction < 0.5:
+    """Drop up to `farthest` frames at one end, and grow as many at the other. `farthest` must be below the length."""
+    u_size, u_direction, *seeds = random.random(4).tolist()
+    frames = 1 + int(u_size * farthest)
+    if u_direction < 0.5:
         if path.reading(frames)[1] != REACTANT:
             return Trial(Outcome.WRONG_START)
         return (yield from ensemble.padded(path.cut(frames, path.length), 0, seeds))

@@ -25,7 +25,7 @@ def shoot(
     """Pick a shooting point at random, change its momenta, and integrate both ways until the path ends.
 
     A new path that belongs is accepted with probability min(1, N_old / N_new), where N counts the shooting points.
-    `kick_size` is that of `MoveContext.kick`.
+    `kick_size` is the `size` of `MoveContext.kick`.
     """
     points = ensemble.shooting_points(path)
     frame = points[int(random.random() * len(points))]

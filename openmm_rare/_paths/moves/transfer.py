@@ -39,7 +39,7 @@ class SubBasinBias:
 
     @property
     def frames(self) -> int:
-        """The cost of a transfer."""
+        """The frames of dynamics that a transfer costs."""
         return self.lag * self.segments if self.minima is None else 0
 
     def spacing(self, share: float) -> int:
@@ -81,7 +81,9 @@ def transfer_frame(
 def _biased_chain(
     positions: Array, bias: SubBasinBias, context: MoveContext, random: np.random.Generator
 ) -> Routine[_Proposal]:
-    at_rest, frames, until = np.zeros_like(positions), 0, Until(context.classifier.other_states)
+    """Propose the end of a chain of short segments, each of which is accepted or not under the bias."""
+    at_rest, until = np.zeros_like(positions), Until(context.classifier.other_states)
+    frames = 0
     first_log_weight = log_weight = bias.locate(positions)[0]
     for seed, u_accept in random.random((bias.segments, 2)).tolist():
         if (point := context.momenta.kick(Snapshot(positions, at_rest), 1.0, random)) is None:
@@ -90,22 +92,22 @@ def _biased_chain(
         frames += segment.length
         if segment.ending is Ending.LIMIT:
             end = Path.of(segment).snapshot(0).positions
-            if u_accept < math.exp((end_log_weight := bias.locate(end)[0]) - log_weight):
+            end_log_weight = bias.locate(end)[0]
+            if u_accept < math.exp(end_log_weight - log_weight):
                 positions, log_weight = end, end_log_weight
     return _Proposal(positions, first_log_weight - log_weight, frames)
 
 
 def _dart(positions: Array, bias: SubBasinBias, context: MoveContext, random: np.random.Generator) -> _Proposal:
-    """Shift from the own minimum to another. The way back is as likely only if that ends in the other's sub-basin."""
+    """Propose a shift by the vector to another minimum. It is reversible only if it ends in that one's sub-basin."""
     assert bias.minima is not None
     source = bias.locate(positions)[1]
     target = (source + random.integers(1, len(bias.minima))) % len(bias.minima)
     end = positions + bias.minima[target] - bias.minima[source]
     if bias.locate(end)[1] != target:
         return _Proposal(end, -math.inf, 0)
-    return _Proposal(
-        end, context.momenta.log_boltzmann_factor(end) - context.momenta.log_boltzmann_factor(positions), 0
-    )
+    log_chance = context.momenta.log_boltzmann_factor(end) - context.momenta.log_boltzmann_factor(positions)
+    return _Proposal(end, log_chance, 0)
 
 
 def transfer_minus_path(
@@ -122,14 +124,16 @@ def transfer_minus_path(
     paths shorter than `spacing`, which would otherwise reject most transfers after they have been paid for.
     """
     choices = len(minus_ensemble.shooting_points(minus_path))
-    place, u_accept, backward_seed, forward_seed = random.random(4).tolist()
-    if (frame := int(place * max(choices, spacing))) >= choices:
+    u_frame, u_accept, backward_seed, forward_seed = random.random(4).tolist()
+    if (frame := int(u_frame * max(choices, spacing))) >= choices:
         return None
     moved = yield from transfer_frame(minus_path.snapshot(1 + frame), bias, context, random)
     if moved.path is None:
         return moved
-    most = drawn_limit(max(choices, spacing), u_accept)
-    trial = yield from minus_ensemble.grow(moved.path.snapshot(0), frame, most, context, (backward_seed, forward_seed))
+    most_points = drawn_limit(max(choices, spacing), u_accept)
+    trial = yield from minus_ensemble.grow(
+        moved.path.snapshot(0), frame, most_points, context, (backward_seed, forward_seed)
+    )
     return _followed_by(moved, trial.frames, trial.path)
 
 
@@ -141,7 +145,7 @@ def transfer_excursion(
     context: MoveContext,
     random: np.random.Generator,
 ) -> Routine[Transfer]:
-    """Draw the stay that leads to a path, transfer that, and follow the new stay out of the reactant.
+    """Draw the [0-] path that leads to a path, transfer that, and follow the new one out of the reactant.
 
     The new path is accepted if it belongs to the ensemble. Where no transfer is attempted, both sub-basins are -1.
     """
@@ -149,11 +153,9 @@ def transfer_excursion(
     back = yield from extend(
         path.cut(0, 2), minus_ensemble.until, minus_ensemble.max_frames, random.random(), backward=True
     )
-    moved = (
-        None
-        if back.path is None
-        else (yield from transfer_minus_path(back.path, minus_ensemble, spacing, bias, context, random))
-    )
+    moved = None
+    if back.path is not None:
+        moved = yield from transfer_minus_path(back.path, minus_ensemble, spacing, bias, context, random)
     if moved is None:
         return Transfer(back.frames, -1, -1)
     if (minus_path := moved.path) is None:
@@ -166,4 +168,5 @@ def transfer_excursion(
 
 
 def _followed_by(moved: Transfer, frames: int, path: Path | None) -> Transfer:
+    """Return the transfer with `frames` more of dynamics, and with `path` as its result. None rejects it."""
     return Transfer(moved.frames + frames, moved.source, moved.source if path is None else moved.target, path)

@@ -12,9 +12,9 @@ from openmm_rare._paths.path import Path
 def zero_swap(
     minus_path: Path, minus_ensemble: MinusEnsemble, excursion: Path, excursions: TisEnsemble, seeds: Sequence[float]
 ) -> Routine[tuple[Trial, Path]]:
-    """Follow the stay forward out of the reactant, and the excursion backward into it.
+    """Continue the [0-] path forward out of the reactant, and the [0+] path, `excursion`, backward into it.
 
-    Returns the trial for a new stay, and the excursion. Both paths change or neither does.
+    Returns the trial for a new [0-] path, and the [0+] path. Both paths change or neither does.
     """
     out = yield from extend(
         minus_path.cut(minus_path.length - 2, minus_path.length), excursions.until, excursions.max_frames, seeds[0]
@@ -24,4 +24,5 @@ def zero_swap(
     back = yield from extend(
         excursion.cut(0, 2), minus_ensemble.until, minus_ensemble.max_frames, seeds[1], backward=True
     )
-    return back._replace(frames=out.frames + back.frames), excursion if back.path is None else out.path
+    plus_path = excursion if back.path is None else out.path
+    return back._replace(frames=out.frames + back.frames), plus_path

@@ -20,14 +20,14 @@ from openmm_rare._sampling.records import NO_ENSEMBLE, MoveCode, Phase, RecordKe
 from openmm_rare._sampling.task import TaskContext
 from openmm_rare._tags import stored
 
-# By each climber in a round. With far fewer, a solvent lags behind the climb and short runs come out too low.
+# By each chain in a round. With far fewer, a solvent lags behind the rising level and short runs come out too low.
 SHOTS = 48
 
 
 @stored("bootstrap.initial_md_run")
 @dataclass
 class ExcursionSampler(InitialMdRun):
-    """Counts the excursions out of the reactant, and keeps one of them, each with the same chance."""
+    """An initial MD run that counts its excursions out of the reactant, and keeps one, each with the same chance."""
 
     sample: Path | None = None
 
@@ -62,17 +62,18 @@ class BootstrapRound(Plan):
     shots: int = SHOTS
 
     def max_progress(self, problem: Problem, path: Path) -> float:
+        """Return the highest level that the path reaches, or infinity if it ends in a product."""
         return math.inf if problem.physics.classifier.is_product(path.end) else path.lambda_max
 
     def move(self, problem: Problem, path: Path, context: MoveContext, random: np.random.Generator) -> Routine[Trial]:
+        """Start one Monte Carlo move in the level's ensemble."""
         return shoot(path, TisEnsemble(context.classifier, self.level, problem.max_frames), context, random, self.kick)
 
-    def height(self, problem: Problem) -> str:
-        return (
-            f"the edge of {problem.physics.classifier.states[0]}"
-            if self.level == LAMBDA_A
-            else f"order {self.level:.6g}"
-        )
+    def describe_level(self, problem: Problem) -> str:
+        """Return the level in words, for messages."""
+        if self.level == LAMBDA_A:
+            return f"the edge of {problem.physics.classifier.states[0]}"
+        return f"order {self.level:.6g}"
 
 
 @stored("bootstrap.chain")
@@ -83,7 +84,7 @@ class BootstrapChain(WorkUnit[BootstrapRound]):
     index: int
     path: Path
     best: Path  # the one that got furthest
-    reaches: list[float] = field(default_factory=list)  # after each shot
+    reaches: list[float] = field(default_factory=list)  # the path's `max_progress` after each shot
     accepted: int = 0
 
     def finished(self, plan: BootstrapRound) -> bool:

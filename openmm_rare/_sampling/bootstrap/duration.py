@@ -22,8 +22,8 @@ from openmm_rare._sampling.bootstrap.method import Bootstrap
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._tags import stored
 
-HORIZON = 4  # times its level, a path is followed
-_ENOUGH = 0.1  # of the paths are reactive
+HORIZON = 4  # a path is followed for this many times its level
+_ENOUGH = 0.1  # the share of reactive paths at which the bootstrap is complete
 
 
 @stored("time_tis.bootstrap_round")
@@ -36,6 +36,7 @@ class TimeRound(BootstrapRound):
     )
 
     def ensemble(self, problem: Problem) -> DurationEnsemble:
+        """Return the level's ensemble, whose paths are followed for about `HORIZON` times the level."""
         shortest = int(max(self.level, 1))
         return DurationEnsemble(shortest, max(shortest + 1, min(max(HORIZON * shortest, 32), problem.max_frames - 1)))
 
@@ -43,25 +44,25 @@ class TimeRound(BootstrapRound):
         return min(DurationEnsemble.max_progress(path), self.ensemble(problem).longest)
 
     def move(self, problem: Problem, path: Path, context: MoveContext, random: np.random.Generator) -> Routine[Trial]:
-        """A path from the level below has first to be followed to this level's horizon."""
+        """Shoot, unless the path comes from the level below and has first to be continued to this one's length."""
         ensemble = self.ensemble(problem)
         fitted = yield from ensemble.refit(path, random.random())
         if fitted.path is None or fitted.frames:
             return fitted
         trial = yield from shoot(fitted.path, ensemble, context, random, self.kick)
-        return (
-            trial
-            if trial.path or fitted.path.length == path.length
-            else Trial(Outcome.ACCEPTED, trial.frames, fitted.path)
-        )
+        if trial.path or fitted.path.length == path.length:
+            return trial
+        return Trial(Outcome.ACCEPTED, trial.frames, fitted.path)
 
-    def height(self, problem: Problem) -> str:
+    def describe_level(self, problem: Problem) -> str:
         return f"{self.ensemble(problem).shortest} frame(s) outside {problem.physics.classifier.states[0]}"
 
 
 @stored("duration_bootstrap.round")
 @dataclass(frozen=True)
 class DurationRound(TimeRound):
+    """A `TimeRound` in which a path that holds a direct transition is beyond every level."""
+
     REMEDY: ClassVar[str] = (
         "Paths may be trapped in a basin that is no state. Give sampling.order, a variable that rises toward the "
         "product, or give a first path."
@@ -75,13 +76,15 @@ class DurationRound(TimeRound):
 @stored("duration_bootstrap.state")
 @dataclass(kw_only=True)
 class DurationBootstrap(Bootstrap):
+    """The bootstrap without an order parameter, whose levels are durations outside the reactant."""
+
     round_type: ClassVar[type[BootstrapRound]] = DurationRound
 
-    def _next_level(self, problem: Problem, plan: BootstrapRound, reaches: Array, goal: float) -> float | None:
+    def _next_level(self, problem: Problem, plan: BootstrapRound, maxima: Array, goal: float) -> float | None:
         assert isinstance(plan, DurationRound)
-        ensemble, reactive = plan.ensemble(problem), reaches == math.inf
+        ensemble, reactive = plan.ensemble(problem), maxima == math.inf
         stuck = ensemble.longest <= ensemble.shortest + 1
-        if reactive.mean() >= _ENOUGH or (reactive.any() and (stuck or np.mean(reaches >= ensemble.longest) > 0.5)):
+        if reactive.mean() >= _ENOUGH or (reactive.any() and (stuck or np.mean(maxima >= ensemble.longest) > 0.5)):
             return math.inf
-        level = None if stuck else next_level(reaches, ensemble.shortest, ensemble.longest)
+        level = None if stuck else next_level(maxima, ensemble.shortest, ensemble.longest)
         return level and float(math.ceil(level))

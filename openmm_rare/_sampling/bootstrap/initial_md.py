@@ -39,6 +39,7 @@ class InitialMdRun(WorkUnit[InitialMdRound]):
         return self.flux_trajectory.frames >= plan.frames
 
     def key(self, plan: InitialMdRound) -> RecordKey:
+        """Return the key of the records that it makes now."""
         return RecordKey(Phase.PREPARATION, plan.round, self.index)
 
 

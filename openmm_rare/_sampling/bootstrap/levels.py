@@ -23,18 +23,21 @@ PATIENT_ROUNDS = 2  # rounds without progress, after which the user is told what
 MOST_STALLED_ROUNDS = 30  # rounds without progress, after which a run with no other limit gives up
 _GOOD_ENOUGH = 0.15  # for the last stage, or to go straight to a given interface
 _MOST_LEVELS = 150
-_STALL_LEVELS = 8  # the climb has stalled if so many levels gain less than this share of its height:
+_STALL_LEVELS = 8  # the bootstrap has stalled if so many levels gain less than this share of all levels' range:
 _STALL_GAIN = 1e-3
 
 
-def next_level(reaches: Array, level: float, goal: float) -> float | None:
-    """The level, up to `goal`, that a share of `reaches` closest to the target has crossed. None if none is new."""
-    if np.mean(reaches >= goal) >= _GOOD_ENOUGH:
+def next_level(maxima: Array, level: float, goal: float) -> float | None:
+    """Return the level, up to `goal`, that a share of the paths closest to `TARGET` reaches, or None if none is new.
+
+    `maxima` has each path's `max_progress`. The level is rounded down to a few digits.
+    """
+    if np.mean(maxima >= goal) >= _GOOD_ENOUGH:
         return goal
-    values, counts = np.unique(np.minimum(reaches, goal), return_counts=True)
+    values, counts = np.unique(np.minimum(maxima, goal), return_counts=True)
     if len(values) == 1:
         return None
-    shares = np.cumsum(counts[::-1])[::-1] / len(reaches)
+    shares = np.cumsum(counts[::-1])[::-1] / len(maxima)
     best = 1 + int(np.argmin(np.abs(np.log(shares[1:] / TARGET))))
     chosen = float(values[best])
     if chosen == goal:
@@ -45,10 +48,11 @@ def next_level(reaches: Array, level: float, goal: float) -> float | None:
 
 
 def has_stalled(levels: Sequence[float]) -> bool:
-    creeping = len(levels) > _STALL_LEVELS and levels[-1] - levels[-_STALL_LEVELS] < _STALL_GAIN * (
-        levels[-1] - levels[0]
-    )
-    return creeping or len(levels) >= _MOST_LEVELS
+    """Return whether the last levels have hardly risen, or there are too many."""
+    if len(levels) <= _STALL_LEVELS:
+        return False
+    recent_gain, total_gain = levels[-1] - levels[-_STALL_LEVELS], levels[-1] - levels[0]
+    return recent_gain < _STALL_GAIN * total_gain or len(levels) >= _MOST_LEVELS
 
 
 @dataclass(kw_only=True)
@@ -71,7 +75,7 @@ class LevelSearch(Bootstrapper):
 
     @abstractmethod
     def _assess_level(self, problem: Problem, plan: Any) -> MethodResult:
-        """Return `MethodResult` for a round at some level."""
+        """Return the result so far, during a round at some level."""
 
     def next_round(self, problem: Problem, plan: Plan, work_units: WorkUnits) -> Round | None:
         if isinstance(plan, InitialMdRound):

@@ -1,8 +1,8 @@
 """Growing a path for every ensemble from the one starting structure, and placing the interfaces on the way.
 
-A population of paths climbs level by level. After a round of shooting, the next level is the one that a quarter of
+A population of paths rises level by level. After a round of shooting, the next level is the one that a quarter of
 them reach, and those paths are copied to refill the population. Each level's population is then close to its
-equilibrium ensemble. Given interfaces become levels too, with as many others between them as the climb needs.
+equilibrium ensemble. Given interfaces become levels too, with as many others between them as are needed.
 """
 
 import copy
@@ -27,14 +27,14 @@ from openmm_rare._sampling.tuning import tuned_kick
 from openmm_rare._statistics.resampling import systematic_draws
 from openmm_rare._tags import stored
 
-_SHOTS_A_LEVEL = 768  # by all climbers together, where few are needed
+_SHOTS_A_LEVEL = 768  # by all chains together, where few are needed
 _FEWEST_SHOTS = 12
 
 
 @stored("bootstrap.state")
 @dataclass(kw_only=True)
 class Bootstrap(LevelSearch):
-    """What the climb has found so far."""
+    """The bootstrap along the order parameter, and the interfaces, first paths and kick sizes that it has found."""
 
     round_type: ClassVar[type[BootstrapRound]] = BootstrapRound
 
@@ -49,21 +49,26 @@ class Bootstrap(LevelSearch):
 
     @property
     def flux_bound(self) -> float:
-        """Roughly, the most that reaches the present level."""
+        """A rough upper bound on the flux that reaches the present level, and so on the rate."""
         assert self.log_flux is not None
         return math.exp(self.log_flux + 2 * math.sqrt(self.log_variance))
 
     def mean_frames(self) -> list[float]:
+        """Return the mean length of the first paths at each interface."""
         return [float(np.mean([path.length for path in first_paths])) for first_paths in self.first_paths]
 
     def paths_for(self, replica: int) -> list[Path]:
+        """Return a replica's first path at each interface."""
         return [first_paths[replica % len(first_paths)] for first_paths in self.first_paths]
 
     def flux_trajectory_for(self, replica: int) -> FluxTrajectory:
         return copy.copy(self.flux_trajectories[replica % len(self.flux_trajectories)])
 
     def replica_count(self, problem: Problem) -> int:
-        """Enough to fill the lanes, though each replica's ensembles wait for each other at the end of a cycle."""
+        """Return the user's number of replicas, or else enough to keep all concurrent copies of the system busy.
+
+        That takes a margin, since a replica's ensembles wait for each other at the end of a cycle.
+        """
         wanted = max(problem.fewest_replicas, 4 * self.capacity.concurrent_copies / (len(self.interfaces) + 1))
         multiple = 1 if self.divided else self.capacity.workers
         return self.replicas or multiple * math.ceil(wanted / multiple)
@@ -88,7 +93,7 @@ class Bootstrap(LevelSearch):
         time = sum(run.frames for run in runs) * problem.physics.dynamics.frame_time
         self.log_flux, self.log_variance = math.log(counts.sum() / time), 1 / len(found)
         self.flux_trajectories = [replace(run.flux_trajectory, frames=0) for run in runs]
-        first = self.round_type(plan.round + 1, LAMBDA_A, 0.5, self.shots)
+        first = self.round_type(round=plan.round + 1, level=LAMBDA_A, kick=0.5, shots=self.shots)
         return _resampled(problem, first, [run.sample for run in found], counts, len(runs))
 
     def _after_level(self, problem: Problem, plan: BootstrapRound, chains: WorkUnits) -> Round | None:
@@ -105,8 +110,8 @@ class Bootstrap(LevelSearch):
             return None
 
         goal = math.inf if given is None else given[len(self.interfaces)]
-        reaches = np.array([chain.reaches[plan.shots // 4 :] for chain in chains]).ravel()
-        level = self._next_level(problem, plan, reaches, goal)
+        maxima = np.array([chain.reaches[plan.shots // 4 :] for chain in chains]).ravel()
+        level = self._next_level(problem, plan, maxima, goal)
         if level == math.inf:
             return None
         following = replace(plan, round=plan.round + 1, kick=kick)
@@ -114,7 +119,7 @@ class Bootstrap(LevelSearch):
             self.stalled_rounds += 1
             return Round(following, [BootstrapChain(index, path, path) for index, path in enumerate(paths)])
 
-        share = float(np.mean(reaches >= level))
+        share = float(np.mean(maxima >= level))
         assert self.log_flux is not None
         self.log_flux += math.log(share)
         self.log_variance += (1 - share) / max(share * len(chains), 1)
@@ -122,7 +127,7 @@ class Bootstrap(LevelSearch):
         self.stalled_rounds = 0
         if _needs_few_shots(problem):  # every chain counts by its successes, so that no route dies out by chance
             parents = [one.path if plan.max_progress(problem, one.path) >= level else one.best for one in chains]
-            weights = (reaches >= level).reshape(len(chains), -1).mean(axis=1)
+            weights = (maxima >= level).reshape(len(chains), -1).mean(axis=1)
         else:
             parents = [path for path in paths if plan.max_progress(problem, path) >= level]
             if len(parents) < 2:
@@ -131,11 +136,11 @@ class Bootstrap(LevelSearch):
         return _resampled(problem, replace(following, level=level), parents, weights, len(chains))
 
     def _assess_level(self, problem: Problem, plan: BootstrapRound) -> MethodResult:
-        height = plan.height(problem)
+        level = plan.describe_level(problem)
         return self.progress(
-            f"growing paths: at {height}",
-            waiting=f"No rate yet, only a rough upper bound: the first paths have grown as far as {height}.",
-            stuck=f"No success beyond {height}, so there is only a rough upper bound on the rate. {plan.REMEDY}",
+            f"growing paths: at {level}",
+            waiting=f"No rate yet, only a rough upper bound: the first paths have grown as far as {level}.",
+            stuck=f"No success beyond {level}, so there is only a rough upper bound on the rate. {plan.REMEDY}",
             bound=self.flux_bound,
         )
 
@@ -143,12 +148,12 @@ class Bootstrap(LevelSearch):
         """Forget the paths and trajectories, once they have been handed on, so that no checkpoint holds them."""
         self.first_paths, self.flux_trajectories = [], []
 
-    def _next_level(self, problem: Problem, plan: BootstrapRound, reaches: Array, goal: float) -> float | None:
-        return next_level(reaches, plan.level, goal)
+    def _next_level(self, problem: Problem, plan: BootstrapRound, maxima: Array, goal: float) -> float | None:
+        return next_level(maxima, plan.level, goal)
 
 
 def _needs_few_shots(problem: Problem) -> bool:
-    """Whether the search vouches for the order parameter, and there is no solvent that would lag behind the climb."""
+    """Return whether the search vouches for the order parameter, and no solvent would lag behind the levels."""
     landscape, physics = problem.landscape, problem.physics
     if landscape is None or landscape.committor is None or physics.system.usesPeriodicBoundaryConditions():
         return False

@@ -10,7 +10,7 @@ from openmm_rare._sampling.bootstrap.chains import BootstrapRound
 from openmm_rare._sampling.bootstrap.duration import DurationBootstrap
 from openmm_rare._sampling.bootstrap.levels import MOST_STALLED_ROUNDS, PATIENT_ROUNDS
 from openmm_rare._sampling.bootstrap.method import Bootstrap
-from openmm_rare._sampling.bootstrap.seeded import SeededChain, SeededRound, guide
+from openmm_rare._sampling.bootstrap.seeded import SeededChain, SeededRound, seed_frames
 from openmm_rare._sampling.contract import MethodResult, Plan, WorkUnits
 from openmm_rare._sampling.diagnostics import RUN_LONGER
 from openmm_rare._sampling.phases import Bootstrapper, Round
@@ -37,8 +37,8 @@ class TransitionSearch(Bootstrapper):
     def first_round(self, problem: Problem) -> Round:
         if not problem.trajectories:
             return self.bootstrap.first_round(problem)
-        guides = [guide(frames, problem.physics) for frames in problem.trajectories[: self.wanted]]
-        return Round(SeededRound(0, guides), [SeededChain(index) for index in range(self.wanted)])
+        seeds = [seed_frames(frames, problem.physics) for frames in problem.trajectories[: self.wanted]]
+        return Round(SeededRound(0, guides=seeds), [SeededChain(index) for index in range(self.wanted)])
 
     def next_round(self, problem: Problem, plan: Plan, work_units: WorkUnits) -> Round | None:
         if isinstance(plan, SeededRound):
@@ -62,7 +62,7 @@ class TransitionSearch(Bootstrapper):
     def assess(self, problem: Problem, plan: Plan, work_units: WorkUnits) -> MethodResult:
         stage, waiting = "looking for a first transition", "No transition has been found yet."
         if isinstance(plan, BootstrapRound):
-            stuck = f"{waiting} No path gets beyond {plan.height(problem)}. {plan.REMEDY}"
+            stuck = f"{waiting} No path gets beyond {plan.describe_level(problem)}. {plan.REMEDY}"
             return self.bootstrap.progress(stage, waiting, stuck)
         if isinstance(plan, SeededRound) and plan.round > PATIENT_ROUNDS:
             remedy = "Check that the trajectory passes over the barrier, and that the energy allows its frames."

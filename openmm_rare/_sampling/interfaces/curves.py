@@ -8,7 +8,7 @@ import numpy as np
 
 from openmm_rare._arrays import Array
 from openmm_rare._sampling.contract import MethodResult
-from openmm_rare._sampling.interfaces.sums import reaches
+from openmm_rare._sampling.interfaces.sums import max_progress
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._statistics.crossing import CrossingCurve, final_drop
 from openmm_rare._statistics.errors import as_entry
@@ -18,7 +18,7 @@ _PLATEAU_DROP = 0.15
 
 
 class Sample(NamedTuple):
-    """Paths that count. `ensemble` may be negative for those below the first interface."""
+    """A chunk of sampled paths, with their weights. `ensemble` may be negative for those below the first interface."""
 
     rows: Array  # with the columns replica, ensemble, frames, peak and end
     weights: Array  # whole numbers
@@ -33,12 +33,15 @@ def add_curves(
     wham: bool,
     unit: int = 1,
 ) -> None:
-    """`wham` needs paths that run on to a state. With a `unit` of weight above 1, only WHAM makes the curve."""
+    """Add the crossing curve, the path length histograms and WHAM's estimate to a result, and check for a plateau.
+
+    `wham` needs paths that run on to a state. With a `unit` of weight above 1, only WHAM makes the curve.
+    """
     products, longest = len(problem.products), np.zeros(len(interfaces), dtype=np.int64)
     arrival, highest = math.inf, -math.inf  # the order parameter that every reactive path reaches, and any path
     for rows, _ in samples():
         np.maximum.at(longest, rows["ensemble"][rows["ensemble"] >= 0], rows["frames"][rows["ensemble"] >= 0])
-        arrival = min(arrival, float(rows["peak"][reaches(rows, products) == math.inf].min(initial=math.inf)))
+        arrival = min(arrival, float(rows["peak"][max_progress(rows, products) == math.inf].min(initial=math.inf)))
         highest = max(highest, float(rows["peak"].max(initial=-math.inf)))
 
     plain, pooled = (CrossingCurve(interfaces, min(arrival, highest), replicas) for _ in range(2))
@@ -46,9 +49,9 @@ def add_curves(
     lengths = np.zeros((len(interfaces), _LENGTH_BINS), dtype=np.int64)
     for rows, weights in samples():
         if wham:
-            pooled.add_to_all_reached(rows["replica"], rows["ensemble"], reaches(rows, products), weights)
+            pooled.add_to_all_reached(rows["replica"], rows["ensemble"], max_progress(rows, products), weights)
         rows, weights = rows[rows["ensemble"] >= 0], weights[rows["ensemble"] >= 0]
-        plain.add(rows["replica"], rows["ensemble"], reaches(rows, products), weights)
+        plain.add(rows["replica"], rows["ensemble"], max_progress(rows, products), weights)
         np.add.at(lengths, (rows["ensemble"], rows["frames"] // widths[rows["ensemble"]]), weights)
 
     for entry, width, counts in zip(found.entries["ensembles"], widths.tolist(), lengths, strict=True):
@@ -65,7 +68,8 @@ def add_curves(
     # A built order parameter has far more range below the barrier than beyond it, so its way starts at committor 1/2.
     way = order >= (0 if problem.physics.classifier.table is not None else -math.inf)
     judged = found.error is not None and problem.smooth_order and way.any()
-    if judged and (drop := final_drop(order[way], values[way])) > _PLATEAU_DROP:
+    drop = final_drop(order[way], values[way]) if judged else 0.0
+    if drop > _PLATEAU_DROP:
         names = " or ".join(problem.products)
         found.warnings.append(
             f"The crossing probability has no plateau before {names}: it falls by {drop:.0%} over the last tenth of "

@@ -19,7 +19,7 @@ _HOP_CHANCES = (0.3, 0.9)  # in a cycle. With few ensembles a hop is dear, but c
 
 
 def even_effort(mean_frames: list[float], exchange: bool) -> Effort:
-    """For burn-in, from the paths' lengths alone."""
+    """Return the effort for burn-in: equal shots in all ensembles, and the rest from the paths' lengths alone."""
     shooting = MEAN_SHOTS * sum(mean_frames)
     return with_hops((MEAN_SHOTS,) * len(mean_frames), 0.1 * shooting, shooting, mean_frames[0], 0.0, exchange)
 
@@ -38,26 +38,33 @@ def best_effort(counts: TisCounts, steps_per_frame: int, exchange: bool) -> Effo
     return with_hops(tuple(planned.tolist()), flux, float(planned @ cost), lowest_frames, crossing_chance, exchange)
 
 
-def with_transfers(effort: Effort, problem: Problem, tries: float, stay_frames: float, cycle_frames: float) -> Effort:
-    """Add transfers between sub-basins, if there are any. `tries` are the stays that a cycle offers them."""
+def with_transfers(
+    effort: Effort, problem: Problem, tries: float, minus_path_frames: float, cycle_frames: float
+) -> Effort:
+    """Add transfers between sub-basins, if there are any. `tries` counts the [0-] paths that a cycle offers them."""
     if (bias := problem.sub_basin_bias) is None:
         return effort
-    spacing = stay_frames * max(2.0, tries * bias.frames / (_TRANSFER_SHARE * cycle_frames))
+    spacing = minus_path_frames * max(2.0, tries * bias.frames / (_TRANSFER_SHARE * cycle_frames))
     return replace(effort, transfer_spacing=math.ceil(spacing))
 
 
 def with_hops(
     shots: tuple[int, ...], flux: float, shooting: float, lowest_frames: float, crossing_chance: float, exchange: bool
 ) -> Effort:
+    """Return an `Effort` with the flux's frames kept within bounds and, if ensembles exchange paths, with hops.
+
+    `flux` and `shooting` are a cycle's frames of each, `lowest_frames` is the mean length of the lowest ensemble's
+    paths, and `crossing_chance` is the effective crossings per frame of plain dynamics.
+    """
     flux_frames = math.ceil(np.clip(flux, _FLUX_SHARES[0] * shooting, _FLUX_SHARES[1] * shooting))
     if not exchange:
         return Effort(shots, flux_frames)
     budget = _HOP_SHARE * (shooting + flux_frames)
     window = math.ceil(max(budget, 10 * lowest_frames))
     return Effort(
-        shots,
-        flux_frames,
-        float(np.clip(budget / window, *_HOP_CHANCES)),
-        window,
-        max(1, int(crossing_chance * window)),
+        shots=shots,
+        flux_frames=flux_frames,
+        hop_chance=float(np.clip(budget / window, *_HOP_CHANCES)),
+        hop_window=window,
+        hop_farthest=max(1, int(crossing_chance * window)),
     )

@@ -26,7 +26,11 @@ _LEAST_OVERLAP = 0.2  # the share of the samples that is left after reweighting
 def add_energies(
     found: MethodResult, problem: Problem, read: Reader, blocks: BlockSums, interfaces: list[float], rate: Factor | None
 ) -> None:
-    """`interfaces` belong to the last ensembles, and `blocks` are those of `rate`."""
+    """Add the activation energy, its curve over the order parameter, and the reweighted rates to a result.
+
+    E_a is the mean energy of the reactive paths less that in the overall state A. `interfaces` belong to the last
+    ensembles, and `blocks` are those of `rate`.
+    """
     origin, top = math.inf, INSIDE  # energies are taken from the lowest, which keeps the exponentials in range
     for rows in read("energies"):
         origin, top = min(origin, float(rows["energy"].min())), max(top, int(rows["ensemble"].max()))
@@ -51,9 +55,9 @@ def add_energies(
         rows = in_production(rows, blocks.first_kept_cycle)
         for group, (ensemble, level) in enumerate(groups):
             own = rows[(rows["ensemble"] == ensemble) & ((rows["reach"] >= level) | (level in interfaces))]
-            place = (own["replica"], (own["cycle"] - blocks.first_kept_cycle) // blocks.width)
+            index = (own["replica"], (own["cycle"] - blocks.first_kept_cycle) // blocks.width)
             for column, values in enumerate(columns(own["energy"])):
-                np.add.at(sums[group, column], place, own["weight"] * values)
+                np.add.at(sums[group, column], index, own["weight"] * values)
     if not (sums[0, 0].any() and sums[1, 0].any()):
         return
 
@@ -70,9 +74,12 @@ def add_energies(
 
 
 def _reweighted(problem: Problem, rate: Factor, kT: float, sums: Array) -> dict[str, Any]:
-    """`sums` are of 1, the factor and its square, in the overall state A and over the reactive paths."""
+    """Return the entry for another temperature, whose rate is None if too few samples are left after reweighting.
+
+    `sums` are of 1, the Boltzmann factor and its square, in the overall state A and over the reactive paths.
+    """
     entry = {"temperature": kT if problem.physics.reduced else kT / BOLTZMANN, "beta": 1 / kT, "rate": None}
     if all(factors.sum() ** 2 >= _LEAST_OVERLAP * ones.sum() * squares.sum() > 0 for ones, factors, squares in sums):
-        home, reactive = (Factor.ratio(factors, ones) for ones, factors, _ in sums)
-        return entry | {"rate": as_entry((rate * reactive / home).estimate(problem.rate_unit))}
+        reactant, reactive = (Factor.ratio(factors, ones) for ones, factors, _ in sums)
+        return entry | {"rate": as_entry((rate * reactive / reactant).estimate(problem.rate_unit))}
     return entry

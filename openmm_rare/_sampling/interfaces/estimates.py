@@ -15,6 +15,7 @@ _SHOTS_TO_FORGET = 20  # accepted shots that count as one independent path, wher
 
 
 def counted_flux(problem: Problem, counts: TisCounts) -> Factor | None:
+    """Return the effective crossings over the time in the overall state A, or None if there are none."""
     scale = 1 / problem.physics.dynamics.frame_time
     return Factor.ratio(counts.crossings, counts.flux_frames, scale) if counts.crossings.any() else None
 
@@ -22,7 +23,7 @@ def counted_flux(problem: Problem, counts: TisCounts) -> Factor | None:
 def assess_counts(
     problem: Problem, counts: TisCounts, interfaces: list[float], flux: Factor | None, goal: str = ""
 ) -> tuple[MethodResult, Factor | None]:
-    """Also returns the rate. Every ensemble must have a sample, and the flux some time.
+    """Return the result, and the rate if there is one. Every ensemble must have a sample, and the flux some time.
 
     `interfaces` are as the user sees them. An ensemble that comes before them all is counted into the flux.
     """
@@ -39,7 +40,8 @@ def assess_counts(
     else:
         bounds["the flux"] = 3 / (counts.flux_frames.sum() * problem.physics.dynamics.frame_time)
     for number, (name, stage) in enumerate(zip(names, stages[hidden:], strict=True), start=hidden):
-        name += f" (number {number - hidden})" * (names.count(name) > 1)
+        if names.count(name) > 1:
+            name += f" (number {number - hidden})"
         if stage is not None:
             factors[name] = stage
         else:
@@ -70,6 +72,7 @@ def assess_counts(
 
 
 def _stage(counts: TisCounts, number: int) -> Factor | None:
+    """Return one ensemble's probability of reaching the next interface, or None if no path has."""
     successes = counts.successes[..., number]
     return Factor.ratio(successes, counts.tried[..., number]) if successes.any() else None
 

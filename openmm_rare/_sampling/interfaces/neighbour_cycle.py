@@ -21,7 +21,7 @@ from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import MoveCode, Phase
 from openmm_rare._sampling.task import TaskContext
 
-TRANSFER_TRIES = 8  # in a cycle of TIS. Each draws a stay, and only some go on to a transfer
+TRANSFER_TRIES = 8  # in a cycle of TIS. Each draws a [0-] path, and only some go on to a transfer
 
 
 @dataclass
@@ -51,6 +51,7 @@ class NeighbourCycle(Cycle[FluxReplicaT, TisPlanT]):
         """Try to swap the paths of ensemble `low` and the next. Return the lower one's trial and the upper path."""
 
     def reverse(self, number: int) -> Trial:
+        """Try a time reversal in one ensemble."""
         return reverse(self.replica.paths[number], self.ensembles[number])
 
     def record(self, number: int, move: MoveCode, trial: Trial, path: Path) -> None:

@@ -19,9 +19,9 @@ class Effort:
 
     shots: tuple[int, ...]  # in each ensemble
     flux_frames: int
-    hop_chance: float = 0.0
-    hop_window: int = 1
-    hop_farthest: int = 1
+    hop_chance: float = 0.0  # of a hop in the lowest ensemble
+    hop_window: int = 1  # the `window` of `hop`
+    hop_farthest: int = 1  # and its `farthest`
     transfer_spacing: int = 0  # frames in the reactant for each transfer between sub-basins, or 0 for none
     zero_period: int = 1  # in RETIS, [0-] and [0+] move only in one of so many cycles
 

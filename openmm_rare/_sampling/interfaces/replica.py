@@ -73,6 +73,7 @@ class Cycle(ABC, Generic[ReplicaT, TisPlanT]):
         return 1.0
 
     def run(self) -> Routine[None]:
+        """Run cycles until the replica has finished the epoch, or the task pauses."""
         replica = self.replica
         while not replica.finished(self.plan):
             yield from self.moves()

@@ -70,7 +70,7 @@ class ShootingMove:
 
 
 def _bias(settings: BiasSettings, paths: Sequence[Path]) -> Bias:
-    """By default a typical gain over a trial segment changes its weight by a factor of e."""
+    """Return one ensemble's bias. By default a typical gain over a segment changes its weight by a factor of e."""
     frames = settings.cbmc_frames or max(1, round(np.mean([path.length for path in paths]) / _SEGMENTS_IN_A_PATH))
     if settings.cbmc_bias is not None:
         return Bias(settings.cbmc_trials, frames, settings.cbmc_bias)

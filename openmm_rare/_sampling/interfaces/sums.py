@@ -17,11 +17,12 @@ UNIT = 2**20  # weights are summed as whole multiples of 1 / UNIT, so that their
 
 
 def is_reactive(rows: Array, products: int) -> Array:
+    """Return whether each row's path ends in a product."""
     return (rows["end"] > REACTANT) & (rows["end"] <= REACTANT + products)
 
 
-def reaches(rows: Array, products: int) -> Array:
-    """The highest interface that each row's path has crossed: all of them if it ends in a product."""
+def max_progress(rows: Array, products: int) -> Array:
+    """Return the highest order parameter of each row's path, or infinity if it ends in a product."""
     return np.where(is_reactive(rows, products), np.inf, rows["peak"])
 
 
@@ -42,7 +43,7 @@ class TisCounts:
 
 
 class PhaseSums:
-    """`targets` are what a path of each ensemble has to reach."""
+    """The block sums of one phase's records. `targets` are what a path of each ensemble has to reach."""
 
     _SINGLE = ("flux_frames", "crossings")
     _PER_ENSEMBLE = ("shots", "successes", "accepted", "steps", "frames", "tried")
@@ -65,7 +66,7 @@ class PhaseSums:
             self._add_paths(self._add_moves(records))
 
     def _add_moves(self, moves: Array) -> Array:
-        """Returns the shots."""
+        """Count the outcomes, add the shots to the sums, and return the shots' rows."""
         self.outcomes += np.bincount(moves["outcome"], minlength=len(Outcome))
         shots = moves[is_shot(moves) & (moves["ensemble"] >= 0)]
         summed = {"shots": 1, "accepted": shots["outcome"] == Outcome.ACCEPTED, "steps": shots["steps"]}
@@ -75,18 +76,19 @@ class PhaseSums:
 
     def _add_paths(self, shots: Array) -> None:
         self.sums.add(shots, "tried", shots["ensemble"])
-        success = reaches(shots, self._products) >= self._targets[shots["ensemble"]]
+        success = max_progress(shots, self._products) >= self._targets[shots["ensemble"]]
         self.sums.add(shots, "successes", shots["ensemble"], success)
         reactive = shots[is_reactive(shots, self._products) & (shots["ensemble"] == len(self._targets) - 1)]
         self.sums.add(reactive, "arrivals", reactive["end"] - REACTANT - 1)
 
     def since(self, cycle: int) -> TisCounts:
+        """Return the sums from a cycle on."""
         sums = self.sums.since(cycle)
-        return TisCounts(
-            **{name: sums.pop(name) for name in (*self._SINGLE, *self._PER_ENSEMBLE, "arrivals")}, others=sums
-        )
+        common = {name: sums.pop(name) for name in (*self._SINGLE, *self._PER_ENSEMBLE, "arrivals")}
+        return TisCounts(**common, others=sums)
 
     def kept(self) -> TisCounts:
+        """Return the sums over the cycles that enter the estimates."""
         return self.since(self.sums.blocks.first_kept_cycle)
 
 

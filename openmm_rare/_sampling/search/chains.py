@@ -48,10 +48,12 @@ def node_keys(cells: Array, states: Array) -> Array:
 
 
 def node_states(keys: Array) -> Array:
+    """Return the state codes that `node_keys` has packed."""
     return keys & (1 << _STATE_BITS) - 1
 
 
 def node_cells(keys: Array, axes: int) -> Array:
+    """Return the cells that `node_keys` has packed, with a column for each axis."""
     shifts = _STATE_BITS + _CELL_BITS * np.arange(axes)[::-1]
     return (keys[:, None] >> shifts & 2 * _MIDDLE - 1) - _MIDDLE
 
@@ -69,6 +71,8 @@ def keys_of_frames(frames: Array, axes: Sequence[Axis], problem: Problem) -> Arr
 @stored("search.chain_round")
 @dataclass(frozen=True)
 class ChainRound(Plan):
+    """A round in which every chain runs the same number of segments."""
+
     round: int
     segments: int  # of each chain
     chains: int  # that a node keeps

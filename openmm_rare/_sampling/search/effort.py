@@ -24,6 +24,8 @@ _FEWEST_EXITS = 6
 
 @dataclass(frozen=True)
 class Budget:
+    """The limits on the search's effort, and the errors that it aims for."""
+
     chains: int  # in a node
     segments: int  # of a chain in a round
     most_at_wall: int  # segments of a node, after which a neighbour that none has entered is taken to be closed
@@ -35,8 +37,24 @@ class Budget:
     @classmethod
     def of(cls, problem: Problem) -> "Budget":
         if problem.physics.atoms == 1:
-            return cls(4, 16, 512, 8192, 6000, (0.3, 0.2), 0.3)
-        return cls(2, 12, 192, 384, 1500 if problem.small else 600, (1.0, 0.75), 0.5)
+            return cls(
+                chains=4,
+                segments=16,
+                most_at_wall=512,
+                most_samples=8192,
+                most_nodes=6000,
+                errors=(0.3, 0.2),
+                odds_error=0.3,
+            )
+        return cls(
+            chains=2,
+            segments=12,
+            most_at_wall=192,
+            most_samples=384,
+            most_nodes=1500 if problem.small else 600,
+            errors=(1.0, 0.75),
+            odds_error=0.5,
+        )
 
 
 def wanted_segments(model: GridModel, budget: Budget, error: float) -> Array:
@@ -73,7 +91,7 @@ def segments_for_weights(model: GridModel, budget: Budget, sub_basins: list[Arra
 
 
 def _for_precision(model: GridModel, spread: Array, budget: Budget, error: float) -> Array:
-    """Segments that bring an estimate's error down to `error`, at most doubling any node's.
+    """Return the further segments that bring an estimate's error down to `error`, at most doubling any node's.
 
     They go by the square root of a node's sensitivity, `spread`. In proportion to it they would give the least error,
     but leave nothing for a route that has been underestimated.
@@ -85,7 +103,7 @@ def _for_precision(model: GridModel, spread: Array, budget: Budget, error: float
 
 
 def _beside_unseen(model: GridModel) -> Array:
-    """Whether a node shares a face with a cell in which no segment has ended."""
+    """Return whether each node shares a face with a cell in which no segment has ended."""
     axes, found = model.grid.axes, np.zeros(len(model.nodes), dtype=bool)
     for step in np.concatenate((np.eye(len(axes)), -np.eye(len(axes)))):
         cells = nearest_cells(axes, model.cells + step)

@@ -21,7 +21,7 @@ from openmm_rare._tags import stored
 @stored("search.grid")
 @dataclass
 class Grid:
-    """Nodes are numbered as they are found. Node 0 is in the reactant."""
+    """The nodes of one grid, numbered as they are found, and the segments between them. Node 0 is in the reactant."""
 
     axes: tuple[Axis, ...]
     lag: int
@@ -33,6 +33,7 @@ class Grid:
     balance: Array = field(default_factory=lambda: np.zeros(0))  # the last fit of detailed balance, to start from
 
     def counts(self) -> Matrix:
+        """Return the matrix of the segments counted from each node to each."""
         source, target, count = self.links.T
         return sparse.csr_array((count.astype(float), (source, target)), shape=(len(self.keys),) * 2)
 
@@ -65,7 +66,8 @@ class Grid:
 
     def model(self, physics: Physics, counts: Matrix | None = None) -> "GridModel":
         """Fit the nodes that have been sampled. A segment that ends in any other cell counts as turned back."""
-        resampled, counts = counts is not None, self.counts() if counts is None else counts
+        resampled = counts is not None
+        counts = self.counts() if counts is None else counts
         states, samples = node_states(self.keys), np.bincount(self.links[:, 0], self.links[:, 2], len(self.keys))
         nodes, rows = np.flatnonzero(samples), counts[np.flatnonzero(samples)]
         absorbing = (states > REACTANT) & (not self.confined)
@@ -80,7 +82,7 @@ class Grid:
         return GridModel(self, nodes, samples[nodes], markov)
 
     def _guess(self, counts: Matrix) -> Array:
-        """The last fit. A node that had none gets the mean of those that lead to it."""
+        """Return the last fit of detailed balance. A node that had none gets the mean of those that lead to it."""
         guess = np.full(len(self.keys), np.nan)
         guess[: len(self.balance)] = self.balance
         known = np.isfinite(guess)
@@ -108,7 +110,7 @@ class GridModel:
 
     @cached_property
     def orders(self) -> Array:
-        """The mean of the order parameter."""
+        """The mean order parameter of the segments that ended in each node."""
         arrivals = np.bincount(self.grid.links[:, 1], self.grid.links[:, 2], len(self.grid.keys))
         return (self.grid.order_sums / np.maximum(arrivals, 1))[self.nodes]
 
@@ -124,7 +126,7 @@ class GridModel:
         return [sorted(others - {node}) for node, others in enumerate(near)]
 
     def influx(self) -> Array:
-        """For every node of the grid, the probability per lag that is turned back from it for want of samples."""
+        """Return, for every node of the grid, the probability per lag that is turned back for want of samples."""
         influx = (self.markov.density / self.samples) @ self.grid.counts()[self.nodes]
         states = node_states(self.grid.keys)
         influx[self.nodes] = 0
@@ -132,7 +134,7 @@ class GridModel:
 
 
 def cell_tree(axes: Sequence[Axis], cells: Array) -> KDTree:
-    """A tree for finding the nearest of some cells, round the circle where an axis is periodic."""
+    """Return a k-d tree for finding the nearest of some cells, round the circle where an axis is periodic."""
     return KDTree(cells, boxsize=[axis.period for axis in axes])
 
 

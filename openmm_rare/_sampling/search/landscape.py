@@ -25,7 +25,7 @@ class Route:
     share_error: float
     crossing: tuple[float, ...]  # the mean of the axes' variables on that surface
     cells: Array  # that make up the surface
-    line: Array  # the mean course of the reactive flux, as values of the variables
+    line: Array  # the mean path of the reactive flux, as values of the variables
 
 
 @stored("search.well")
@@ -67,6 +67,8 @@ class OrderFault:
 @stored("search.landscape")
 @dataclass(frozen=True, eq=False)
 class Landscape:
+    """All that the search has found: the routes, the wells, the committor and the free energy."""
+
     axes: tuple[Axis, ...] = ()  # none if no variable could be searched
     cells: int = 0  # that were sampled
     missed: float | None = None  # the flux into all others, over the rate. None if no product was reached

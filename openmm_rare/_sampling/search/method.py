@@ -1,4 +1,4 @@
-"""The course of the search, which the loop runs like a method.
+"""The steps of the search, which the loop runs like a method.
 
 1. Plain dynamics shows how far and how fast each candidate variable moves.
 2. If not all candidates are to be axes, each doubtful one is scanned on its own within the reactant, for a second well.
@@ -46,6 +46,8 @@ _MOST_COPIES = 4  # of a node's chains, in one round
 @stored("search.state")
 @dataclass
 class SearchState(MethodState):
+    """The state of the search, as the checkpoint stores it."""
+
     plan: PlainRound | ChainRound
     work_units: list[PlainRun | ChainBatch]
     capacity: Capacity
@@ -81,9 +83,8 @@ class RouteSearch(Method[SearchState, Accumulator]):
             return SearchState(PlainRound(0, 0), [], capacity, (), landscape=Landscape())
         frames = max(32, _PLAIN_STEPS // self.problem.physics.dynamics.steps_per_frame)
         runs = range(16 if self.problem.physics.atoms == 1 else 8 if self.problem.small else 4)
-        return SearchState(
-            PlainRound(0, frames), list(map(PlainRun, runs)), capacity, self.problem.variables.candidates
-        )
+        candidates = self.problem.variables.candidates
+        return SearchState(PlainRound(0, frames), [PlainRun(index) for index in runs], capacity, candidates)
 
     def accumulator(self) -> Accumulator:
         return Accumulator()
@@ -104,24 +105,21 @@ class RouteSearch(Method[SearchState, Accumulator]):
         return self._after_scans(state, models) if state.scanning else self._after_grid(state, models[0])
 
     def _after_plain_round(self, state: SearchState, plan: PlainRound) -> SearchState:
+        """Go on with plain dynamics until the scales are known, and then start the scans or the grid."""
         runs = [run for run in state.work_units if isinstance(run, PlainRun)]
         if not any(run.values for run in runs):  # it was the warm-up, or all of the dynamics ended in NaN
             return replace(state, plan=PlainRound(plan.round + 1, 2 * plan.frames))
         scales = Scales.of(runs, state.candidates)
         moving = np.flatnonzero(scales.displacements[-1] > 0).tolist()
         first = [column for column in moving if state.candidates[column].origin is Origin.STATES]
-        if (
-            first
-            and not scales.levelled[first].any()
-            and plan.round < _MOST_PLAIN_ROUNDS - 3 * (not self.problem.small)
-        ):
+        most_rounds = _MOST_PLAIN_ROUNDS if self.problem.small else _MOST_PLAIN_ROUNDS - 3
+        if first and not scales.levelled[first].any() and plan.round < most_rounds:
             return replace(state, plan=PlainRound(plan.round + 1, 2 * plan.frames))
         if not first:
             return self._finished(state, Landscape())
         assert runs[0].flux_trajectory.flux_state is not None
-        state = replace(
-            state, scales=scales, start=runs[0].flux_trajectory.flux_state.since_reactant.cut(0, 1).pieces[0]
-        )
+        start = runs[0].flux_trajectory.flux_state.since_reactant.cut(0, 1).pieces[0]
+        state = replace(state, scales=scales, start=start)
         if len(moving) <= MOST_AXES and all(state.candidates[n].origin is not Origin.TORSION for n in moving):
             return self._new_grid(replace(state, columns=moving))
         scanned = moving if len(first) > MOST_AXES else [column for column in moving if column not in first]
@@ -133,7 +131,8 @@ class RouteSearch(Method[SearchState, Accumulator]):
         """Go on scanning, or choose the axes: the states' variables, then those with several wells, then others."""
         wanted = [wanted_segments(model, self._budget, math.inf) for model in models]
         wanted = [
-            one * (len(model.nodes) < self._budget.most_nodes / 8) for one, model in zip(wanted, models, strict=True)
+            segments if len(model.nodes) < self._budget.most_nodes / 8 else np.zeros_like(segments)
+            for segments, model in zip(wanted, models, strict=True)
         ]
         if any(segments.any() for segments in wanted):
             return self._next_round(state, wanted)
@@ -209,7 +208,16 @@ class RouteSearch(Method[SearchState, Accumulator]):
                 nodes = [node for node, _ in own]
                 keys, new = grid.keys[nodes], np.isin(nodes, grid.links[:, 0], invert=True).tolist()
                 batches.append(
-                    ChainBatch(len(batches), number, grid.axes, grid.lag, grid.keys, keys, _joined(frames), new)
+                    ChainBatch(
+                        index=len(batches),
+                        grid=number,
+                        axes=grid.axes,
+                        lag=grid.lag,
+                        known=grid.keys,
+                        keys=keys,
+                        frames=_joined(frames),
+                        unmoved=new,
+                    )
                 )
         return replace(state, plan=ChainRound(state.plan.round + 1, budget.segments, budget.chains), work_units=batches)
 
@@ -264,7 +272,7 @@ class RouteSearch(Method[SearchState, Accumulator]):
 
 
 def _joined(frames: list[Piece]) -> list[Piece]:
-    """As one piece where the frames are in memory, since many small ones are slow to send to a worker."""
+    """Return the frames as one piece if they are in memory, since many small ones are slow to send to a worker."""
     if all(isinstance(piece.frames, np.ndarray) for piece in frames):
         return [Piece(np.concatenate([piece.frames for piece in frames]), frames[0].dimensions, 0)]
     return frames

@@ -51,7 +51,7 @@ def find_routes(model: GridModel, physics: Physics, random: np.random.Generator)
     routes = []
     for number, (share, error) in enumerate(zip(shares.tolist(), np.std(draws, axis=0).tolist(), strict=True)):
         own = np.where(labels == number, flux, 0)
-        before, after = (_mean_course(model, own, links) for links in _both_ways(model.markov))
+        before, after = (_mean_path(model, own, links) for links in _both_ways(model.markov))
         line = variable_values(axes, np.array([*before[:0:-1], *after]))
         crossing = variable_values(axes, np.mean(after[:2], axis=0))
         routes.append(Route(share, error, tuple(crossing.tolist()), model.cells[own > 1e-3 * own.max()], line))
@@ -59,26 +59,27 @@ def find_routes(model: GridModel, physics: Physics, random: np.random.Generator)
 
 
 def _through_half(markov: MarkovModel) -> Array:
+    """Return the reactive flux from each node below committor 1/2 to those beyond it, and to the products."""
     beyond = markov.committor >= 0.5
     return np.where(beyond, 0, markov.reactive_flux @ beyond + markov.density * markov.to_product)
 
 
 def _both_ways(markov: MarkovModel) -> list[Matrix]:
-    """The chances of the next node along the reactive flux: backward in time, and forward."""
+    """Return the chances of the next node along the reactive flux: backward in time, and forward."""
     flux = markov.reactive_flux
     totals = (flux.sum(axis=0), flux.sum(axis=1) + markov.density * markov.to_product)
     pairs = zip(totals, (flux.T, flux), strict=True)
     return [sparse.diags_array(1 / np.maximum(total, 1e-300)) @ links for total, links in pairs]
 
 
-def _mean_course(model: GridModel, weights: Array, links: Matrix) -> list[Array]:
+def _mean_path(model: GridModel, weights: Array, links: Matrix) -> list[Array]:
     """Follow a distribution over the nodes until half of it has arrived in a state, and return its means."""
-    course: list[Array] = []
+    means: list[Array] = []
     total = weights.sum()
-    while weights.sum() > total / 2 and len(course) < len(weights):
-        course.append(mean_coordinates(model.grid.axes, model.cells, weights))
+    while weights.sum() > total / 2 and len(means) < len(weights):
+        means.append(mean_coordinates(model.grid.axes, model.cells, weights))
         weights = weights @ links
-    return course
+    return means
 
 
 def order_fault(model: GridModel) -> OrderFault | None:

@@ -56,11 +56,12 @@ class PlainRun(WorkUnit[PlainRound]):
             chunk = yield from self.flux_trajectory.chunk(
                 problem, task, stream, key, plan.frames, np.inf, table="search_md"
             )
-            for segment_run in chunk.segments if plan.round else ():
-                for frames in in_chunks(segment_run.segment.frames):
-                    self.values.append(
-                        problem.variables.read(phase_space(frames, segment_run.segment.dimensions)[:, 0])
-                    )
+            if plan.round == 0:
+                continue
+            for flux_segment in chunk.segments:
+                for frames in in_chunks(flux_segment.segment.frames):
+                    positions = phase_space(frames, flux_segment.segment.dimensions)[:, 0]
+                    self.values.append(problem.variables.read(positions))
 
 
 @stored("search.scales")
@@ -75,7 +76,7 @@ class Scales:
 
     @classmethod
     def of(cls, runs: Sequence[PlainRun], candidates: Sequence[Candidate]) -> "Scales":
-        """Measure by medians, which a rare change of wells does not inflate."""
+        """Measure the scales in plain runs. It takes medians, which a rare change of wells does not inflate."""
         series = [np.concatenate(run.values) for run in runs if run.values]
         periodic = np.array([one.periodic for one in candidates])
         lags = np.unique(np.rint(np.geomspace(1, max(1, max(map(len, series)) // 2), 48)).astype(np.int64))

@@ -14,7 +14,7 @@ _SMOOTHING = 0.6  # cells
 def committor_table(model: GridModel) -> CellTable:
     """Tabulate ln(q / (1 - q)). On it, every route is present at each level in proportion to its share of the rate.
 
-    A cell that was not sampled takes the value of the nearest one that was, so the table has no false summits.
+    A cell that was not sampled takes the value of the nearest one that was, so the table has no false maxima.
     """
     markov = model.markov
     known = np.flatnonzero(~markov.in_reactant | (markov.next_committor > 0))
@@ -38,7 +38,7 @@ def free_energy_table(model: GridModel) -> CellTable:
 
 
 def _all_cells(model: GridModel) -> Array:
-    """The indices of the cells in a box around the sampled ones, of shape (..., axes)."""
+    """Return the indices of the cells in a box around the sampled ones, of shape (..., axes)."""
     ranges = [
         np.arange(axis.period) if axis.period else np.arange(own.min() - _MARGIN, own.max() + _MARGIN + 1)
         for axis, own in zip(model.grid.axes, model.cells.T, strict=True)

@@ -34,10 +34,13 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class SearchVariables:
+    """The candidate variables, and the kernel that evaluates them."""
+
     candidates: tuple[Candidate, ...]
     kernel: Kernel  # of the positions only, with an output for each candidate
 
     def along(self, axes: Sequence[Axis], values: Array) -> Array:
+        """Turn the candidates' values into those of some axes, as `axis_values` does."""
         return axis_values(self.candidates, axes, values)
 
     def read(self, positions: Array) -> Array:

@@ -43,8 +43,10 @@ def find_wells(model: GridModel) -> Wells:
             if max(well.population, well.share) >= _NEGLIGIBLE:
                 found.sub_basins.append(well)
                 found.minima.append(minimum)
-        elif depth >= _TRAP_DEPTH and (well.population >= _NEGLIGIBLE or through[own].sum() > math.exp(_TRAP_DEPTH)):
-            found.traps.extend([well] if _is_walled_in(model, minimum) else [])
+        elif depth >= _TRAP_DEPTH:
+            matters = well.population >= _NEGLIGIBLE or through[own].sum() > math.exp(_TRAP_DEPTH)
+            if matters and _is_walled_in(model, minimum):
+                found.traps.append(well)
     return found
 
 
@@ -58,7 +60,7 @@ def possible_sub_basins(model: GridModel) -> list[Array]:
 
 
 def _is_walled_in(model: GridModel, node: int) -> bool:
-    """Whether barriers part a node from all states. Paths also pile up where the slope to a product is gentle."""
+    """Return whether barriers part a node from all states. Paths also pile up on a gentle slope to a product."""
     markov = model.markov
     energies = np.log(np.maximum(markov.return_chance, 1e-300) / markov.density)
     at_state = markov.in_reactant | (markov.to_product + markov.to_other > 0)
@@ -78,16 +80,15 @@ def ridge_bias(model: GridModel, minima: list[int], inertial: bool) -> RidgeBias
 
     # A segment should change the bias by about 1, and the chain be long enough to diffuse along the longest way.
     length = max(np.linalg.norm(separations(axes, cells[way[:-1]], cells[way[1:]]), axis=1).sum() for way in ways)
-    climb = max(np.abs(np.diff(log_weights[nearest[way]])).sum() for way in ways)
-    stride = float(np.clip(length / max(climb, 1.0), _STRIDE, _LONGEST_STRIDE))
+    bias_change = max(np.abs(np.diff(log_weights[nearest[way]])).sum() for way in ways)
+    stride = float(np.clip(length / max(bias_change, 1.0), _STRIDE, _LONGEST_STRIDE))
     lag = round(model.grid.lag * (stride / _STRIDE) ** (1.4 if inertial else 2))
-    return RidgeBias(
-        cells[points], log_weights, basins, lag, max(8, math.ceil(_DIFFUSION_TIMES * (length / stride) ** 2))
-    )
+    segments = max(8, math.ceil(_DIFFUSION_TIMES * (length / stride) ** 2))
+    return RidgeBias(cells[points], log_weights, basins, lag, segments)
 
 
 def _easiest_ways(model: GridModel, minima: list[int]) -> list[Array]:
-    """For each minimum but the first, the nodes that join it to the first with the least resistance."""
+    """Return, for each minimum but the first, the nodes that join it to the first with the least resistance."""
     sources = np.repeat(np.arange(len(model.nodes)), list(map(len, model.neighbours)))
     targets = np.concatenate(model.neighbours).astype(np.intp)
     lengths = np.linalg.norm(separations(model.grid.axes, model.cells[sources], model.cells[targets]), axis=1)
