@@ -41,6 +41,7 @@ class Axis:
 
     @classmethod
     def around_circle(cls, name: str, width: float) -> "Axis":
+        """Return the axis of a dihedral, with the width rounded so that whole cells fill the circle."""
         period = max(4, round(2 * math.pi / width))
         return cls(name, -math.pi, 2 * math.pi / period, period)
 
@@ -111,7 +112,8 @@ class CellTable:
         """Evaluate at one point, in plain floats. NaN counts as the lowest value of its variable."""
         corners = [(0, 1.0)]
         for value, (first, scale, last, stride) in zip(variables, self.layout, strict=True):
-            place = min(place, last) if (place := (value - first) * scale) > 0 else 0.0
+            place = (value - first) * scale
+            place = min(place, last) if place > 0 else 0.0
             cell = int(min(place, last - 1))
             sides = ((cell * stride, 1 - (place - cell)), ((cell + 1) * stride, place - cell))
             corners = [(index + offset, weight * share) for index, weight in corners for offset, share in sides]

@@ -10,7 +10,7 @@ from openmm_rare._cv.kernel import Kernel
 from openmm_rare._errors import InputError
 
 # State codes. The products follow the reactant, and any other states follow the products.
-OVERLAP = -2
+OVERLAP = -2  # in two states at once, which is an error in the input
 BROKEN = -1  # a value that a state or the order parameter needs is not finite
 NO_STATE = 0
 REACTANT = 1
@@ -19,6 +19,8 @@ MAX_STATES = 50  # so that a mask of them is exact in a float
 
 @dataclass(frozen=True)
 class FrameClassifier:
+    """Evaluates the order parameter lambda and the state code of frames."""
+
     kernel: Kernel  # gives the order parameter, or the variables of `table`, and then the state code
     states: tuple[str, ...]  # the name of code 1, 2, ...
     products: int  # how many of them are products
@@ -46,18 +48,19 @@ class FrameClassifier:
         return (codes > REACTANT) & (codes <= REACTANT + self.products)
 
     def read(self, positions: Array, velocities: Array) -> tuple[float, int]:
+        """Return the order parameter and the state code of one frame. Raise InputError if it is in two states."""
         outputs = self.kernel.one(positions, velocities)
         if outputs[-1] == OVERLAP:
             raise self.overlap_error()
         return outputs[0] if self.table is None else self.table.one(outputs[:-1]), int(outputs[-1])
 
     def read_many(self, positions: Array, velocities: Array) -> tuple[Array, Array]:
-        """Like `read`, but the caller looks for OVERLAP, since it may discard some of the frames."""
+        """Like `read`, for many frames. The caller must look for OVERLAP, since it may discard some of them."""
         *values, code = self.kernel.many(positions, velocities)
         return values[0] if self.table is None else self.table.many(values), code.astype(np.int8)
 
     def progress(self, order: Array, state: Array) -> Array:
-        """The order parameter as interfaces see it: the reactant is before all of them and a product beyond all."""
+        """Return the order parameter as interfaces see it: -inf in the reactant, and inf in a product."""
         progress, state = order.copy(), state.astype(np.int8)  # these are often columns, which are slow to go through
         progress[state == REACTANT] = -np.inf
         progress[self.are_products(state)] = np.inf

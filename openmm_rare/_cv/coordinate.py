@@ -19,6 +19,8 @@ _NO_GRADIENT = "reactive flux pushes the system along the order parameter, which
 
 @dataclass(frozen=True)
 class Coordinate:
+    """A differentiable order parameter q, as a kernel and as steps for OpenMM's parser, Lepton."""
+
     kernel: Kernel  # gives the value, and then its derivative by each of the kernel's inputs
     steps: tuple[tuple[str, str], ...]  # assignments for Lepton, from the kernel's inputs to the value, which is last
 
@@ -27,7 +29,7 @@ class Coordinate:
         return sorted({atom for atom, _ in self.kernel.position_inputs})
 
     def read(self, positions: Array) -> tuple[Array, Array]:
-        """The value and the gradient, for positions of shape (..., atoms, axes)."""
+        """Return the value and the gradient, for positions of shape (..., atoms, axes)."""
         value, *slopes = self.kernel.many(positions, positions)
         gradient = np.zeros(positions.shape)
         for (atom, axis), slope in zip(self.kernel.position_inputs, slopes, strict=True):
@@ -35,7 +37,7 @@ class Coordinate:
         return value, gradient
 
     def lepton(self) -> str:
-        """Definitions for a CustomCompoundBondForce over `atoms`, of which the first is named q."""
+        """Return definitions for a CustomCompoundBondForce over `atoms`, of which the first is named q."""
         sizes: dict[str, int] = {}
         for name, text in self.steps:
             sizes[name] = sum(sizes.get(word, 1) for word in re.findall(r"\w+", text))
@@ -47,6 +49,7 @@ class Coordinate:
 
 
 def build_coordinate(variables: Variables, order: Expr) -> Coordinate:
+    """Differentiate the order parameter. Raise InputError unless it is a continuous function of the positions."""
     program = variables.program
     if variables.uses_velocities(order):
         raise InputError(f"{_NO_GRADIENT} in the positions alone. Remove ddt(), or use retis.")
@@ -79,7 +82,7 @@ def build_coordinate(variables: Variables, order: Expr) -> Coordinate:
 
 
 def _winds(kernel: Kernel, angle: str) -> bool:
-    """Whether the value changes when one of its steps, an angle, makes a whole turn."""
+    """Return whether the value changes when one of its steps, an angle, makes a whole turn."""
     source = kernel.source.replace(f" {angle} = ", f" {angle} = {2 * math.pi!r} + ")
     turned = Kernel(source, kernel.position_inputs, ())
     points = np.random.default_rng(0).random((20, 1 + max(atom for atom, _ in kernel.position_inputs), 3))

@@ -34,6 +34,8 @@ _SIGN_BINDING = 7
 
 @dataclass(frozen=True)
 class Name:
+    """A reference to a variable, a definition or a constant."""
+
     text: str
 
 
@@ -57,6 +59,7 @@ class Expression:
 
 
 def parse(text: str) -> Expression:
+    """Return the tree and the definitions of an expression, or raise InputError."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression is longer than {MAX_LENGTH} characters. Split it into several variables.")
     return _Parser(text).expression()
@@ -77,6 +80,7 @@ def as_text(node: Node, definitions: Mapping[str, Node]) -> str:
 
 
 def tokens(text: str) -> list[str]:
+    """Split an expression into numbers, names, quoted texts and operators."""
     text = re.sub(r"\s", " ", text)  # a no-break space too
     found, position, end = [], 0, len(text.rstrip())
     while position < end:
@@ -90,6 +94,8 @@ def tokens(text: str) -> list[str]:
 
 
 class _Parser:
+    """An operator-precedence parser. `_BINDING` says how tightly each operator binds."""
+
     def __init__(self, text: str) -> None:
         self._text = text
         self._rest = ["", *reversed(tokens(text))]  # the empty token ends the input

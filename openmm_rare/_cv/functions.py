@@ -9,7 +9,7 @@ Expr = Any  # SymPy ships no types
 
 
 class Inline(sp.Function):
-    """A function that SymPy leaves as it is. It is flat unless a subclass gives its slope."""
+    """A function that SymPy leaves as it is, and that prints as `template`. Its derivative is 0 unless overridden."""
 
     is_real = True
     template = ""
@@ -31,6 +31,8 @@ _image = _flat("round_image", "floor({0})")  # the same, where it picks a period
 
 
 class Select(Inline):
+    """select(condition, a, b), which is a where the condition is not 0, and b elsewhere."""
+
     template = "where(({0}) != 0, {1}, {2})"
 
     def fdiff(self, argindex: int = 1) -> Expr:
@@ -41,6 +43,8 @@ JUMPING = (less, at_most, equal, floor, Select)
 
 
 class Magnitude(Inline):
+    """The absolute value."""
+
     template = "abs({0})"
 
     @classmethod
@@ -54,6 +58,8 @@ class Magnitude(Inline):
 
 
 class Larger(Inline):
+    """The maximum of two values."""
+
     template = "maximum({0}, {1})"
 
     def fdiff(self, argindex: int = 1) -> Expr:

@@ -7,7 +7,7 @@ import sympy as sp
 from openmm_rare._arrays import Array
 from openmm_rare._cv.functions import Angle, Expr, Larger, Magnitude, Root, nearest_integer
 from openmm_rare._cv.measures import Measure
-from openmm_rare._cv.molecules import rival_images
+from openmm_rare._cv.molecules import triclinic_shifts
 from openmm_rare._cv.program import Program
 
 Vector = list[Expr]
@@ -15,21 +15,25 @@ Point = int | Vector  # an atom, or any place
 
 
 class Geometry:
+    """Writes geometric quantities into a program, and keeps track of the input symbols that they use."""
+
     def __init__(self, program: Program, dimensions: int, box: Array | None) -> None:
         self._let = program.let
         self.dimensions = dimensions
         self.box = box
-        self.rivals = [] if box is None else rival_images(box[:dimensions, :dimensions]).tolist()
+        self.triclinic_shifts = [] if box is None else triclinic_shifts(box[:dimensions, :dimensions]).tolist()
         self.positions: dict[Expr, tuple[int, int]] = {}
         self.velocities: dict[Expr, tuple[int, int]] = {}
         self.measured: dict[Measure, Vector] = {}  # the symbols of its outputs
         self.measured_rates: dict[Measure, Vector] = {}
 
     def measure(self, measure: Measure) -> Vector:
+        """Return the input symbols that stand for a measure's outputs."""
         symbols = sp.symbols(f"m{len(self.measured)}_:{measure.outputs}", real=True)
         return self.measured.setdefault(measure, list(symbols))
 
     def position(self, atom: Point, axis: int) -> Expr:
+        """Return one coordinate of an atom or a point. It is 0 along an axis that the system lacks."""
         if axis >= self.dimensions:
             return sp.S.Zero
         if isinstance(atom, list):
@@ -39,7 +43,7 @@ class Geometry:
         return symbol
 
     def velocity_of(self, position: Expr) -> Expr:
-        """Of a coordinate, or of a measure's output."""
+        """Return the input symbol for the time derivative of a coordinate, or of a measure's output."""
         for measure, outputs in self.measured.items():
             if position in outputs:
                 self.measured_rates[measure] = [sp.Symbol(f"d{output}", real=True) for output in outputs]
@@ -53,32 +57,32 @@ class Geometry:
         return self._let(Root(self._squared_distance(a, b)))
 
     def angle(self, a: Point, b: Point, c: Point) -> Expr:
-        """The angle at b, in [0, pi]."""
+        """Return the angle at b, in [0, pi]."""
         first, second = self.displacement(b, a), self.displacement(b, c)
         return Angle(self._length(self._cross(first, second)), self._dot(first, second))
 
     def dihedral(self, a: Point, b: Point, c: Point, d: Point) -> Expr:
-        """The dihedral about b-c in (-pi, pi], with the sign that IUPAC, OpenMM and MDTraj use."""
+        """Return the dihedral about b-c in (-pi, pi], with the sign that IUPAC, OpenMM and MDTraj use."""
         first, axis, last = self.displacement(a, b), self.displacement(b, c), self.displacement(c, d)
         near, far = self._cross(first, axis), self._cross(axis, last)
         return Angle(self._let(self._length(axis) * self._dot(first, far)), self._dot(near, far))
 
-    def coordination_moment(self, atoms: list[int], reach: Expr, power: int) -> Expr:
-        """A central moment of the atoms' numbers of neighbours."""
+    def coordination_moment(self, atoms: list[int], r0: Expr, power: int) -> Expr:
+        """Return a central moment of the atoms' numbers of neighbours."""
         numbers = dict.fromkeys(atoms, sp.S.Zero)
         for pair in itertools.combinations(atoms, 2):
-            bond = self.bond(*pair, reach)
+            bond = self.bond(*pair, r0)
             numbers |= {atom: numbers[atom] + bond for atom in pair}
         counts = [self._let(number) for number in numbers.values()]
         mean = self._let(sum(counts) / len(counts))
         return self._let(sum(self._let(count - mean) ** power for count in counts) / len(counts))
 
-    def bond(self, a: int, b: int, reach: Expr) -> Expr:
-        """What a pair adds to a number of neighbours: 1 / (1 + (r / reach)^6)."""
-        return self._let(1 / (1 + self._let(self._squared_distance(a, b) / reach**2) ** 3))
+    def bond(self, a: int, b: int, r0: Expr) -> Expr:
+        """Return what a pair adds to a number of neighbours: 1 / (1 + (r / r0)^6)."""
+        return self._let(1 / (1 + self._let(self._squared_distance(a, b) / r0**2) ** 3))
 
     def gathered(self, atoms: list[int], molecules: list[int]) -> list[Vector]:
-        """The atoms' places, with each molecule in the image that is nearest to the first."""
+        """Return the atoms' positions, with each molecule in the image that is nearest to the first."""
         places = [[self.position(atom, axis) for axis in range(3)] for atom in atoms]
         if self.box is None or len(set(molecules)) == 1:
             return places
@@ -94,17 +98,19 @@ class Geometry:
         ]
 
     def mean(self, places: list[Vector], shares: list[float]) -> Vector:
+        """Return the weighted mean of points, for `shares` that sum to 1."""
         weighted = list(zip(places, shares, strict=True))
         return [self._let(sp.Add(*(share * place[axis] for place, share in weighted))) for axis in range(3)]
 
     def spread(self, places: list[Vector], shares: list[float]) -> Expr:
-        """The root mean square distance from their mean."""
+        """Return the weighted root mean square distance of points from their mean."""
         centre = self.mean(places, shares)
         arms = ([self._let(place[axis] - centre[axis]) for axis in range(3)] for place in places)
         squares = (share * self._dot(arm, arm) for arm, share in zip(arms, shares, strict=True))
         return self._let(Root(self._let(sp.Add(*squares))))
 
     def displacement(self, start: Point, end: Point) -> Vector:
+        """Return the vector from `start` to the nearest image of `end`."""
         vector = [self._let(self.position(end, axis) - self.position(start, axis)) for axis in range(3)]
         if self.box is not None:
             # OpenMM's box vectors are in reduced form, so one pass from the last to the first finds the image. In a
@@ -117,9 +123,9 @@ class Geometry:
 
     def _squared_distance(self, a: Point, b: Point) -> Expr:
         vector, saving = self.displacement(a, b), sp.S.Zero
-        for rival in self.rivals:
-            along = self._let(sum(part * size for part, size in zip(vector, rival, strict=False)))
-            saving = self._let(Larger(saving, 2 * Magnitude(along) - sum(size**2 for size in rival)))
+        for shift in self.triclinic_shifts:
+            along = self._let(sum(part * size for part, size in zip(vector, shift, strict=False)))
+            saving = self._let(Larger(saving, 2 * Magnitude(along) - sum(size**2 for size in shift)))
         return self._let(self._dot(vector, vector) - saving)
 
     def _dot(self, first: Vector, second: Vector) -> Expr:

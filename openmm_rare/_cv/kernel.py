@@ -42,8 +42,10 @@ def _compile(source: str, vectorized: bool) -> Callable[..., tuple[Any, ...]]:
 
 @dataclass(frozen=True)
 class Kernel:
-    """`source` takes the listed (atom, axis) components of the positions, then those of the on-step velocities,
-    then the outputs of the measures, and then those of their time derivatives.
+    """A generated function of a frame, as Python source, with the inputs that it takes.
+
+    `source` takes the listed (atom, axis) components of the positions, then those of the on-step velocities, then the
+    outputs of the measures, and then those of their time derivatives.
     """
 
     source: str
@@ -53,7 +55,7 @@ class Kernel:
     measured_rates: tuple[Measure, ...] = ()
 
     def one(self, positions: Array, velocities: Array) -> tuple[float, ...]:
-        """The outputs for one frame of shape (atoms, axes)."""
+        """Return the outputs for one frame of shape (atoms, axes)."""
         arguments = [*map(positions.item, self.position_inputs), *map(velocities.item, self.velocity_inputs)]
         if self.measured or self.measured_rates:
             arguments += map(float, self._measure(positions, velocities))
@@ -63,7 +65,7 @@ class Kernel:
             return tuple(float(output) for output in self.many(positions, velocities))
 
     def many(self, positions: Array, velocities: Array) -> tuple[Array, ...]:
-        """The outputs for frames of shape (..., atoms, axes), each of shape (...)."""
+        """Return the outputs for frames of shape (..., atoms, axes), each of shape (...)."""
         arguments = [positions[..., atom, axis] for atom, axis in self.position_inputs]
         arguments += [velocities[..., atom, axis] for atom, axis in self.velocity_inputs]
         arguments += self._measure(positions, velocities)

@@ -8,7 +8,7 @@ from openmm_rare._errors import InputError
 
 
 def to_lepton(text: str, renamed: Mapping[str, str] | None = None, suffix: str = "_") -> tuple[str, list[str]]:
-    """The formula and its definitions, whose names get `suffix`. Lepton wants each definition after its uses."""
+    """Return the formula and its definitions, whose names get `suffix`. Each comes after its uses, as Lepton wants."""
     expression = parse(text)
     names = {name: repr(value) for name, value in CONSTANTS.items()} | dict(renamed or {})
     defined: dict[str, str] = {}

@@ -16,14 +16,16 @@ _SHARPNESS, _SLACK = 50.0, 1.8
 
 
 class Measure(ABC):
+    """A function of the positions that is computed outside the generated code, and is passed to it as an input."""
+
     outputs: ClassVar[int] = 1
 
     @abstractmethod
     def of_frame(self, positions: Array) -> float | Array:
-        """For finite positions of shape (atoms, 3)."""
+        """Return the outputs for finite positions of shape (atoms, 3)."""
 
     def values(self, positions: Array) -> Array:
-        """Shape (outputs, ...) for positions of shape (..., atoms, axes)."""
+        """Return an array of shape (outputs, ...) for positions of shape (..., atoms, axes). NaN if not finite."""
         frames = in_three_dimensions(positions).reshape(-1, positions.shape[-2], 3)
         found = np.full((len(frames), self.outputs), np.nan)
         for row, frame in zip(found, frames, strict=True):
@@ -32,7 +34,7 @@ class Measure(ABC):
         return found.T.reshape(self.outputs, *positions.shape[:-2])
 
     def rates(self, positions: Array, velocities: Array) -> Array:
-        """By a central difference, which changes its sign exactly when the velocities do."""
+        """Return the time derivatives, by a central difference that changes its sign exactly with the velocities."""
         time = _NUDGE / np.maximum(np.sqrt(np.mean(velocities**2, axis=(-2, -1))), _NUDGE)
         nudge = time[..., None, None] * velocities
         return (self.values(positions + nudge) - self.values(positions - nudge)) / (2 * time)
@@ -40,18 +42,22 @@ class Measure(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Group:
+    """A selection of atoms, with each one's share of the mass and its molecule's number."""
+
     atoms: Array
     shares: Array  # of its mass
     molecules: Array
     box: Array | None
 
     def positions(self, frame: Array) -> Array:
-        """With its molecules in one image."""
+        """Return the group's positions, with its molecules in one periodic image."""
         return gathered(frame[self.atoms], self.molecules, self.box)
 
 
 @dataclass(frozen=True, eq=False)
 class Centre(Measure):
+    """A group's centre of mass."""
+
     outputs: ClassVar[int] = 3
 
     group: Group
@@ -62,6 +68,8 @@ class Centre(Measure):
 
 @dataclass(frozen=True, eq=False)
 class Gyration(Measure):
+    """A group's mass-weighted radius of gyration."""
+
     group: Group
 
     def of_frame(self, positions: Array) -> float:
@@ -71,7 +79,7 @@ class Gyration(Measure):
 
 @dataclass(frozen=True, eq=False)
 class Rmsd(Measure):
-    """After the best shift and proper rotation, by Kabsch's method."""
+    """The RMSD from a reference after the best shift and proper rotation, by Kabsch's method."""
 
     group: Group
     reference: Array  # its shape gives the dimensions
@@ -88,6 +96,8 @@ class Rmsd(Measure):
 
 @dataclass(frozen=True, eq=False)
 class Contacts(Measure):
+    """The fraction of native contacts: the mean of 1 / (1 + exp(_SHARPNESS (r - _SLACK length))) over the pairs."""
+
     pairs: Array
     lengths: Array  # in the reference
     box: Array | None
@@ -98,39 +108,41 @@ class Contacts(Measure):
         return np.mean(1 - np.tanh(_SHARPNESS * (distances - _SLACK * self.lengths) / 2)) / 2
 
 
-def neighbours(positions: Array, atoms: Array, others: Array, reach: float, box: Array | None) -> Array:
-    """For each of the atoms, the sum of 1 / (1 + (r / reach)^6) over the others, but for itself."""
+def neighbours(positions: Array, atoms: Array, others: Array, r0: float, box: Array | None) -> Array:
+    """Return, for each of `atoms`, the sum of 1 / (1 + (r / r0)^6) over `others`, leaving out the atom itself."""
     counts, rows = [], max(1, _PAIRS_AT_ONCE // max(len(others), 1))
     for start in range(0, len(atoms), rows):
         vectors = positions[atoms[start : start + rows], None] - positions[others]
         vectors -= lattice_part(vectors, box)
-        squares = np.einsum("ijk,ijk->ij", vectors, vectors) / reach**2
+        squares = np.einsum("ijk,ijk->ij", vectors, vectors) / r0**2
         counts.append((1 / (1 + squares * squares * squares)).sum(axis=1))
     return np.concatenate([np.zeros(0), *counts]) - np.isin(atoms, others)
 
 
 @dataclass(frozen=True, eq=False)
 class Coordination(Measure):
-    """A pair counts once, also if both of its atoms are in both groups."""
+    """The sum of 1 / (1 + (r / r0)^6) over pairs between two groups. A pair counts once, even if both hold it."""
 
     atoms: Array
     others: Array
-    reach: float
+    r0: float
     box: Array | None
 
     def of_frame(self, positions: Array) -> float:
         shared = np.intersect1d(self.atoms, self.others)
-        twice = neighbours(positions, shared, shared, self.reach, self.box).sum()
-        return neighbours(positions, self.atoms, self.others, self.reach, self.box).sum() - twice / 2
+        twice = neighbours(positions, shared, shared, self.r0, self.box).sum()
+        return neighbours(positions, self.atoms, self.others, self.r0, self.box).sum() - twice / 2
 
 
 @dataclass(frozen=True, eq=False)
 class CoordinationMoment(Measure):
+    """A central moment of the atoms' numbers of neighbours."""
+
     atoms: Array
-    reach: float
+    r0: float
     power: int
     box: Array | None
 
     def of_frame(self, positions: Array) -> float:
-        counts = neighbours(positions, self.atoms, self.atoms, self.reach, self.box)
+        counts = neighbours(positions, self.atoms, self.atoms, self.r0, self.box)
         return np.mean((counts - counts.mean()) ** self.power)

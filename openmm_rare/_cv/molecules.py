@@ -19,7 +19,7 @@ _STEPS = {n: np.array([*itertools.product((-1, 0, 1), repeat=n)])[3**n // 2 + 1 
 @stored("topology.atoms")
 @dataclass(frozen=True)
 class Atoms:
-    """An entry for each."""
+    """The mass, the molecule's number and the residue's number of each atom."""
 
     masses: Array
     molecules: Array
@@ -34,7 +34,7 @@ class Atoms:
 
 
 def bonds(system: mm.System, topology: app.Topology | None = None) -> Array:
-    """Pairs of atoms that are bonded or constrained, and each virtual site with its atoms."""
+    """Return the pairs of atoms that are bonded or constrained, and each virtual site with its first atom."""
     pairs = [[first, second] for first, second, _ in _chemical_bonds(system)]
     for atom in filter(system.isVirtualSite, range(system.getNumParticles())):
         pairs.append([atom, system.getVirtualSite(atom).getParticle(0)])
@@ -43,6 +43,7 @@ def bonds(system: mm.System, topology: app.Topology | None = None) -> Array:
 
 
 def longest_bond(system: mm.System) -> float:
+    """Return the longest rest length of a constraint or a chemical bond, in nm."""
     return max((length for _, _, length in _chemical_bonds(system)), default=0.0)
 
 
@@ -59,7 +60,7 @@ def _chemical_bonds(system: mm.System) -> list[tuple[int, int, float]]:
 
 
 def molecule_numbers(atoms: int, pairs: Array) -> Array:
-    """For each atom, a number from 0 that it shares with all that the pairs tie it to."""
+    """Return for each atom the number, from 0, of its connected component in the graph of `pairs`."""
     if not len(pairs):
         return np.arange(atoms)
     from scipy.sparse import coo_array, csgraph  # slow to import
@@ -69,26 +70,29 @@ def molecule_numbers(atoms: int, pairs: Array) -> Array:
 
 
 def lattice_part(vectors: Array, box: Array | None) -> Array:
-    """What to subtract from each vector for its nearest image. The box is in OpenMM's reduced form."""
+    """Return what to subtract from each vector for its nearest image. The box is in OpenMM's reduced form."""
     part = np.zeros(vectors.shape)
     if box is not None:
         for axis in reversed(range(vectors.shape[-1])):
             edge = box[axis, : vectors.shape[-1]]
             part += np.rint((vectors[..., axis] - part[..., axis]) / edge[axis])[..., None] * edge
-        if len(rivals := rival_images(box[: vectors.shape[-1], : vectors.shape[-1]])):
-            rivals = np.concatenate((0 * rivals[:1], rivals, -rivals))
-            part += rivals[((rivals**2).sum(axis=1) - 2 * (vectors - part) @ rivals.T).argmin(axis=-1)]
+        if len(shifts := triclinic_shifts(box[: vectors.shape[-1], : vectors.shape[-1]])):
+            shifts = np.concatenate((0 * shifts[:1], shifts, -shifts))
+            part += shifts[((shifts**2).sum(axis=1) - 2 * (vectors - part) @ shifts.T).argmin(axis=-1)]
     return part
 
 
-def rival_images(box: Array) -> Array:
-    """Reducing axis by axis gives a vector in a brick. In a triclinic box, these or their opposites can shorten it."""
+def triclinic_shifts(box: Array) -> Array:
+    """Return the lattice vectors that, with either sign, can still shorten a vector reduced axis by axis.
+
+    A rectangular box has none.
+    """
     steps = _STEPS[len(box)] @ box
     return steps[(steps**2).sum(axis=1) < np.abs(steps) @ box.diagonal() * (1 - 1e-9)]
 
 
 def made_whole(positions: Array, pairs: Array, box: Array | None) -> Array:
-    """With no bond across the boundary, as OpenMM's bonded forces need. The shape is (..., atoms, axes)."""
+    """Return positions of shape (..., atoms, axes) with no bond across the boundary, as bonded forces need."""
     if not lattice_part(positions[..., pairs[:, 0], :] - positions[..., pairs[:, 1], :], box).any():
         return positions
     from scipy.sparse import coo_array, csgraph
@@ -107,7 +111,7 @@ def made_whole(positions: Array, pairs: Array, box: Array | None) -> Array:
 
 
 def gathered(positions: Array, molecules: Array, box: Array | None) -> Array:
-    """With each molecule in the image that is nearest to the first. The shape is (..., atoms, axes)."""
+    """Return positions of shape (..., atoms, axes) with each molecule in the image nearest to the first."""
     if box is None or not np.ptp(molecules):
         return positions
     _, numbers, sizes = np.unique(molecules, return_inverse=True, return_counts=True)

@@ -14,12 +14,14 @@ from openmm_rare._errors import InputError
 
 
 class Program:
+    """An ordered list of assignments, called steps, in which equal values share one symbol."""
+
     def __init__(self) -> None:
         self._steps: dict[Expr, Expr] = {}
         self._names: dict[Expr, Expr] = {}
 
     def let(self, value: Expr, positive: bool | None = None) -> Expr:
-        """A symbol for `value`, or the value itself if that is a symbol or a number."""
+        """Add a step for `value` and return its symbol. A symbol or a number is returned as it is."""
         value = sp.sympify(value, strict=True)
         if value.has(sp.I, sp.zoo, sp.nan) or not all(math.isfinite(number) for number in value.atoms(sp.Number)):
             raise InputError("a constant in the expression is not a finite real number. Check its arithmetic.")
@@ -31,11 +33,11 @@ class Program:
         return self._names[value]
 
     def inputs(self, outputs: Sequence[Expr], given: Collection[Expr] = ()) -> set[Expr]:
-        """The symbols that `outputs` rest on, and that are `given` or that no step defines."""
+        """Return the symbols that `outputs` depend on, and that are `given` or that no step defines."""
         return {name for name in self._needed(outputs, given) if name in given or name not in self._steps}
 
     def derivative(self, output: Expr, rates: Mapping[Expr, Expr]) -> Expr:
-        """The rate of change of `output`, given those of some inputs or steps (forward mode)."""
+        """Return the rate of change of `output`, given those of some inputs or steps (forward mode)."""
         known = dict(rates)
         for name, value in self.steps([output]):
             if name in rates:
@@ -45,20 +47,20 @@ class Program:
         return sp.sympify(known.get(output, 0))
 
     def gradient(self, output: Expr) -> dict[Expr, Expr]:
-        """The derivative by each of the inputs, for a few times the work of `output` itself (reverse mode)."""
-        pulls: dict[Expr, Expr] = {output: sp.S.One}
+        """Return the derivative by each input, for a few times the work of `output` itself (reverse mode)."""
+        adjoints: dict[Expr, Expr] = {output: sp.S.One}
         for name, value in reversed(self.steps([output])):
-            pull = self.let(pulls.get(name, 0))
+            adjoint = self.let(adjoints.get(name, 0))
             for symbol in sorted(value.free_symbols, key=str):
-                pulls[symbol] = pulls.get(symbol, 0) + pull * value.diff(symbol)
-        return {symbol: self.let(pulls.get(symbol, 0)) for symbol in sorted(self.inputs([output]), key=str)}
+                adjoints[symbol] = adjoints.get(symbol, 0) + adjoint * value.diff(symbol)
+        return {symbol: self.let(adjoints.get(symbol, 0)) for symbol in sorted(self.inputs([output]), key=str)}
 
     def lepton(self, value: Expr) -> str:
-        """One step in OpenMM's language. It must hold no comparison."""
+        """Write one step in OpenMM's language. It must hold no comparison."""
         return _LeptonPrinter().doprint(value).replace("maximum(", "max(")
 
     def even_in(self, outputs: Sequence[Expr], inputs: set[Expr]) -> bool:
-        """Whether negating all of `inputs` at once is sure to leave `outputs` as they are."""
+        """Return whether negating all of `inputs` at once is sure to leave `outputs` as they are."""
         odd = set(inputs)
         for name, value in self.steps(outputs):
             flipped = value.xreplace({symbol: -symbol for symbol in odd})
@@ -69,7 +71,7 @@ class Program:
         return odd.isdisjoint(outputs)
 
     def source(self, arguments: Sequence[Expr], outputs: Sequence[Expr], function: str = "evaluate") -> str:
-        """A Python function. It holds only our own symbols, numbers and function names, no user's text."""
+        """Write a Python function. It holds only our own symbols, numbers and function names, no user's text."""
         printer = _Printer()
         lines = [f"def {function}({', '.join(map(str, arguments))}):"]
         lines += [f"    {name} = {printer.doprint(value)}" for name, value in self.steps(outputs, set(arguments))]
@@ -84,7 +86,7 @@ class Program:
         return needed
 
     def steps(self, outputs: Sequence[Expr], given: Collection[Expr] = ()) -> list[tuple[Expr, Expr]]:
-        """Those that `outputs` need, in order, each as a name and its value."""
+        """Return the steps that `outputs` need, in order, each as a name and its value."""
         needed = self._needed(outputs, given).difference(given)
         return [(name, value) for name, value in self._steps.items() if name in needed]
 

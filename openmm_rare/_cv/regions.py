@@ -14,7 +14,7 @@ from openmm_rare._errors import error_key
 def build_classifier(
     variables: Variables, states: Mapping[str, str], products: int, order: Expr | CellTable | None
 ) -> FrameClassifier:
-    """`states` lists the reactant first and the products next."""
+    """Compile the states and the order parameter. `states` lists the reactant first and the products next."""
     let = variables.program.let
     table = order if isinstance(order, CellTable) else None
     if table is not None:
@@ -35,7 +35,9 @@ def build_classifier(
 
 
 def interface_index(variables: Variables, interfaces: Sequence[float | str], order: Expr | None) -> Expr:
-    """One order parameter for interfaces that are not all values of one: the index of the highest that a frame meets.
+    """Return the index of the highest interface that a frame meets, to serve as the order parameter.
+
+    That is needed where the interfaces are not all values of one variable.
 
     Taking the highest makes the regions nested even where the user's conditions cross each other. Between two
     numeric interfaces the index rises linearly, which keeps the crossing probability continuous there.

@@ -1,4 +1,4 @@
-"""Expressions over all values of the distances, angles and other basic variables that they rest on.
+"""Evaluates expressions over all values of the distances, angles and other basic variables that they depend on.
 
 These are taken to be independent of each other, so the scan holds every real structure, and some that cannot be.
 """
@@ -17,24 +17,26 @@ from openmm_rare._cv.variables import Basic, Variables
 
 _POINTS = {1: 20_000, 2: 300, 3: 40}  # along each axis, by the number of axes
 _MOST_MARKS = 12
-_REACH = 4  # of an open axis, in times the largest constant
+_EXTENT = 4  # of an open axis, in times the largest constant
 _DRAWS = 4000
 
 
 @dataclass(frozen=True)
 class ScanGrid:
+    """The values of some expressions on a grid, with one axis for each basic variable."""
+
     basics: list[Basic]
     axes: list[Array]
     values: tuple[Array, ...]  # of each expression
 
     def place(self, where: Array) -> str:
-        """In words, the cell among these that is nearest to zero."""
+        """Describe in words the cell that is nearest to zero, among those in a mask."""
         cells = np.column_stack([axis[index] for axis, index in zip(self.axes, np.nonzero(where), strict=True)])
         cell = cells[np.argmin(np.abs(cells).sum(axis=1))]
         return ", ".join(f"{one.name} = {round(at, 4) + 0.0:g}" for one, at in zip(self.basics, cell, strict=True))
 
     def rim(self) -> Array:
-        """The cells at the ends of the axes that are not angles."""
+        """Return a mask of the cells at the ends of the axes that are not angles."""
         rim = np.zeros([len(axis) for axis in self.axes], dtype=bool)
         for number, basic in enumerate(self.basics):
             np.moveaxis(rim, number, 0)[[0, -1]] |= not basic.is_angle
@@ -42,7 +44,7 @@ class ScanGrid:
 
 
 def on_grid(variables: Variables, outputs: Sequence[Expr]) -> ScanGrid | None:
-    """None if they rest on too many basic variables."""
+    """Evaluate `outputs` on a grid. Return None if they depend on no basic variable, or on too many."""
     basics = variables.basics_of(outputs)
     if len(basics) not in _POINTS:
         return None
@@ -54,7 +56,7 @@ def on_grid(variables: Variables, outputs: Sequence[Expr]) -> ScanGrid | None:
 
 
 def angular_range(variables: Variables, output: Expr) -> tuple[float, float] | None:
-    """About the extremes of what rests on a few angles alone. With many, the draws would miss them."""
+    """Estimate the extremes of a function of up to three angles, from random draws. Otherwise return None."""
     basics = variables.basics_of([output])
     if not (len(basics) in _POINTS and all(basic.is_angle for basic in basics.values())):
         return None
@@ -65,10 +67,13 @@ def angular_range(variables: Variables, output: Expr) -> tuple[float, float] | N
 
 
 def _axis(basic: Basic, constants: list[float], points: int, number: int) -> Array:
-    """It passes close by each constant, where a thin state may lie, but never onto a boundary that two states share."""
+    """Return the grid points of one variable.
+
+    They pass close by each constant, where a thin state may lie, but never onto a boundary that two states share.
+    """
     nudge = 1e-7 * math.sqrt(2 + number)
-    reach = min(_REACH * max([1.0, *constants]), 1e100)
-    low, high = max(basic.low, -reach), min(basic.high, reach)
+    extent = min(_EXTENT * max([1.0, *constants]), 1e100)
+    low, high = max(basic.low, -extent), min(basic.high, extent)
     marks = [
         sign * constant + side * nudge for constant in constants[-_MOST_MARKS:] for sign in (1, -1) for side in (1, -1)
     ]

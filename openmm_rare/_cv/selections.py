@@ -6,7 +6,7 @@ from openmm_rare._errors import InputError
 
 
 class Selector:
-    """For a topology of OpenMM or of MDTraj."""
+    """Turns a selection string into atom indices, for a topology of OpenMM or of MDTraj."""
 
     def __init__(self, topology: Any) -> None:
         self._topology = topology
@@ -19,7 +19,7 @@ class Selector:
         return _select(self._topology, text)
 
     def labels(self, atoms: list[int]) -> list[tuple[int, str]]:
-        """For each atom, the place of its residue among theirs, and its name."""
+        """Return, for each atom, the rank of its residue among those of `atoms`, and its name."""
         self("all")
         found = [self._topology.atom(index) for index in atoms]
         places = {residue: place for place, residue in enumerate(dict.fromkeys(atom.residue.index for atom in found))}

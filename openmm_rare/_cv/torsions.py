@@ -1,4 +1,4 @@
-"""The torsions of a solute, which a search looks at unasked."""
+"""The rotatable torsions of a solute, which the search for routes considers by default."""
 
 from collections import defaultdict
 

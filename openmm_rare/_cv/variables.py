@@ -70,14 +70,17 @@ class Variables:
         atoms: int,
         dimensions: int,
         box: Array | None = None,
-        scene: TopologyContext | None = None,
+        topology_context: TopologyContext | None = None,
         eager: bool = True,
     ) -> None:
-        """None in `texts` stands for code that is not at hand. Unless `eager`, variables compile on first use."""
-        self._scene = scene
+        """Take the named variables in `texts`. Unless `eager`, each is compiled on first use.
+
+        None in `texts` stands for user code that is not at hand.
+        """
+        self._topology = topology_context
         self.program = Program()
         self._geometry = Geometry(self.program, dimensions, box)
-        self._groups = None if scene is None else Groups(self._geometry, scene)
+        self._groups = None if topology_context is None else Groups(self._geometry, topology_context)
         self._atoms = atoms
         self._texts = texts
         self._built_in = {name: sp.Float(value) for name, value in CONSTANTS.items()}
@@ -96,15 +99,17 @@ class Variables:
 
     @classmethod
     def over(cls, program: Program, names: Mapping[str, Expr]) -> "Variables":
-        """For a force's expression, which knows the given names and no atoms."""
-        variables = cls({}, 0, 3)
+        """Return a compiler for a force's expression, which knows the given names and no atoms."""
+        variables = cls({}, atoms=0, dimensions=3)
         variables.program, variables._built_in = program, dict(names)
         return variables
 
     def number(self, text: str) -> Expr:
+        """Compile an expression whose value is a number."""
         return self._compile(text, condition=False)
 
     def condition(self, text: str) -> Expr:
+        """Compile a condition, whose value is 1 where it holds and 0 elsewhere."""
         return self._compile(text, condition=True)
 
     def position(self, atom: int, axis: int) -> Expr:
@@ -114,10 +119,11 @@ class Variables:
         return not self.program.inputs([value]).isdisjoint(self._velocities())
 
     def reversible(self, values: Sequence[Expr]) -> bool:
+        """Return whether `values` are sure to stay the same when all velocities are negated."""
         return self.program.even_in(values, self._velocities())
 
     def basics_of(self, values: Sequence[Expr]) -> dict[Expr, Basic]:
-        """Those that `values` rest on, by symbol, under the user's names where they have one."""
+        """Return the basic variables that `values` depend on, by symbol, under the user's names if any."""
         names = {symbol: name for name, symbol in (self._built_in | self._values).items()}
         symbols = sorted(self.program.inputs(values, self._basics), key=str)
         basics = {symbol: self._basics.get(symbol, Basic(_UNNAMED)) for symbol in symbols}
@@ -135,6 +141,7 @@ class Variables:
         return [self._texts_compared[side] for side in self.compared[known:] if not side.is_Number]
 
     def kernel(self, outputs: Sequence[Expr]) -> Kernel:
+        """Return the function of a frame that computes `outputs`."""
         used = self.program.inputs(outputs)
         positions = {symbol: place for symbol, place in self._geometry.positions.items() if symbol in used}
         velocities = {symbol: place for symbol, place in self._geometry.velocities.items() if symbol in used}
@@ -143,14 +150,20 @@ class Variables:
             for known in (self._geometry.measured, self._geometry.measured_rates)
         )
         arguments = [*positions, *velocities, *itertools.chain(*measured.values(), *rates.values())]
-        inputs = (tuple(positions.values()), tuple(velocities.values()), tuple(measured), tuple(rates))
-        return Kernel(self.program.source(arguments, outputs), *inputs)
+        return Kernel(
+            source=self.program.source(arguments, outputs),
+            position_inputs=tuple(positions.values()),
+            velocity_inputs=tuple(velocities.values()),
+            measured=tuple(measured),
+            measured_rates=tuple(rates),
+        )
 
     def _velocities(self) -> set[Expr]:
         return {*self._geometry.velocities, *itertools.chain(*self._geometry.measured_rates.values())}
 
     def _compile(self, text: str, condition: bool) -> Expr:
-        expression, compile_tree = parse(text), self._condition if condition else self._number
+        expression = parse(text)
+        compile_tree = self._condition if condition else self._number
         try:
             return self.program.let(compile_tree(expression.tree, _Scope(expression.definitions)))
         except RecursionError:
@@ -256,14 +269,14 @@ class Variables:
         return self._groups
 
     def _energy(self) -> Expr:
-        if self._scene is None or self._scene.energy is None:
+        if self._topology is None or self._topology.energy is None:
             raise InputError(f"{_ENERGY} is known only to variables and states, while the run is going.")
-        return self._geometry.measure(self._scene.energy)[0]
+        return self._geometry.measure(self._topology.energy)[0]
 
     def _time_derivative(self, value: Expr) -> Expr:
         if self.uses_velocities(value):
             raise InputError("ddt() of something that holds ddt() would need accelerations. Use positions only.")
-        if self._scene is not None and self._scene.energy in self.kernel([value]).measured:
+        if self._topology is not None and self._topology.energy in self.kernel([value]).measured:
             raise InputError(f"ddt() of {_ENERGY} would be lost in its rounding. Use positions only.")
         positions = sorted(self.program.inputs([value]), key=str)
         return self.program.derivative(value, {symbol: self._geometry.velocity_of(symbol) for symbol in positions})

@@ -1,1 +1,1 @@
-"""Engines advance many starting points until each stops."""
+"""Engines, which run the dynamics: each integrates many trajectories until they meet their stop rules."""

@@ -1,4 +1,4 @@
-"""What every engine is asked, and what it answers."""
+"""The interface between moves and engines: requests for dynamics, their results, and the engines' protocols."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Snapshot(NamedTuple):
-    """A point in phase space, with arrays of shape (atoms, dimensions).
+    """A point in phase space: positions in nm and velocities in nm/ps, each of shape (atoms, dimensions).
 
     Leapfrog integrators hold the velocity of half a step before the positions, and finding the on-step velocity costs
     a force evaluation. So a snapshot says where its velocities stand: `lead` half steps after the positions.
@@ -24,17 +24,23 @@ class Snapshot(NamedTuple):
 
     positions: Array
     velocities: Array
-    lead: int = 0
+    lead: int = 0  # -1, 0 or 1. With 0 the velocities are on-step, at the same time as the positions
     forces: Array | None = None  # kept when known, to save an evaluation
 
     def reversed(self) -> "Snapshot":
+        """Return the time-reversed point, with the same positions and the velocities negated."""
         return Snapshot(self.positions, -self.velocities, -self.lead, self.forces)
 
 
 class Until(NamedTuple):
-    """A segment ends at its first frame that is in one of `states`, or has order < `below` or >= `above`.
+    """A stop rule: a segment ends at its first frame that is in one of `states`, or has left an interval of lambda.
 
-    `states` is a mask with one bit for each state code. Bit 0 stands for "in no state".
+    The interval is `below` <= lambda < `above`, where lambda is the order parameter. The frame that meets the rule is
+    the segment's last, and the starting point is not tested. The default rule never stops a segment.
+
+    `states` is a mask with the bit `1 << code` set for each state that stops it. Code 0 is "in no state", 1 is the
+    reactant, and the products and any other states follow. So `Until(states=1 << 1, above=0.5)` stops in the reactant,
+    or as soon as lambda >= 0.5.
     """
 
     states: int = 0
@@ -42,25 +48,34 @@ class Until(NamedTuple):
     above: float = math.inf
 
     def holds(self, order: float, state: int) -> bool:
+        """Return whether a frame with this order parameter and state code ends a segment."""
         return bool(self.states >> state & 1) or not self.below <= order < self.above
 
 
 class Propagate(NamedTuple):
-    """A request for up to `max_frames` (one or more) frames that follow `start`, or that precede it if `backward`."""
+    """A request for dynamics: integrate from `start` until a frame meets `until`, for at most `max_frames` frames.
+
+    A move yields it, and is sent the resulting `Segment`:
+
+        segment = yield Propagate(start, until, max_frames, seed=random.random())
+
+    Draw a new seed for every request, or stochastic dynamics may repeat its noise.
+    """
 
     start: Snapshot
     until: Until
-    max_frames: int
-    seed: float  # drawn from [0, 1). It seeds the segment's own random stream, on engines that can give it one
-    backward: bool = False
+    max_frames: int  # one or more
+    seed: float  # uniform in [0, 1). It seeds the segment's own random stream, on engines that can give it one
+    backward: bool = False  # make the frames that precede `start`, by integrating with its velocities negated
     keep_all: bool = True  # otherwise only the last frame comes back
-    lean: bool = False  # frames in the reactant, but for the last, may come with NaN for their velocities
+    lean: bool = False  # to save time, frames in the reactant may have NaN for velocities, except the last frame
 
 
 class TrialBatch(NamedTuple):
-    """Many segments with one stop rule, of which only the last frames are wanted. The answer is a `BatchResult`.
+    """A request for many segments with one stop rule, of which only the last frames are wanted.
 
-    `starts` are frames (see `frames`). Their velocities, and the answer's, are those of half a step earlier.
+    The answer is a `BatchResult`. `starts` has a frame in each row, as in `Segment`. Their velocities, and the
+    answer's, are those of half a step earlier.
     """
 
     starts: Array
@@ -70,7 +85,10 @@ class TrialBatch(NamedTuple):
 
 
 class BatchResult(NamedTuple):
-    """With an entry for each start of the volley. A frame that is not finite has the state BROKEN."""
+    """The last frame, the length and lambda_max of each segment of a `TrialBatch`.
+
+    A frame that is not finite has the state BROKEN.
+    """
 
     frames: Array
     lengths: Array
@@ -78,27 +96,33 @@ class BatchResult(NamedTuple):
 
 
 class Ending(Enum):
-    STOPPED = auto()
-    LIMIT = auto()
+    """Why a segment ended."""
+
+    STOPPED = auto()  # the last frame meets the stop rule
+    LIMIT = auto()  # `max_frames` frames were made, and none meets it
     BROKEN = auto()  # the last frame is not finite
 
 
 @dataclass(slots=True)
 class Segment:
-    """Frames in the order in which they were made, without the start. See `frames` for their layout.
+    """A piece of trajectory, with which an engine answers a `Propagate`.
 
-    Many frames of a large system come as `DiskFrames`, which is indexed like an array but whose coordinates are read-only.
+    `frames` has a row for each frame: the order parameter, the state code, the flattened positions and the flattened
+    velocities. The rows are in the order in which they were made, and the starting point is not among them. Many frames
+    of a large system come as `DiskFrames`, which is indexed like an array but whose coordinates are read-only.
 
-    The velocities point the way that the integrator ran. The order parameter and the state are read in true time, so
-    for a backward request they are those of the reversed frames.
+    Check `stopped` before using it. If that is false, the segment ran into `max_frames`, or is `broken`.
+
+    The velocities point the way that the integrator ran. The order parameter and the state are evaluated forward in
+    time, so for a backward request they are those of the frames with their velocities negated.
     """
 
     frames: Array
-    dimensions: int
-    lead: int
+    dimensions: int  # of space: 1, 2 or 3
+    lead: int  # of the frames' velocities, as in `Snapshot`
     length: int  # how many frames were made, kept or not
-    lambda_max: float  # their highest order parameter outside the reactant
-    end: int  # the state code of the last
+    lambda_max: float  # their highest order parameter outside the reactant, or -inf if none is outside
+    end: int  # the state code of the last frame
     ending: Ending
 
     @property
@@ -113,17 +137,17 @@ class Segment:
 
 
 class Probe(Protocol):
-    """Questions about a single snapshot."""
+    """Evaluates forces, energy and constraints at a single snapshot."""
 
     def inspect(self, snapshot: Snapshot) -> tuple[Snapshot, float]:
-        """The same point with on-step velocities, and its potential energy. NaN if that cannot be evaluated."""
+        """Return the point with its forces and on-step velocities, and its potential energy (NaN if that fails)."""
 
     def constrain(self, positions: Array, velocities: Array) -> Array:
-        """The velocities with no component along the constraints."""
+        """Return the velocities with no component along the constraints."""
 
 
 class Trace(NamedTuple):
-    """Where chains stood at the end of each hop, and the window that it ran in. The axes begin with (hop, chain)."""
+    """Where each umbrella chain stood at the end of each hop, and in which window. Axes begin with (hop, chain)."""
 
     order: Array
     windows: Array
@@ -131,33 +155,36 @@ class Trace(NamedTuple):
 
 
 class Sampler(Protocol):
-    """Runs the system under umbrella windows. That gives structures, and none of the true dynamics."""
+    """Runs the system in umbrella windows. That samples structures, and does not follow the true dynamics."""
 
     def reset(self, seed: int) -> None:
-        """As for an engine."""
+        """Seed the noise anew. No two calls in one run may pass the same seed."""
 
     def expanded_ensemble(
         self, chains: Chains, umbrella: UmbrellaWindows, hops: int, random: np.random.Generator
     ) -> tuple[Chains, Trace]:
-        """The chains after so many hops, and their trace. If one blows up, the trace is not finite."""
+        """Run each chain for `hops` hops, each a short run in its window followed by a draw of the next window.
+
+        Return the chains after that, and their trace. If one blows up, the trace is not finite.
+        """
 
 
 class Engine(Protocol):
-    """Runs a batch of requests side by side. The batch is refilled as its members finish."""
+    """Runs many requests side by side, and takes new ones as others finish."""
 
     @property
     def probe(self) -> Probe:
-        """It may share the engine's resources, so use it only while there is a vacancy."""
+        """The engine's probe. It may share the engine's resources, so use it only while there is a vacancy."""
 
     @property
     def vacancies(self) -> int:
         """How many more requests it could use now."""
 
     def accelerate(self, function: Function) -> Function:
-        """The same function of arrays, compiled if this engine's steps are so cheap that calls to NumPy count."""
+        """Return the function of arrays, compiled if this engine's steps are so cheap that calls to NumPy count."""
 
     def reset(self, seed: int | None) -> None:
-        """Drop all requests. No two calls in one run may pass the same seed. With None, the noise just goes on."""
+        """Drop all requests, and seed the noise unless `seed` is None. A run must not pass the same seed twice."""
 
     @property
     def takes_batches(self) -> bool:
@@ -167,7 +194,8 @@ class Engine(Protocol):
     def needs_forces(self) -> bool:
         """Whether it needs the forces at a start with on-step velocities, and finds them itself if they are missing."""
 
-    def submit(self, request: Any, key: object) -> None: ...
+    def submit(self, request: Any, key: object) -> None:
+        """Accept a request, for which there must be a vacancy. `advance` returns its result with `key`."""
 
     def advance(self) -> list[tuple[object, Any]]:
-        """Work for a short while, and return the segments that ended, if any, each with its ticket."""
+        """Work for a short while, and return the key and the result of each request that ended, if any."""

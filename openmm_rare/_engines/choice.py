@@ -45,24 +45,26 @@ class Capacity:
 
     concurrent_copies: int  # on all workers together
     workers: int
-    compiled: bool = False
-    asynchronous: bool = False
+    compiled: bool = False  # whether the compiled engine runs the system
+    asynchronous: bool = False  # whether replicas may run past the end of an epoch
 
     @property
     def spread(self) -> int:
-        """How many walkers the workers want. With spare ones, they change hands, and no slow GPU holds one back."""
+        """How many work units to plan for at least. Spare ones move between workers, so no slow GPU delays one."""
         return self.workers * (2 if self.asynchronous else 1)
 
 
 @dataclass(frozen=True)
 class Setup:
+    """The choice of platform, copies and workers for a run. Each worker builds its engine from it."""
+
     platform: str
     copies: int  # segments that one worker runs side by side
     workers: int
-    threads: int = 1
-    code: "Code | None" = None
+    threads: int = 1  # of each worker, on the CPU platform
+    code: "Code | None" = None  # for the compiled engine only
     reason: str | None = None  # why `auto` did not take the compiled engine
-    local_rank: int | None = None
+    local_rank: int | None = None  # the worker's number on its machine, which picks its GPU
     asynchronous: bool = False
 
     @property
@@ -74,16 +76,16 @@ class Setup:
         return Device(self.platform, self.threads, self.local_rank)
 
     def for_local_rank(self, physics: Physics, local_rank: int | None, threads: int | None) -> "Setup":
-        """For one worker."""
-        return replace(
-            self, local_rank=local_rank, threads=threads if threads and physics.atoms >= LARGE else self.threads
-        )
+        """Return the setup of one worker. Only a large system takes its number of threads."""
+        if not threads or physics.atoms < LARGE:
+            threads = self.threads
+        return replace(self, local_rank=local_rank, threads=threads)
 
     @property
     def capacity(self) -> Capacity:
-        """Fixed for the compiled engine, so that there a seed gives the same run on any number of workers."""
+        """What methods plan for. The compiled engine's is fixed, so a seed gives one run on any number of workers."""
         if self.platform == COMPILED:
-            return Capacity(_COMPILED_COPIES, 8, compiled=True)
+            return Capacity(concurrent_copies=_COMPILED_COPIES, workers=8, compiled=True)
         return Capacity(self.copies * self.workers, self.workers, asynchronous=self.asynchronous)
 
     def adapted(self, physics: Physics, positions: Array) -> "Setup":
@@ -96,12 +98,13 @@ class Setup:
             return replace(self, platform="Reference", copies=1, code=None, reason=error.message)
 
     def batch_size(self, physics: Physics) -> int:
-        """How many trials a walker should fire at once. All of them finish before a sitting can end."""
+        """Return how many trials a work unit should fire at once. All must finish before a time slice can end."""
         if self.platform == COMPILED:
             return max(_COMPILED_COPIES, _BATCH_COORDINATES // (physics.atoms * physics.dimensions))
         return max(self.copies, 1 if physics.atoms >= LARGE else 8)
 
     def engine(self, physics: Physics, seed: int, spill_directory: SpillDirectory | None = None) -> Engine:
+        """Build the engine: compiled, with one copy in a Context, or with many copies packed into one."""
         if self.code is not None:
             from openmm_rare._engines.compiled.engine import CompiledEngine  # Numba is slow to import
 
@@ -116,6 +119,7 @@ class Setup:
         return PackedEngine(physics, self.device, seed, layout, self.copies)
 
     def sampler(self, physics: Physics, seed: int = 0) -> Sampler:
+        """Build the sampler of umbrella windows."""
         if self.code is None:
             return ContextSampler(physics, self.device, seed)
         from openmm_rare._engines.compiled.sampler import CompiledSampler
@@ -124,7 +128,7 @@ class Setup:
 
 
 def check_options(platform: str, workers: int | None, copies: int | None) -> None:
-    """As far as that is the same on every machine."""
+    """Raise InputError for options that are invalid on every machine."""
     for name, count in (("workers", workers), ("copies", copies)):
         if count is not None and count < 1:
             raise InputError("give a whole number, 1 or more.", name)
@@ -133,7 +137,7 @@ def check_options(platform: str, workers: int | None, copies: int | None) -> Non
 
 
 def preparing_device(physics: Physics, platform: str, local_rank: int | None, threads: int | None) -> Device:
-    """With no timing, which a structure with clashes would spoil."""
+    """Choose the device that prepares the structure. Nothing is timed, since clashes would spoil a timing."""
     names = _platforms(physics, platform)
     gpus = [name for name in names if name in GPU_PLATFORMS and (len(names) == 1 or any(find_gpus(name)))]
     if gpus or physics.atoms >= SMALL:
@@ -144,9 +148,14 @@ def preparing_device(physics: Physics, platform: str, local_rank: int | None, th
 def choose(
     physics: Physics, positions: Array, platform: str, workers: int | None, copies: int | None, cores: int | None = None
 ) -> Setup:
-    """Fill in what the user left open. Naming a platform that is no GPU times nothing, so a seed reproduces the run."""
+    """Return a setup, with what the user left open filled in. If several are possible, they are timed.
+
+    Naming a platform that is no GPU times nothing, so a seed then reproduces the run.
+    """
     check_options(platform, workers, copies)
-    names, reason, cores = _platforms(physics, platform), None, cores or cpu_count()
+    names = _platforms(physics, platform)
+    cores = cores or cpu_count()
+    reason = None
     candidates = [one for name in names if name != COMPILED for one in _setups(physics, name, workers, copies, cores)]
     if COMPILED in names:
         try:
@@ -184,12 +193,13 @@ def _fastest(physics: Physics, positions: Array, candidates: list[Setup]) -> Set
             failures.append(error)
     if not speeds:
         raise failures[0]
-    # More lanes mean more chains to burn in, so take the fewest that are nearly as fast as the best.
+    # More copies mean more chains to burn in, so take the fewest that are nearly as fast as the best.
     fast = [setup for setup, speed in speeds.items() if speed >= _NEARLY_AS_FAST * max(speeds.values())]
     return min(fast, key=lambda setup: (setup.capacity.concurrent_copies, -speeds[setup]))
 
 
 def _platforms(physics: Physics, asked: str) -> list[str]:
+    """Return the names of the platforms to consider: the one asked for, or for `auto` all that could win."""
     installed = [COMPILED, *(mm.Platform.getPlatform(n).getName() for n in range(mm.Platform.getNumPlatforms()))]
     name = {known.lower(): known for known in PLATFORMS}[asked.lower()]
     if name in installed:
@@ -203,14 +213,14 @@ def _platforms(physics: Physics, asked: str) -> list[str]:
 
 
 def _setups(physics: Physics, platform: str, workers: int | None, copies: int | None, cores: int) -> Iterator[Setup]:
+    """Yield the candidate setups on one OpenMM platform."""
     on_gpu = platform in GPU_PLATFORMS
     single = Setup(platform, 1, workers or (len(find_gpus(platform)) if on_gpu else cores))
     if physics.atoms >= LARGE:
         single = replace(single, threads=max(1, cores // single.workers))
     layout = find_layout(physics, platform)
-    if layout is None or (
-        isinstance(layout, GridLayout) and platform == "Reference" and not copies
-    ):  # there it gains nothing
+    gains_nothing = isinstance(layout, GridLayout) and platform == "Reference"
+    if layout is None or (gains_nothing and not copies):
         if copies in (None, 1):
             yield single
     elif copies:
@@ -222,8 +232,9 @@ def _setups(physics: Physics, platform: str, workers: int | None, copies: int | 
 
 
 def _frames_per_second(physics: Physics, start: Snapshot, setup: Setup) -> float:
+    """Time a setup briefly, and return the estimated speed of all its workers together."""
     engine = setup.engine(physics, seed=0)
-    request = Propagate(start, Until(0), max(1, 24 // physics.dynamics.steps_per_frame), seed=0.5)
+    request = Propagate(start, Until(), max_frames=max(1, 24 // physics.dynamics.steps_per_frame), seed=0.5)
 
     def run_once() -> int:
         for _ in range(setup.copies):

@@ -10,6 +10,8 @@ from openmm_rare._arrays import Array
 
 @dataclass(frozen=True)
 class Basins:
+    """A partition of the nodes into basins."""
+
     labels: Array  # each node's basin, or -1 for a node that was left out
     minima: list[int]  # each basin's lowest node, the lowest first
     depths: list[float]  # from that node up to the lowest pass to a lower one. Infinite if there is none
@@ -22,29 +24,31 @@ def find_basins(energies: Array, neighbours: Sequence[Sequence[int]], least_dept
     """
     values = energies.tolist()
     flooded = [node for node in np.argsort(energies, kind="stable").tolist() if values[node] < np.inf]
-    lakes: dict[int, int] = {}  # a forest, whose roots are the lowest nodes of what is connected so far
-    owners: dict[int, int] = {}  # a forest, whose roots are the minima of the basins
+    components: dict[int, int] = {}  # a forest, whose roots are the lowest nodes of what is connected so far
+    basins: dict[int, int] = {}  # a forest, whose roots are the minima of the basins
     depths: dict[int, float] = {}
     for node in flooded:
-        lower = sorted((other for other in neighbours[node] if other in lakes), key=values.__getitem__)
-        lakes[node] = owners[node] = lower[0] if lower else node
+        lower = sorted((other for other in neighbours[node] if other in components), key=values.__getitem__)
+        components[node] = basins[node] = lower[0] if lower else node
         if not lower:
             depths[node] = np.inf
         for other in lower[1:]:
-            if _root(lakes, other) == _root(lakes, node):
+            if _root(components, other) == _root(components, node):
                 continue
-            deep, shallow = sorted((node, other), key=lambda side: values[_root(lakes, side)])
-            minimum = _root(lakes, shallow)
-            lakes[minimum], depths[minimum] = _root(lakes, deep), values[node] - values[minimum]
+            deep, shallow = sorted((node, other), key=lambda side: values[_root(components, side)])
+            minimum = _root(components, shallow)
+            components[minimum], depths[minimum] = _root(components, deep), values[node] - values[minimum]
             if depths[minimum] < least_depth:
-                owners[minimum] = _root(owners, deep)
+                basins[minimum] = _root(basins, deep)
                 del depths[minimum]
-    labels, numbers = np.full(len(values), -1), {minimum: number for number, minimum in enumerate(depths)}
-    labels[flooded] = [numbers[_root(owners, node)] for node in flooded]
+    numbers = {minimum: number for number, minimum in enumerate(depths)}
+    labels = np.full(len(values), -1)
+    labels[flooded] = [numbers[_root(basins, node)] for node in flooded]
     return Basins(labels, list(depths), list(depths.values()))
 
 
 def _root(parents: dict[int, int], node: int) -> int:
     while parents[node] != node:
-        parents[node] = node = parents[parents[node]]
+        parents[node] = parents[parents[node]]  # shortens the way for later calls
+        node = parents[node]
     return node

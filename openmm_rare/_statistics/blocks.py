@@ -25,6 +25,7 @@ class BlockSums:
         self.cycles = 0
 
     def add(self, records: Array, column: Array | int, values: Array | int = 1) -> None:
+        """Add `values` to `column`, in the block of each record's replica and cycle."""
         if not len(records):
             return
         self._make_room(int(records["cycle"].max()) + 1, int(records["replica"].max()) + 1)
@@ -32,7 +33,7 @@ class BlockSums:
         np.add.at(self.sums.reshape(-1), place * self.sums.shape[2] + column, np.asarray(values, dtype=self.sums.dtype))
 
     def add_cycle(self, sums: Array) -> None:
-        """The next cycle of all replicas, with axes (replica, column)."""
+        """Add the next cycle of all replicas, from sums with axes (replica, column)."""
         self._make_room(self.cycles + 1, len(sums))
         self.sums[:, (self.cycles - 1) // self.width] += sums
 
@@ -50,10 +51,11 @@ class BlockSums:
         return round(DISCARDED * self.cycles / self.width) * self.width
 
     def since(self, cycle: int) -> Array:
-        """The blocks from the one that holds `cycle` to the last."""
+        """Return the blocks from the one that holds `cycle` to the last, with axes (replica, block, column)."""
         return self.sums[:, cycle // self.width : -(-self.cycles // self.width)]
 
     def kept(self) -> Array:
+        """Return the blocks that remain when the share `DISCARDED` is dropped from the start."""
         return self.since(self.first_kept_cycle)
 
 
@@ -67,9 +69,11 @@ class NamedSums:
         self.blocks = BlockSums(ends[-1])
 
     def add(self, records: Array, name: str, index: Array | int, values: Array | int = 1) -> None:
+        """Add `values` to column `index` of the group `name`."""
         self.blocks.add(records, self._firsts[name] + np.asarray(index, dtype=np.intp), values)
 
     def since(self, cycle: int) -> dict[str, Array]:
+        """Return each group's blocks, from the one that holds `cycle` to the last."""
         sums, firsts = self.blocks.since(cycle), self._firsts
         return {
             name: sums[..., firsts[name] if width is None else slice(firsts[name], firsts[name] + width)]
@@ -91,7 +95,7 @@ class CycleSums:
         self._replicas = replicas
 
     def add(self, records: Array, column: Array | int, values: Array) -> None:
-        """Any records of one replica, cycle and column must come in the order in which they were made."""
+        """Add values to their cycles. Those of one replica, cycle and column must come in the order of their making."""
         columns = np.broadcast_to(column, len(records))
         order = np.argsort(records["cycle"], kind="stable")
         cycles, firsts = np.unique(records["cycle"][order], return_index=True)
@@ -99,11 +103,14 @@ class CycleSums:
             np.add.at(self._open[cycle], (records["replica"][rows], columns[rows]), values[rows])
 
     def finish(self, records: Array) -> None:
-        """Each record says that its replica has finished its cycle."""
+        """Note that each record's replica has finished that record's cycle."""
         self._finished.update(records["cycle"].tolist())
 
     def blocks(self) -> BlockSums:
-        """Call this only between deliveries of records, when those of a finished cycle have all been added."""
+        """Return the sums over the cycles that all replicas have finished.
+
+        Call this only between deliveries of records, when those of a finished cycle have all been added.
+        """
         while self._finished[cycle := self._blocks.cycles] == self._replicas:
             del self._finished[cycle]
             self._blocks.add_cycle(self._open.pop(cycle))

@@ -15,7 +15,7 @@ _POINTS_IN_LAST_STAGE = 30
 
 
 class CrossingCurve:
-    """P(order | first interface) on a grid of sub-interfaces from the first interface to `end`."""
+    """The crossing probability P(lambda | first interface), on a grid from the first interface to `end`."""
 
     def __init__(self, interfaces: Sequence[float], end: float, replicas: int) -> None:
         stages = [np.linspace(a, b, _POINTS_PER_STAGE, endpoint=False) for a, b in itertools.pairwise(interfaces)]
@@ -26,25 +26,30 @@ class CrossingCurve:
         self._counts = np.zeros((replicas, len(interfaces), _POINTS_IN_LAST_STAGE), dtype=np.int64)
         self._reactive = np.zeros(replicas, dtype=np.int64)
 
-    def add(self, replica: Array, ensemble: Array, reach: Array, weights: Array | int = 1) -> None:
-        beyond = np.searchsorted(self.order, reach, side="right") - 1 - self._starts[ensemble]
+    def add(self, replica: Array, ensemble: Array, progress: Array, weights: Array | int = 1) -> None:
+        """Count paths in their ensembles. `progress` is each one's lambda_max, or inf if it reaches a product."""
+        beyond = np.searchsorted(self.order, progress, side="right") - 1 - self._starts[ensemble]
         np.add.at(self._counts, (replica, ensemble, np.clip(beyond, 0, _POINTS_IN_LAST_STAGE - 1)), weights)
         last = ensemble == len(self._starts) - 1
-        np.add.at(self._reactive, replica[last], (weights * (reach == np.inf))[last])
+        np.add.at(self._reactive, replica[last], (weights * (progress == np.inf))[last])
 
-    def add_to_all_reached(self, replica: Array, ensemble: Array, reach: Array, weights: Array) -> None:
-        """WHAM: a path that runs on to a state is also a sample of every higher ensemble whose interface it crosses."""
-        interfaces, own = self.order[self._starts], True
+    def add_to_all_reached(self, replica: Array, ensemble: Array, progress: Array, weights: Array) -> None:
+        """Count each path in its own ensemble, and in every higher one whose interface it crosses.
+
+        This is WHAM, and holds only for paths that run on to a state.
+        """
+        interfaces, own_ensemble = self.order[self._starts], True
         while len(replica):
-            if not own:
+            if not own_ensemble:
                 kept = ensemble < len(interfaces)
-                kept[kept] = reach[kept] >= interfaces[ensemble[kept]]
-                replica, ensemble, reach, weights = replica[kept], ensemble[kept], reach[kept], weights[kept]
-            self.add(*(column[ensemble >= 0] for column in (replica, ensemble, reach, weights)))
-            ensemble, own = ensemble + 1, False
+                kept[kept] = progress[kept] >= interfaces[ensemble[kept]]
+                replica, ensemble, progress, weights = replica[kept], ensemble[kept], progress[kept], weights[kept]
+            valid = ensemble >= 0
+            self.add(replica[valid], ensemble[valid], progress[valid], weights[valid])
+            ensemble, own_ensemble = ensemble + 1, False
 
     def to_the_end(self) -> Factor | None:
-        """The probability of reaching a product, with each replica as one block."""
+        """Return the probability of reaching a product, with each replica as one block. None if a stage has none."""
         tried = self._counts.sum(axis=2)
         passed = np.column_stack((self._counts[:, :-1, _POINTS_PER_STAGE:].sum(axis=2), self._reactive))
         if not passed.sum(axis=0).all():
@@ -52,7 +57,10 @@ class CrossingCurve:
         return reduce(mul, (Factor.ratio(passed[:, [n]], tried[:, [n]]) for n in range(tried.shape[1])))
 
     def probabilities(self) -> tuple[Array, Array]:
-        """The values and their standard errors, from the scatter between replicas. They end with the last path."""
+        """Return the curve and its standard errors, from the scatter between replicas.
+
+        They end at the last grid point that a path has reached.
+        """
         reached = self._counts[..., ::-1].cumsum(axis=2)[..., ::-1]
         replicas = len(reached)
         values, errors = [], []
@@ -66,9 +74,8 @@ class CrossingCurve:
             deviations = base_deviations[:, None] + shares - shares[:, :1]
             curve = base * totals / totals[0]
             values.append(curve[: stop - start])
-            errors.append(
-                (curve * np.sqrt((deviations**2).sum(axis=0) * replicas / max(replicas - 1, 1)))[: stop - start]
-            )
+            relative_errors = np.sqrt((deviations**2).sum(axis=0) * replicas / max(replicas - 1, 1))
+            errors.append((curve * relative_errors)[: stop - start])
             if len(totals) <= stop - start:
                 break
             base, base_deviations = curve[stop - start], deviations[:, stop - start]
@@ -76,6 +83,6 @@ class CrossingCurve:
 
 
 def final_drop(order: Array, probability: Array) -> float:
-    """The share of the crossing probability that is lost over the last tenth of the way. A plateau has none."""
+    """Return the share of the crossing probability that is lost over the last tenth of the way. A plateau has none."""
     earlier = np.interp(order[-1] - 0.1 * (order[-1] - order[0]), order, np.log(probability))
     return float(1 - probability[-1] / np.exp(earlier))

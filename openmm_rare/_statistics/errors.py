@@ -29,12 +29,13 @@ class Estimate:
 
 
 def as_entry(estimate: Estimate) -> dict[str, Any]:
+    """Return the estimate as an entry of result.json."""
     return asdict(estimate) | {"ci95": list(estimate.ci95)}
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """What the blocks tell of the sum of their deviations."""
+    """The variance of a sum of block deviations, and how far that variance can be trusted."""
 
     variance: float
     freedom: float  # degrees of freedom of `variance`
@@ -43,7 +44,7 @@ class Scatter:
 
 
 def scatter(deviations: Array) -> Scatter:
-    """From deviations of shape (replicas, blocks) that sum to zero.
+    """Estimate the variance of the sum of deviations, which have shape (replicas, blocks) and sum to zero.
 
     There are two estimates of the variance, and the larger is taken. One sums the autocovariance, pooled over the
     replicas, as far as Geyer's initial positive sequence goes (Statist. Sci. 7, 473 (1992)). It is precise, but can
@@ -52,30 +53,37 @@ def scatter(deviations: Array) -> Scatter:
     replicas, blocks = deviations.shape
     covariance = np.array([np.vdot(deviations[:, lag:], deviations[:, : blocks - lag]) for lag in range(blocks)])
     if deviations.size < 2:
-        return Scatter(math.inf, 1.0, 0.0, 0.0)
+        return Scatter(variance=math.inf, freedom=1.0, stretches=0.0, drift=0.0)
     if covariance[0] < 1e-24:  # every block agrees, but for rounding
-        return Scatter(0.0, deviations.size - 1.0, math.inf, 0.0)
+        return Scatter(variance=0.0, freedom=deviations.size - 1.0, stretches=math.inf, drift=0.0)
     pairs = np.append(covariance, np.zeros(2 + blocks % 2)).reshape(-1, 2).sum(axis=1)
     window = max(1, int(np.argmax(pairs <= 0)))  # in pairs of lags
     independent = deviations.size / min(4 * window - 1, blocks)
     variance = max(2 * pairs[:window].sum() - covariance[0], covariance[0]) / (1 - 1 / max(independent, 2))
     freedom = max(independent - 1, 1)
-    if replicas > 1 and (between := float(np.sum(deviations.sum(axis=1) ** 2)) * replicas / (replicas - 1)) > variance:
-        variance, freedom = between, replicas - 1
+    if replicas > 1:
+        between = float(np.sum(deviations.sum(axis=1) ** 2)) * replicas / (replicas - 1)
+        if between > variance:
+            variance, freedom = between, replicas - 1
     drift = 2 * deviations[:, : blocks // 2].sum() / math.sqrt(variance)
-    return Scatter(float(variance), float(freedom), float(blocks * covariance[0] / variance), float(drift))
+    stretches = blocks * covariance[0] / variance
+    return Scatter(variance=float(variance), freedom=float(freedom), stretches=float(stretches), drift=float(drift))
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A positive estimate, and how far each (replica, block) pulls its logarithm. Factors multiply."""
+    """A positive estimate, with the contribution of each (replica, block) to the error of its logarithm.
+
+    These deviations are of first order (the delta method). They add when factors multiply, which carries along the
+    correlation between the factors.
+    """
 
     value: float
     deviations: Array
 
     @classmethod
     def ratio(cls, counts: Array, totals: Array, scale: float = 1.0) -> "Factor":
-        """`scale` times the sum of `counts` over the sum of `totals`. Neither sum may be zero."""
+        """Return `scale` times the sum of `counts` over the sum of `totals`. Neither sum may be zero."""
         return cls(scale * float(counts.sum() / totals.sum()), counts / counts.sum() - totals / totals.sum())
 
     def __mul__(self, other: "Factor") -> "Factor":
@@ -89,7 +97,7 @@ class Factor:
         return scatter(self.deviations)
 
     def estimate(self, unit: str = "") -> Estimate:
-        """The interval is Student's, on the logarithm, since the errors of a product multiply."""
+        """Return the value with its errors. The interval is Student's on the logarithm, since errors multiply."""
         from scipy.special import stdtrit  # slow to import
 
         found = self.scatter
@@ -101,13 +109,17 @@ class Factor:
 
 @dataclass(frozen=True)
 class Mean:
-    """An estimate of any sign, and how far each (replica, block) pulls it. Arithmetic keeps track of that."""
+    """An estimate of any sign, with the contribution of each (replica, block) to its error.
+
+    Arithmetic propagates these deviations to first order (the delta method).
+    """
 
     value: float
     deviations: Array
 
     @classmethod
     def ratio(cls, sums: Array, totals: Array) -> "Mean":
+        """Return the sum of `sums` over the sum of `totals`."""
         value = float(sums.sum() / totals.sum())
         return cls(value, (sums - value * totals) / totals.sum())
 
@@ -125,13 +137,15 @@ class Mean:
         return Mean(value, (self.deviations - value * other.deviations) / other.value)
 
     def complement(self) -> "Mean":
+        """Return 1 minus this estimate."""
         return Mean(1 - self.value, -self.deviations)
 
     def factor(self) -> Factor:
-        """The value must be positive."""
+        """Return the same estimate as a `Factor`. The value must be positive."""
         return Factor(self.value, self.deviations / self.value)
 
     def estimate(self, unit: str = "") -> Estimate:
+        """Return the value with its standard error and Student's interval."""
         from scipy.special import stdtrit  # slow to import
 
         size = float(np.abs(self.deviations).max()) or 1.0  # `scatter` takes very small deviations for rounding
@@ -142,6 +156,6 @@ class Mean:
 
 
 def jackknife(value: float, left_out: Array) -> Mean:
-    """From the same estimate without each of several independent parts in turn."""
+    """Return `value` with its jackknife error. `left_out` is the estimate without each independent part in turn."""
     parts = len(left_out)
     return Mean(float(value), ((left_out.mean() - left_out) * (parts - 1) / parts)[:, None])

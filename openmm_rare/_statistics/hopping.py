@@ -9,7 +9,7 @@ from openmm_rare._statistics.errors import Mean
 
 
 def long_distance(ups: Sequence[Mean], downs: Sequence[Mean]) -> tuple[Mean, Mean]:
-    """The chance to get from the first interface to the product before the reactant, and from the last one back.
+    """Return the chances to get from the first interface to the product before the reactant, and from the last back.
 
     `ups` is the chance that a path which came from the interface below goes on to the one above, and `downs` likewise.
     """

@@ -32,11 +32,13 @@ def with_detailed_balance(counts: Matrix, guess: Array) -> tuple[Matrix, Array]:
     Of the transitions between i and j, in either direction, a share 1 / (1 + exp(v_j - v_i)) is expected to start at
     i. Newton's method finds the v for which each row keeps its sum n_i. The graph must be connected.
     """
-    stays = sparse.diags_array(counts.diagonal())
-    moves = counts - stays
+    diagonal = sparse.diags_array(counts.diagonal())
+    moves = counts - diagonal
     moves = moves + _LINK * ((moves + moves.T) > 0)
     both = sparse.coo_array(moves + moves.T)
-    rows, columns, wanted, v = both.row, both.col, moves.sum(axis=1), guess.copy()
+    rows, columns = both.row, both.col
+    wanted = moves.sum(axis=1)
+    v = guess.copy()
     for _ in range(_NEWTON_STEPS if len(v) > 1 else 0):
         shares = expit(v[rows] - v[columns])
         excess = np.bincount(rows, both.data * shares, len(v)) - wanted
@@ -47,7 +49,7 @@ def with_detailed_balance(counts: Matrix, guess: Array) -> tuple[Matrix, Array]:
         v -= step * min(1.0, _LONGEST_STEP / max(largest, 1e-300))
         if largest < _NEWTON_TOLERANCE:
             break
-    return sparse.csr_array((both.data * expit(v[rows] - v[columns]), (rows, columns)), both.shape) + stays, v
+    return sparse.csr_array((both.data * expit(v[rows] - v[columns]), (rows, columns)), both.shape) + diagonal, v
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,36 +63,39 @@ class MarkovModel:
     to_product: Array  # the chance of entering a product in one lag
     to_other: Array  # likewise, any other state that absorbs
     in_reactant: Array
-    home: int  # a node of the reactant
+    reference: int  # a node of the reactant, which is held fixed to make the linear systems solvable
 
     @classmethod
-    def of(cls, counts: Matrix, to_product: Array, to_other: Array, in_reactant: Array, home: int) -> "MarkovModel":
+    def of(
+        cls, counts: Matrix, to_product: Array, to_other: Array, in_reactant: Array, reference: int
+    ) -> "MarkovModel":
         """Normalize the counts of transitions between the nodes, and out of them."""
         counts = counts + _LINK**2 * (counts.T > 0)
         totals = counts.sum(axis=1) + to_product + to_other
         totals = np.where(totals > 0, totals, 1.0)
         transitions = sparse.csr_array(sparse.diags_array(1 / totals) @ counts)
-        return cls(transitions, to_product / totals, to_other / totals, in_reactant, home)
+        return cls(transitions, to_product / totals, to_other / totals, in_reactant, reference)
 
     @cached_property
-    def _fates(self) -> Array:
+    def _hitting_chances(self) -> Array:
         """The chances that the reactant, a product or another state comes first, as three columns."""
-        fates, free = np.zeros((len(self.in_reactant), 3)), np.flatnonzero(~self.in_reactant)
-        fates[self.in_reactant, 0] = 1
+        free = np.flatnonzero(~self.in_reactant)
+        chances = np.zeros((len(self.in_reactant), 3))
+        chances[self.in_reactant, 0] = 1
         if len(free):
-            entering = np.column_stack((self.transitions @ fates[:, 0], self.to_product, self.to_other))
-            fates[free] = _factorized(self.transitions, free, self.to_product + self.to_other).solve(entering[free])
-        return np.maximum(fates, 0)
+            entering = np.column_stack((self.transitions @ chances[:, 0], self.to_product, self.to_other))
+            chances[free] = _factorized(self.transitions, free, self.to_product + self.to_other).solve(entering[free])
+        return np.maximum(chances, 0)
 
     @property
     def committor(self) -> Array:
         """The chance of reaching a product before any other state. It is 0 in the reactant."""
-        return self._fates[:, 1]
+        return self._hitting_chances[:, 1]
 
     @property
     def return_chance(self) -> Array:
         """The chance of reaching the reactant before any other state."""
-        return self._fates[:, 0]
+        return self._hitting_chances[:, 0]
 
     @cached_property
     def next_committor(self) -> Array:
@@ -98,15 +103,15 @@ class MarkovModel:
         return self.transitions @ self.committor + self.to_product
 
     @cached_property
-    def _away_from_home(self) -> tuple[Array, Any]:
-        """The other nodes, and their factorized Laplacian.
+    def _without_reference(self) -> tuple[Array, Any]:
+        """The nodes other than `reference`, and their factorized Laplacian.
 
         A trajectory that leaves the reactant for good is put back on the node that it left. In equilibrium, that is
         how trajectories come back.
         """
         absorbed = self.to_product + self.to_other
-        leaving = self.transitions @ self._fates[:, 1:].sum(axis=1) + absorbed
-        others = np.delete(np.arange(len(absorbed)), self.home)
+        leaving = self.transitions @ self._hitting_chances[:, 1:].sum(axis=1) + absorbed
+        others = np.delete(np.arange(len(absorbed)), self.reference)
         return others, _factorized(self.transitions, others, absorbed - np.where(self.in_reactant, leaving, 0))
 
     @cached_property
@@ -114,14 +119,14 @@ class MarkovModel:
         """The stationary probability of each node, given that the reactant was the last state visited."""
         density = np.ones(len(self.in_reactant))
         if len(density) > 1:
-            others, laplacian = self._away_from_home
-            density[others] = laplacian.solve(self.transitions[[self.home]].toarray()[0, others], trans="T")
+            others, laplacian = self._without_reference
+            density[others] = laplacian.solve(self.transitions[[self.reference]].toarray()[0, others], trans="T")
         density = np.maximum(density, 1e-300)
         return density / density.sum()
 
     @cached_property
     def rate(self) -> float:
-        """Transitions to the products, per lag."""
+        """The number of transitions to the products, per lag."""
         return float(self.density @ self.to_product)
 
     @cached_property
@@ -131,25 +136,28 @@ class MarkovModel:
         return sparse.csr_array((gross - gross.T).maximum(0))
 
     def rate_sensitivities(self) -> Array:
-        """For each node, the standard deviation that one sample of its row gives the logarithm of the rate."""
+        """Return, for each node, the standard deviation that one sample of its row gives to ln(rate)."""
         return self._sensitivities(self.to_product / self.rate - 1, 1 / self.rate)
 
     def odds_sensitivities(self, region: Array) -> Array:
-        """Likewise for ln(p / (1 - p)), where p is the density of the nodes in a mask."""
+        """Like `rate_sensitivities`, for ln(p / (1 - p)), where p is the density of the nodes in a mask."""
         inside, outside = self.density[region].sum(), self.density[~region].sum()
         return self._sensitivities(np.where(region, 1 / inside, -1 / outside), 0.0)
 
-    def _sensitivities(self, rewards: Array, prize: float) -> Array:
-        """For the mean of `rewards`, which are for each lag in a node, and hold `prize` for entering a product."""
+    def _sensitivities(self, rewards: Array, product_reward: float) -> Array:
+        """Return the sensitivities of the stationary mean of `rewards`.
+
+        A node's reward is for each lag spent in it, and includes `product_reward` for entering a product.
+        """
         gains = np.zeros(len(self.density))
         if len(gains) > 1:
-            others, laplacian = self._away_from_home
+            others, laplacian = self._without_reference
             gains[others] = laplacian.solve(rewards[others])
         links = sparse.coo_array(self.transitions)
         steps = gains[links.col] - gains[links.row]
         moments = [
             np.bincount(links.row, links.data * steps**power, len(gains))
-            + self.to_product * (prize - gains) ** power
+            + self.to_product * (product_reward - gains) ** power
             + self.to_other * (-gains) ** power
             for power in (1, 2)
         ]
@@ -161,7 +169,8 @@ class MarkovModel:
         `region` is a mask of nodes outside the reactant.
         """
         visits = np.where(self.in_reactant, self.density, 0)
-        if len(before := np.flatnonzero(~self.in_reactant & ~region)):
+        before = np.flatnonzero(~self.in_reactant & ~region)
+        if len(before):
             laplacian = _factorized(self.transitions, before, self.to_product + self.to_other)
             visits[before] = np.maximum(laplacian.solve((visits @ self.transitions)[before], trans="T"), 0)
         return np.where(region, visits @ self.transitions, 0), float(visits @ self.to_product)

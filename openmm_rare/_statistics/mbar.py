@@ -8,9 +8,9 @@ from openmm_rare._arrays import Array
 
 
 def window_free_energies(biases: Array, windows: Array) -> Array:
-    """In kT, relative to the first. `biases` has axes (sample, window), and `windows` says where each sample ran.
+    """Return the windows' free energies by MBAR, in kT and relative to the first.
 
-    Every window needs a sample.
+    `biases` has axes (sample, window), and `windows` says where each sample ran. Every window needs a sample.
     """
     logging.getLogger("pymbar").setLevel(logging.ERROR)  # it gives advice on being imported
     from pymbar import MBAR  # slow to import

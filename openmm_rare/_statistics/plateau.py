@@ -11,7 +11,7 @@ _NEGLIGIBLE = 0.005  # of the value
 
 
 def accumulated(changes: Array, norms: Array) -> list[Mean]:
-    """The curve as the sum of its mean changes, which lets later points rest on fewer trajectories.
+    """Return a curve as the running sum of its mean changes, which lets later points rest on fewer trajectories.
 
     Both arrays have axes (replica, block, time). The curve ends at its last change.
     """
@@ -20,7 +20,10 @@ def accumulated(changes: Array, norms: Array) -> list[Mean]:
 
 
 def plateau_start(curve: list[Mean]) -> int:
-    """The first point from which no later one differs. A difference has its own error, far below a point's."""
+    """Return the index of the first point from which on no two points differ significantly.
+
+    A difference is tested against its own error, which is far below that of a point.
+    """
 
     def differs(early: Mean, late: Mean) -> bool:
         gap = late - early

@@ -13,22 +13,25 @@ from openmm_rare._arrays import Array
 
 @dataclass(frozen=True)
 class Reweighted:
-    """Sums with the replica as first axis. The classes are: one for each ensemble, reactive paths, and stays in A."""
+    """The sums that the reweighted path ensemble needs, with the replica as first axis.
 
-    tried: Array  # by ensemble
-    passed: Array
-    exits: Array
+    The classes are one for each ensemble, then the reactive paths, and then the [0-] paths.
+    """
+
+    tried: Array  # the weight of the paths, by ensemble
+    passed: Array  # of those that reach the next interface, or from the last ensemble a product
+    exits: Array  # from A
     time: Array  # in the overall state A, for those exits
     paths: Array  # their weight, by class
     frames: Array  # by class and bin
 
     def total(self, without: int | None = None) -> "Reweighted":
-        """Over all replicas, or all but one."""
+        """Return the sums over all replicas, or over all but one."""
         sums = (getattr(self, column.name) for column in fields(self))
         return Reweighted(*(one.sum(axis=0) - (0 if without is None else one[without]) for one in sums))
 
     def rate_and_shares(self) -> tuple[float, Array]:
-        """Of a total: the rate, and the share of the overall state's time that is spent in each bin."""
+        """Return the rate, and the share of the overall state's time in each bin. Call this on a `total`."""
         reached = np.cumprod(np.append(1.0, self.passed / self.tried))
         classes = np.concatenate((-np.diff(reached), reached[-1:], [1.0]))
         frames = np.divide(classes, self.paths, out=np.zeros_like(classes), where=self.paths > 0) @ self.frames
@@ -36,7 +39,7 @@ class Reweighted:
 
 
 def populations(forward: Reweighted, backward: Reweighted | None) -> tuple[Array, Array]:
-    """The probability of each bin, and its jackknife error over the replicas.
+    """Return the probability of each bin, and its jackknife error over the replicas.
 
     With a run from B to A it is that of equilibrium, where the overall states B and A stand as k_AB to k_BA.
     """

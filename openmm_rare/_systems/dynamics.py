@@ -24,7 +24,7 @@ class OwnIntegrator:
 
 @dataclass(frozen=True)
 class Dynamics:
-    """All in OpenMM's units. `nve` has exactly one of `energy` and `kT`.
+    """The kind of dynamics and its parameters, in OpenMM's units. `nve` has exactly one of `energy` and `kT`.
 
     For `andersen`, `friction` is the rate at which a particle collides, and so forgets its velocity.
     """
@@ -37,7 +37,7 @@ class Dynamics:
     friction: float = 0.0
     constraint_tolerance: float = 1e-5
     drift: Drift | None = None
-    own: OwnIntegrator | None = None
+    own: OwnIntegrator | None = None  # the user's integrator, if it is to be used as it is
 
     @property
     def frame_time(self) -> float:
@@ -49,11 +49,14 @@ class Dynamics:
 
     @property
     def collision_chance(self) -> float:
-        """For one particle in one step. For any thermostat, the share of its velocity that it forgets in a step."""
+        """The chance that a particle collides in one step, 1 - exp(-friction dt).
+
+        For any thermostat, it is also the share of its velocity that a particle forgets in a step.
+        """
         return -math.expm1(-self.friction * self.timestep)
 
     def integrator(self, system: mm.System, dimensions: int, seed: int) -> mm.Integrator:
-        """A new integrator. Unless it is the user's own, its velocities are those of half a step earlier."""
+        """Return a new integrator. Unless it is the user's own, its velocities are those of half a step earlier."""
         if self.own is not None:
             integrator = mm.XmlSerializer.deserialize(self.own.xml)
             integrator.setRandomNumberSeed(seed)
@@ -71,7 +74,7 @@ class Dynamics:
         return integrator
 
     def _custom_integrator(self, system: mm.System, dimensions: int, kT: float) -> mm.CustomIntegrator:
-        """OpenMM's own steps, but with a drift, with collisions, or with no noise along axes that the model lacks."""
+        """Rebuild OpenMM's steps with a drift, with collisions, or with no noise along axes that the model lacks."""
         particles = system.getNumParticles()
         force, definitions = ("drift", f"; {self.drift.per_dof}") if self.drift else ("f", "")
         integrator = mm.CustomIntegrator(self.timestep)
@@ -94,10 +97,10 @@ class Dynamics:
         return integrator
 
     def _add_collision_steps(self, integrator: mm.CustomIntegrator, system: mm.System, push: str, kT: float) -> None:
-        """The middle scheme, with Andersen's collisions in place of the friction, which keeps it symmetric in time.
+        """Add the middle scheme with Andersen's collisions in place of the friction, which is symmetric in time.
 
-        Atoms that constraints tie together must collide together, or the constraints would cool them. So a group's lot
-        comes from its number and two uniform deviates that all share. Any two groups' lots are independent.
+        Atoms that constraints tie together must collide together, or the constraints would cool them. So a group's
+        uniform deviate, `lot`, comes from its number and two deviates that all share. Any two groups' are independent.
         """
         integrator.addPerDofVariable("group", 0)
         integrator.setPerDofVariableByName("group", [mm.Vec3(n, n, n) for n in _constrained_groups(system)])
@@ -117,6 +120,6 @@ class Dynamics:
 
 
 def _constrained_groups(system: mm.System) -> list[float]:
-    """For each particle, a number that it shares with those that constraints tie it to."""
+    """Return, for each particle, a number that it shares with those that constraints tie it to."""
     pairs = [system.getConstraintParameters(index)[:2] for index in range(system.getNumConstraints())]
     return molecule_numbers(system.getNumParticles(), np.array(pairs, dtype=np.int32)).astype(float).tolist()

@@ -1,4 +1,4 @@
-"""Text files as editors and Windows save them."""
+"""Decoding text files, in whichever encoding an editor has saved them."""
 
 import codecs
 
@@ -14,19 +14,19 @@ _MARKS = {
 
 
 def decoded(raw: bytes) -> str:
-    """With plain line ends, and without byte-order marks or the Ctrl-Z that ends some old files."""
+    """Return the text with plain line ends, and without byte-order marks or the Ctrl-Z that ends some old files."""
     text = raw.decode(_encoding(raw), errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
 
 
 def wide_encoding(raw: bytes) -> str | None:
-    """UTF-16 or UTF-32, if it is either."""
+    """Return "UTF-16" or "UTF-32" if the bytes are in either, or else None."""
     encoding = _encoding(raw)
     return None if encoding.startswith("utf-8") else encoding[:6].upper()
 
 
 def oddity(raw: bytes) -> str | None:
-    """What a reader of plain UTF-8 would stumble over."""
+    """Describe why the bytes are not plain UTF-8, for an error message. Return None if they are."""
     if encoding := wide_encoding(raw):
         return f"is saved as {encoding}"
     if raw.startswith(codecs.BOM_UTF8):

@@ -55,7 +55,7 @@ def double_well_force(
 
 def potential_force(potential: str, dimensions: int = 3) -> mm.CustomExternalForce:
     """A typed potential of x, y and z, such as "x^4 - 2*x^2", acting on particle 0."""
-    Variables({}, 1, dimensions).number(potential)  # its errors are clearer than Lepton's
+    Variables({}, atoms=1, dimensions=dimensions).number(potential)  # its errors are clearer than Lepton's
     formula, definitions = to_lepton(potential)
     force = mm.CustomExternalForce("; ".join([formula, *definitions]))
     force.setName("Potential")

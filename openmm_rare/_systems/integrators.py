@@ -27,7 +27,7 @@ _REMEDY = "Use LangevinMiddleIntegrator, VerletIntegrator or BrownianIntegrator.
 
 
 def integrator_settings(integrator: mm.Integrator, system: mm.System) -> dict[str, Any]:
-    """The fields of `Dynamics` that an integrator fixes."""
+    """Return the fields of `Dynamics` that an integrator fixes. Raise InputError if it may not be reversible."""
     settings = {
         "timestep": integrator.getStepSize().value_in_unit(unit.picosecond),
         "constraint_tolerance": integrator.getConstraintTolerance(),
@@ -73,6 +73,7 @@ def _custom(integrator: mm.Integrator, system: mm.System, timestep: float) -> di
 
 
 def force_groups(system: mm.System) -> set[int]:
+    """Return the force groups that the system uses, with that of any reciprocal space."""
     groups = {force.getForceGroup() for force in system.getForces()}
     nonbonded = (force for force in system.getForces() if isinstance(force, mm.NonbondedForce))
     return groups | {force.getReciprocalSpaceForceGroup() for force in nonbonded} - {-1}

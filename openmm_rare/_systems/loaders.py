@@ -19,6 +19,7 @@ from openmm_rare._systems.user_code import call_user
 
 
 def from_testsystem(name: str) -> Model:
+    """Build one of openmmtools' test systems, by the name of its class."""
     logging.getLogger("pymbar").setLevel(logging.ERROR)  # importing openmmtools prints pymbar's advice
     with contextlib.redirect_stdout(io.StringIO()):
         from openmmtools import testsystems
@@ -38,11 +39,13 @@ def from_testsystem(name: str) -> Model:
 
 
 def from_xml(file: Path, structure: Structure) -> Model:
+    """Load a serialized System, and pair it with a structure."""
     system = deserialize(file, mm.System)
     return molecule(system, structure.topology, structure)
 
 
 def call_builder(file: Path, function: str) -> app.Simulation:
+    """Call a function in the user's file, and return the Simulation that it builds."""
     simulation = call_user(file, function)
     if not isinstance(simulation, app.Simulation):
         raise InputError(f"{function}() returned {type(simulation).__name__}. Return an openmm.app.Simulation.")
@@ -50,7 +53,7 @@ def call_builder(file: Path, function: str) -> app.Simulation:
 
 
 def from_simulation(simulation: app.Simulation) -> Model:
-    """The system as the Simulation runs it: with its present box and parameters, and the forces it integrates."""
+    """Return the system as the Simulation runs it: its present box and parameters, and the forces it integrates."""
     state = simulation.context.getState(positions=True, parameters=True)
     positions = in_nanometres(state.getPositions(asNumpy=True))
     if len(positions) > 1 and not positions.any():
@@ -84,7 +87,7 @@ def _set_defaults(system: mm.System, parameters: dict[str, float]) -> None:
 
 
 def molecule(system: mm.System, topology: app.Topology | None, structure: Structure) -> Model:
-    """In the structure's box, and with no molecule split across its boundary."""
+    """Return a model that is fit for path sampling, in the structure's box and with no molecule split across it."""
     system, atoms = for_path_sampling(system), system.getNumParticles()
     if len(structure.positions) != atoms:
         counts = f"it has {len(structure.positions)} atoms and the system has {atoms}"

@@ -23,7 +23,7 @@ from openmm_rare._systems.forces import (
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What `openmm.app.Simulation` needs. `positions` has shape (atoms, 3); axes beyond `dimensions` hold zeros."""
+    """A System, its topology and its starting positions, of shape (atoms, 3) with zeros beyond `dimensions`."""
 
     system: mm.System
     topology: app.Topology
@@ -80,10 +80,8 @@ def lj_cluster(particles: int = 7, dimensions: int = 2, box: float | None = None
                 f"the side must be at least {max(2 * LJ_CUTOFF, per_side * WCA_CUTOFF):.3g}.", "system.box"
             )
         system.setDefaultPeriodicBoxVectors(*(box * np.eye(3)))
-        topology, spots = (
-            plain_topology(particles),
-            np.indices((per_side,) * dimensions).reshape(dimensions, -1).T[:particles],
-        )
+        spots = np.indices((per_side,) * dimensions).reshape(dimensions, -1).T[:particles]
+        topology = plain_topology(particles)
         topology.setUnitCellDimensions((box, box, box))
         return Model(system, topology, in_three_dimensions((spots + 0.5) * box / per_side), dimensions)
     cell = np.array([[1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [1 / 2, 3**0.5 / 6, (2 / 3) ** 0.5]])[:dimensions]
@@ -108,8 +106,10 @@ def tagged_particle(
     `length` is the box's side along x. The barrier is that of Ruiz-Montero, Frenkel and Brey, Mol. Phys. 90, 925
     (1997). On either side lies a flat well of width 1, with a wall that keeps the particle from going round the box.
     """
-    foot, side = math.sqrt(2 * barrier) / frequency, (particles / density / length) ** (1 / (dimensions - 1))
-    if length < (needed := max(2 * foot + 4.5, 2 * LJ_CUTOFF)):
+    foot = math.sqrt(2 * barrier) / frequency  # the barrier's half-width
+    side = (particles / density / length) ** (1 / (dimensions - 1))
+    needed = max(2 * foot + 4.5, 2 * LJ_CUTOFF)
+    if length < needed:
         raise InputError(f"the barrier and its wells need at least {math.ceil(10 * needed) / 10}.", "system.length")
     if side < 2 * LJ_CUTOFF:
         fewest = math.ceil(density * length * (2 * LJ_CUTOFF) ** (dimensions - 1))
@@ -149,6 +149,7 @@ def particle_in_potential(potential: str, start: Sequence[float], mass: float = 
 
 
 def free_particle(start: Sequence[float], mass: float) -> Model:
+    """One particle with no forces. The length of `start` sets the number of dimensions."""
     if not 1 <= len(start) <= 3:
         raise InputError("give 1, 2 or 3 coordinates, such as [-1.0].", "system.start")
     system = mm.System()
@@ -157,7 +158,7 @@ def free_particle(start: Sequence[float], mass: float) -> Model:
 
 
 def plain_topology(particles: int) -> app.Topology:
-    """One argon residue for each particle, for systems that come with no topology."""
+    """Return a topology of one argon residue for each particle, for systems that come with none."""
     topology = app.Topology()
     chain = topology.addChain()
     for _ in range(particles):

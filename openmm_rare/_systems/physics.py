@@ -22,11 +22,13 @@ LARGE = 1000  # atoms. From here on threads pay, a Context is dear, and the Refe
 
 @dataclass(frozen=True, eq=False)
 class Physics:
+    """All that an engine needs: the System, its dynamics, and the classifier of its frames."""
+
     system: mm.System
     dimensions: int
     dynamics: Dynamics
     classifier: FrameClassifier
-    reduced: bool = False  # whether the run file gives bare numbers
+    reduced: bool = False  # whether the system is in reduced units
     coordinate: Coordinate | None = None  # the order parameter, for a method that pushes on it
 
     @cached_property
@@ -35,7 +37,7 @@ class Physics:
 
     @cached_property
     def masses(self) -> Array:
-        """Shape (atoms, 1)."""
+        """The masses in dalton, of shape (atoms, 1)."""
         return np.array([[self.system.getParticleMass(i).value_in_unit(unit.dalton)] for i in range(self.atoms)])
 
     @cached_property
@@ -45,7 +47,7 @@ class Physics:
 
     @cached_property
     def inverse_masses(self) -> Array:
-        """Shape (atoms, 1), with 0 for a massless particle."""
+        """1 / m, of shape (atoms, 1), with 0 for a massless particle."""
         return 1 / np.where(self.masses > 0, self.masses, np.inf)
 
     @cached_property
@@ -54,6 +56,7 @@ class Physics:
 
     @property
     def frame_bytes(self) -> int:
+        """The size of one frame's positions and velocities."""
         return 16 * self.atoms * self.dimensions
 
     @cached_property
@@ -68,13 +71,16 @@ class Physics:
 
 
 def periodic_box(system: mm.System) -> Array | None:
+    """Return the box vectors as rows, in nm, or None if the system is not periodic."""
     if not system.usesPeriodicBoundaryConditions():
         return None
     return np.array([edge.value_in_unit(unit.nanometer) for edge in system.getDefaultPeriodicBoxVectors()])
 
 
 def refuse_long_cutoffs(system: mm.System) -> None:
-    half = math.inf if (box := periodic_box(system)) is None else box.diagonal().min() / 1.999999  # as in OpenMM
+    """Raise InputError if a periodic force's cutoff is over half of the box."""
+    box = periodic_box(system)
+    half = math.inf if box is None else box.diagonal().min() / 1.999999  # as in OpenMM
     for force in system.getForces():
         periodic = hasattr(force, "getCutoffDistance") and force.usesPeriodicBoundaryConditions()
         if periodic and (cutoff := force.getCutoffDistance().value_in_unit(unit.nanometer)) > half:
@@ -85,7 +91,7 @@ def refuse_long_cutoffs(system: mm.System) -> None:
 
 
 def sees_coordinates(force: mm.Force, axes: str = "xyz") -> bool:
-    """Whether a force's energy names absolute coordinates, as a wall or a positional restraint does."""
+    """Return whether a force's energy names absolute coordinates, as a wall or a positional restraint does."""
     expressions = []
     if isinstance(force, mm.CustomCVForce):
         inner = (force.getCollectiveVariable(i) for i in range(force.getNumCollectiveVariables()))
@@ -102,7 +108,10 @@ def sees_coordinates(force: mm.Force, axes: str = "xyz") -> bool:
 
 
 def for_path_sampling(system: mm.System) -> mm.System:
-    """A copy without centre-of-mass motion removal, which edits velocities and is no part of the dynamics."""
+    """Return a copy without centre-of-mass motion removal, which edits velocities and is no part of the dynamics.
+
+    Raise InputError for a barostat, an AndersenThermostat or Drude particles.
+    """
     system = copy.deepcopy(system)
     for index in reversed(range(system.getNumForces())):
         name = type(system.getForce(index)).__name__

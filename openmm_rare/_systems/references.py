@@ -13,7 +13,10 @@ from openmm_rare._systems.structures import read_structure
 
 
 def read_reference(file: Path, group: str, atoms: Atoms, select: Selector, model: Model | None = None) -> Array:
-    """The file holds the whole system, or the group alone, or anything in which the selection finds the group."""
+    """Return the positions of the selection `group` in a structure file.
+
+    The file holds the whole system, or the group alone, or anything in which the selection finds the group.
+    """
     positions, box, topology, _ = read_structure(file)
     wanted, whole = select(group), len(positions) == len(atoms.masses)
     chosen = wanted if whole else list(range(len(positions)))
@@ -33,7 +36,7 @@ def read_reference(file: Path, group: str, atoms: Atoms, select: Selector, model
 
 
 def _by_name(ours: list[tuple[int, str]], theirs: list[tuple[int, str]], chosen: list[int], file: Path) -> list[int]:
-    """Programs order the atoms of a residue differently."""
+    """Return `chosen` in the order of our atoms' names, since programs order the atoms of a residue differently."""
     places = dict(zip(theirs, chosen, strict=True))
     if ours != theirs and (len(places) < len(ours) or places.keys() != set(ours)):
         residue, name = next((label for label in ours if label not in places), ours[0])

@@ -21,6 +21,8 @@ _FORMATS = "PDB, mmCIF, a State XML, .gro, or Amber's or CHARMM's coordinates"
 
 
 class Structure(NamedTuple):
+    """What a structure file holds. Positions and box vectors are in nm."""
+
     positions: Array
     box: Array | None
     topology: app.Topology | None = None
@@ -28,6 +30,7 @@ class Structure(NamedTuple):
 
 
 def read_text(file: Path) -> str:
+    """Return the decoded text of a file, which may be gzipped, or raise InputError."""
     try:
         raw = file.read_bytes()
         raw = gzip.decompress(raw) if file.suffix.lower() == ".gz" else raw
@@ -39,7 +42,10 @@ def read_text(file: Path) -> str:
 
 @contextmanager
 def reading(files: Sequence[Path | str], wanted: str) -> Iterator[None]:
-    """Around OpenMM's readers, which raise errors of every kind. Most open a file themselves, as plain UTF-8."""
+    """Turn any error of OpenMM's readers into an InputError that asks for `wanted`.
+
+    Most of them open a file themselves, as plain UTF-8, so the message also names any other encoding.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResourceWarning)
@@ -56,6 +62,7 @@ def reading(files: Sequence[Path | str], wanted: str) -> Iterator[None]:
 
 
 def deserialize(file: Path, kind: type) -> Any:
+    """Load an OpenMM object of the given type from an XML file."""
     text = read_text(file)
     try:
         loaded = mm.XmlSerializer.deserialize(text)
@@ -67,6 +74,7 @@ def deserialize(file: Path, kind: type) -> Any:
 
 
 def read_structure(file: Path) -> Structure:
+    """Read a structure in the format that its suffix names, and by default as PDB."""
     text, suffix = read_text(file), Path(file.name.lower().removesuffix(".gz")).suffix
     with reading([file], _FORMATS):
         if suffix == ".xml":
@@ -87,6 +95,7 @@ def read_structure(file: Path) -> Structure:
 
 
 def in_nanometres(vectors: Any) -> Array:
+    """Convert a Quantity, or a sequence of them, to a plain array in nm."""
     if unit.is_quantity(vectors):
         return np.array(vectors.value_in_unit(unit.nanometer), dtype=float)
     return np.array([vector.value_in_unit(unit.nanometer) for vector in vectors], dtype=float)

@@ -31,6 +31,7 @@ class Energy(Measure):
 
     @classmethod
     def of_force(cls, force: mm.Force, system: mm.System) -> "Energy":
+        """Return the energy of one force alone, on the particles and in the box of `system`."""
         alone = mm.System()
         for atom in range(system.getNumParticles()):
             alone.addParticle(system.getParticleMass(atom))
@@ -38,8 +39,9 @@ class Energy(Measure):
         if force.usesPeriodicBoundaryConditions() and periodic_box(system) is None:
             raise InputError("this force is periodic, and the system is not. Turn that off in the force.")
         alone.addForce(copy.deepcopy(force))
+        made = cls(alone)
         try:
-            (made := cls(alone))._open()
+            made._open()
         except mm.OpenMMException as error:
             raise InputError(f"OpenMM cannot evaluate this force on the system: {error}") from error
         return made
@@ -57,7 +59,10 @@ class Energy(Measure):
             return np.nan
 
     def _open(self) -> mm.Context:
-        """Never on a GPU unasked: there a force sees wrapped molecules, which changes one that is not periodic."""
+        """Open the Context, on the CPU unless an opener is set.
+
+        On a GPU a force sees wrapped molecules, which changes one that is not periodic.
+        """
         integrator = mm.VerletIntegrator(0.001)
         if self._opener is not None:
             self._context = self._opener(self._system, integrator)
@@ -69,14 +74,15 @@ class Energy(Measure):
 
 
 class PotentialEnergy(Energy):
-    """Of the system that is run, and so on the platform that runs it."""
+    """The potential energy of the system that is run, which may use the platform that runs it."""
 
     def use(self, opener: Opener) -> None:
+        """Open the Context with `opener` from now on."""
         self._opener, self._context = opener, None
 
 
 class UserFunction(Measure):
-    """A function of the positions and the box. One in a file is loaded by every process for itself."""
+    """A user's function of the positions and the box. One in a file is loaded by every process for itself."""
 
     def __init__(self, name: str, source: Callable[..., Any] | tuple[Path, str], box: Array | None) -> None:
         self._name, self._source, self._box = name, source, box
@@ -86,7 +92,7 @@ class UserFunction(Measure):
         return vars(self) | {"_function": None}
 
     def strictly(self, positions: Array) -> float:
-        """Lets the function's errors through."""
+        """Evaluate the function, and let its exceptions through, where `of_frame` would return NaN."""
         if self._function is None:
             self._function = self._source if callable(self._source) else load_function(*self._source)
         value = self._function(positions.copy(), None if self._box is None else self._box.copy())

@@ -40,14 +40,14 @@ _LONGEST = 200  # characters
 
 
 def _tidy(text: str) -> str:
-    """Superscripts, the minus sign, no-break spaces and the signs for micro and angstrom become plain ones."""
+    """Return the text in lower case, with plain forms of superscripts, minus, spaces, micro and angstrom."""
     text = unicodedata.normalize("NFKC", re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^\g<0>", text))
     text = " ".join(text.lower().replace("\N{MINUS SIGN}", "-").split())
     return text if len(text) <= _LONGEST else ""
 
 
 def _split(text: str) -> tuple[float, str]:
-    """The number and the unit's plain spelling. NaN stands for no number."""
+    """Return the number and the unit's plain spelling. NaN stands for no number."""
     # In "5 1/ps" the second number is part of the unit. In "51/ps" it is not.
     if not (match := re.fullmatch(rf"({_NUMBER})(?: ?\*(?!\*))?(?: 1(?= ?/))?(.*)", _tidy(text))):
         return math.nan, ""
@@ -57,7 +57,7 @@ def _split(text: str) -> tuple[float, str]:
 
 
 def quantity(value: float | str, dimension: Dimension, *, reduced: bool) -> float:
-    """Convert a run file's value. A temperature comes back as kT."""
+    """Convert a run file's value to OpenMM's units. A temperature comes back as kT."""
     if reduced:
         if isinstance(value, str):
             raise InputError(f'this system is in reduced units, so write a bare number, not "{value}".')
@@ -73,7 +73,7 @@ def quantity(value: float | str, dimension: Dimension, *, reduced: bool) -> floa
 
 
 def seconds(value: float | str) -> float:
-    """A wall time such as "90 s", "2 h", "1h30min", "1:30:00" or, with days as SLURM writes them, "2-12:00:00"."""
+    """Convert a wall time such as "90 s", "2 h", "1h30min", "1:30:00" or SLURM's "2-12:00:00" to seconds."""
     text = _tidy(str(value))
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", text):
         duration = sum(float(part or 0) * size for part, size in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))

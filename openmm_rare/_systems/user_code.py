@@ -14,7 +14,7 @@ from openmm_rare._systems.structures import read_text
 
 
 def split_name(text: str) -> tuple[str, str]:
-    """The file and the function."""
+    """Split "build.py:make" into the file and the function."""
     file, _, function = text.rpartition(":")
     if not (file and function.isidentifier()):
         raise InputError('name a file and a function in it, like "build.py:make".')
@@ -22,6 +22,7 @@ def split_name(text: str) -> tuple[str, str]:
 
 
 def load_function(file: Path, name: str) -> Callable[..., Any]:
+    """Run a Python file as a module, and return its function of this name."""
     read_text(file)
     if encoding := wide_encoding(file.read_bytes()):
         raise InputError(f"{file} is saved as {encoding}, which Python cannot read. Save it as UTF-8.")
@@ -37,6 +38,7 @@ def load_function(file: Path, name: str) -> Callable[..., Any]:
 
 
 def call_user(file: Path, name: str) -> Any:
+    """Load a function from a Python file, and call it with no arguments."""
     function = load_function(file, name)
     with _as_script(file):
         return function()
@@ -44,8 +46,9 @@ def call_user(file: Path, name: str) -> Any:
 
 @contextmanager
 def _as_script(file: Path) -> Iterator[None]:
-    """With the file's folder importable."""
-    sys.path.insert(0, folder := str(file.resolve().parent))
+    """Make the file's folder importable in this block, and turn its exceptions into InputError."""
+    folder = str(file.resolve().parent)
+    sys.path.insert(0, folder)
     try:
         yield
     except InputError:

@@ -1,4 +1,4 @@
-"""Umbrella windows on an order parameter q, and chains that wander among them."""
+"""Umbrella windows on an order parameter q, and chains that move between them as an expanded ensemble."""
 
 import math
 from dataclasses import dataclass
@@ -16,19 +16,22 @@ CENTRE, STIFFNESS, FLOOR, LOG_WEIGHT = range(4)
 @stored("umbrella.windows")
 @dataclass(frozen=True, eq=False)
 class UmbrellaWindows:
-    """A chain runs Langevin dynamics in one window for a hop, and then draws its window anew, given q."""
+    """A table of windows, with the dynamics that samples them.
+
+    In one hop, a chain runs Langevin dynamics in its window for `steps` steps, and then draws its window anew, given q.
+    """
 
     windows: Array
     friction: float  # it only sets how fast a chain mixes
     steps: int  # in a hop
 
     def biases(self, order: Array) -> Array:
-        """In kT, with a last axis for the windows."""
+        """Return each window's bias at the given values of q, in kT, with a last axis for the windows."""
         stretch = np.maximum(order[..., None] - self.windows[:, CENTRE], self.windows[:, FLOOR])
         return 0.5 * self.windows[:, STIFFNESS] * stretch**2
 
     def weights(self, order: Array) -> Array:
-        """What turns the samples of wandering chains into the unbiased distribution.
+        """Return the weights that turn the chains' samples into the unbiased distribution.
 
         They are MBAR's weights when each window is credited with the visits that it can expect from these samples,
         for then LOG_WEIGHT solves MBAR's equations.
@@ -41,26 +44,29 @@ class UmbrellaWindows:
 @stored("umbrella.chains")
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """Each array has an entry for every chain."""
+    """The positions, the velocities and the current window of each chain."""
 
     positions: Array
     velocities: Array
     windows: Array
 
 
-def draw_window(windows: Array, order: float, lot: float) -> int:
-    """The Gibbs step, from a uniform `lot`. It is written so that Numba can compile it with no arrays of its own."""
+def draw_window(windows: Array, order: float, u_window: float) -> int:
+    """Draw a window with probability proportional to exp(LOG_WEIGHT - bias), from the uniform deviate `u_window`.
+
+    This is the Gibbs step. It is written so that Numba can compile it with no arrays of its own.
+    """
     largest, total = -math.inf, 0.0
-    for turn in range(3):  # for the largest term, for the sum, and to spend the lot
-        left = lot * total
+    for sweep in range(3):  # for the largest term, for the sum, and to pick the window
+        left = u_window * total
         for index in range(len(windows)):
             stretch = max(order - windows[index, CENTRE], windows[index, FLOOR])
             log = windows[index, LOG_WEIGHT] - 0.5 * windows[index, STIFFNESS] * stretch * stretch
-            if turn == 0:
+            if sweep == 0:
                 largest = max(largest, log)
             elif log > largest - 20:
                 chance = math.exp(log - largest)
                 total, left = total + chance, left - chance
-                if turn == 2 and left <= 0:
+                if sweep == 2 and left <= 0:
                     return index
     return 0  # the order parameter is not finite

@@ -19,6 +19,7 @@ _TOLERANCE = 1e-7
 
 
 def build_code(physics: Physics, positions: Array) -> Code:
+    """Generate and compile a system's code. Raise UnsupportedError unless its forces and energy match OpenMM's."""
     code = Code(*generate(physics))
     try:
         ours = CompiledProbe(physics, code)

@@ -41,10 +41,10 @@ _SIGNATURES = {
 
 
 def cache_directory() -> Path:
-    """$OPENMM_RARE_CACHE, or the user's cache directory; a temporary one if that cannot be written."""
+    """Return $OPENMM_RARE_CACHE or the user's cache directory, or a temporary one if that cannot be written."""
     with suppress(OSError, RuntimeError):
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        directory = Path(os.environ.get("OPENMM_RARE_CACHE") or Path(home) / "openmm-rare")
+        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        directory = Path(os.environ.get("OPENMM_RARE_CACHE") or Path(base) / "openmm-rare")
         directory.mkdir(parents=True, exist_ok=True)
         if os.access(directory, os.W_OK):
             return directory
@@ -53,7 +53,7 @@ def cache_directory() -> Path:
 
 @cache
 def compile_function(function: Any) -> Any:
-    """One of the package's own functions. Numba keeps its code beside the source, or in the user's cache."""
+    """Compile one of the package's own functions. Numba caches it beside the source, or in the user's cache."""
     try:
         return numba.njit(cache=True, error_model="numpy")(function)
     except RuntimeError:  # neither can be written

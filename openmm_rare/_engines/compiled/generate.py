@@ -1,4 +1,4 @@
-"""From a system's terms and classifier to the source of its module. SymPy differentiates; `template` holds the loop."""
+"""Writes the source of a system's compiled module. SymPy differentiates the energy; `template` holds the loop."""
 
 from pathlib import Path
 
@@ -20,7 +20,7 @@ _PARTICLE_COLUMNS = 2  # of the table of terms: each particle's first degree of 
 
 
 def generate(physics: Physics) -> tuple[str, Array]:
-    """The module's source, and its table of terms.
+    """Return the module's source, and its table of terms.
 
     Parameters, masses, the time step and the temperature are data and not code, so changing them compiles nothing.
     """
@@ -30,7 +30,8 @@ def generate(physics: Physics) -> tuple[str, Array]:
     table = np.zeros((sum(len(term.particles) for term in terms), columns))
     functions, loops, first = [], [], 0
     for number, term in enumerate(terms):
-        rows = slice(first, first := first + len(term.particles))
+        rows = slice(first, first + len(term.particles))
+        first = rows.stop
         table[rows, : term.particles.shape[1]] = dimensions * term.particles
         for column, values in enumerate(term.parameters.values(), start=_PARTICLE_COLUMNS):
             table[rows, column] = values
@@ -75,7 +76,7 @@ _CLEAR = ("energy = spread(0.0)", "for k in range(FREEDOM):", "    store(f, k, 0
 
 
 def _term_function(term: Term, name: str, dimensions: int, box: Array | None) -> str:
-    """Takes the particles' coordinates and the parameters. Returns the energy and the force on the last particle."""
+    """Write a function from a term's coordinates and parameters to its energy and the force on its last particle."""
     program = Program()
     geometry = Geometry(program, dimensions, box)
     particles = range(term.particles.shape[1])
@@ -104,6 +105,7 @@ def _term_function(term: Term, name: str, dimensions: int, box: Array | None) ->
 
 
 def _term_loop(term: Term, name: str, rows: slice, dimensions: int) -> list[str]:
+    """Write the loop that adds up a term's energy and forces over its rows of the table."""
     particles, axes = "ij"[: term.particles.shape[1]], range(dimensions)
     arguments = [f"load(x, {particle} + {axis})" for particle in particles for axis in axes]
     arguments += [f"spread(terms[row, {_PARTICLE_COLUMNS + index}])" for index in range(len(term.parameters))]
@@ -115,6 +117,7 @@ def _term_loop(term: Term, name: str, rows: slice, dimensions: int) -> list[str]
 
 
 def _restraint(kernel: Kernel, dimensions: int) -> list[str]:
+    """Write the functions that evaluate the order parameter and add an umbrella window's force."""
     rows = [atom * dimensions + axis for atom, axis in kernel.position_inputs]
     lines = [
         "def restrain(x, f, centre, stiffness, lowest):",

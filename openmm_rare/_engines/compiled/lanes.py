@@ -24,6 +24,8 @@ Emit = Callable[..., Any]  # (builder, *vectors) to a vector
 
 
 class LanesType(types.Type):
+    """Numba's type for a vector of `WIDTH` floats."""
+
     def __init__(self) -> None:
         super().__init__("Lanes")
 
@@ -42,7 +44,7 @@ def _constant(value: float) -> Any:
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    """A plain number stands for the same value in every lane."""
+    """Return the value as a vector. A plain number is repeated in every lane."""
     if kind == Lanes:
         return value
     first = builder.insert_element(_constant(0.0), context.cast(builder, value, kind, types.float64), _INT(0))
@@ -86,7 +88,7 @@ def _instruction(name: str) -> Emit:
 
 
 def _lane_by_lane(name: str) -> Emit:
-    """A function of the C library."""
+    """Return an emitter that calls a function of the C library once for each lane."""
 
     def emit(builder: Any, *vectors: Any) -> Any:
         result = _constant(0.0)
@@ -155,13 +157,13 @@ def _row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """One row of a contiguous float64 array of shape (rows, WIDTH)."""
+    """Load one row of a contiguous float64 array of shape (rows, WIDTH)."""
     return Lanes(array, row), lambda context, builder, *call: builder.load(_row(context, builder, *call), align=8)
 
 
 @intrinsic
 def gather(_: Any, array: Any, rows: Any) -> Any:
-    """The first column of a contiguous float64 array of two axes, at a row for each lane."""
+    """Load the first column of a contiguous float64 array of two axes, at another row for each lane."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         table = context.make_array(signature.args[0])(context, builder, arguments[0])
@@ -177,6 +179,8 @@ def gather(_: Any, array: Any, rows: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """Write a vector, or one number for all lanes, into a row of an array like that of `load`."""
+
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = _spread(context, builder, arguments[2], signature.args[2])
         builder.store(vector, _row(context, builder, signature, arguments), align=8)

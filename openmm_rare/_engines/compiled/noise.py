@@ -16,7 +16,7 @@ _TAIL = 3.6541528853610088  # where the base layer ends, for 256 layers of equal
 
 
 def _edges() -> Array:
-    """The half-width of each layer under exp(-x^2 / 2), from the base up. The base counts the tail's area too."""
+    """Return the half-width of each layer under exp(-x^2 / 2), from the base up. The base includes the tail's area."""
     area = _TAIL * math.exp(-(_TAIL**2) / 2) + math.sqrt(math.pi / 2) * math.erfc(_TAIL / math.sqrt(2))
     edges = [area * math.exp(_TAIL**2 / 2), _TAIL]
     while len(edges) < _LAYERS:
@@ -36,6 +36,7 @@ inlined = njit(forceinline=True, error_model="numpy", _nrt=False, no_cpython_wra
 
 @inlined
 def mix(bits: np.uint64) -> np.uint64:
+    """Scramble 64 bits with SplitMix64's output function."""
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
     bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
     return bits ^ (bits >> np.uint64(31))
@@ -49,7 +50,7 @@ def _bits(streams: Array, lane: int) -> np.uint64:
 
 @inlined
 def _uniform(streams: Array, lane: int) -> float:
-    """In (0, 1)."""
+    """Return the lane's next uniform deviate, in (0, 1)."""
     return (float(np.int64(_bits(streams, lane) >> np.uint64(12))) + 0.5) * 2.0**-52
 
 
@@ -61,15 +62,15 @@ def _candidate(bits: np.uint64) -> tuple[float, np.uint64]:
 
 @inlined
 def normals(streams: Array, out: Array, row: int) -> None:
-    """The next deviate of each lane's stream, into one row of `out`."""
+    """Write the next standard normal deviate of each lane's stream into one row of `out`."""
     for lane in range(WIDTH):
         x, layer = _candidate(_bits(streams, lane))
-        out[row, lane] = x if abs(x) < _EDGES[layer + _ONE] else _from_the_rim(streams, lane, x, layer)
+        out[row, lane] = x if abs(x) < _EDGES[layer + _ONE] else _from_wedge_or_tail(streams, lane, x, layer)
 
 
 @njit(error_model="numpy", _nrt=False)
-def _from_the_rim(streams: Array, lane: int, x: float, layer: np.uint64) -> float:
-    """For the one candidate in a hundred that is not sure to lie under the curve."""
+def _from_wedge_or_tail(streams: Array, lane: int, x: float, layer: np.uint64) -> float:
+    """Finish the draw for the one candidate in a hundred that is not sure to lie under the curve."""
     while abs(x) >= _EDGES[layer + _ONE]:
         if layer == 0:
             while True:

@@ -1,4 +1,4 @@
-"""An order parameter that is tabulated, as generated source and the numbers that this reads."""
+"""Generated source for a tabulated order parameter, and the numbers that it reads."""
 
 import itertools
 

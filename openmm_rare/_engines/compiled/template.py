@@ -27,12 +27,12 @@ if TYPE_CHECKING:  # generated for each system
 
 
 exported = njit(cache=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
-_ORDER_ROW, _STATE_ROW, _SIGN_ROW, _NOISE_ROW, _LOT_ROW = range(5)  # of the scratch array
+_ORDER_ROW, _STATE_ROW, _SIGN_ROW, _NOISE_ROW, _COLLISION_ROW = range(5)  # of the scratch array
 
 
 @exported
 def evaluate(positions: Array, out: Array, work: Array, terms: Array) -> float:
-    """The potential energy of one flat array of positions. `out` receives the forces."""
+    """Return the potential energy of one flat array of positions, and write the forces into `out`."""
     x, f, scratch = work[0], work[2], work[3]
     for k in range(FREEDOM):
         store(x, k, positions[k])
@@ -45,7 +45,7 @@ def evaluate(positions: Array, out: Array, work: Array, terms: Array) -> float:
 @exported
 def advance(
     queue: Array,
-    orders: Array,
+    requests: Array,
     points: Array,
     streams: Array,
     buffers: Array,
@@ -63,7 +63,7 @@ def advance(
     Returns the number of reports. `points` holds each slot's positions, velocities and forces, and is kept up to date.
     """
     x, v, f, scratch = work[0], work[1], work[2], work[3]
-    _prepare(queue, orders, points, streams, lanes, x, f, terms, scales)
+    _prepare(queue, requests, points, streams, lanes, x, f, terms, scales)
     taken = reported = 0
     frames_left = int(constants[slots.TURN_FRAMES])
     lanes[:] = -1
@@ -72,7 +72,7 @@ def advance(
             if lanes[lane] < 0 and taken < len(queue):
                 lanes[lane] = slot = queue[taken]
                 taken += 1
-                scratch[_SIGN_ROW, lane], lane_streams[lane] = orders[slot, slots.SIGN], streams[slot]
+                scratch[_SIGN_ROW, lane], lane_streams[lane] = requests[slot, slots.SIGN], streams[slot]
                 for k in range(FREEDOM):
                     x[k, lane], v[k, lane], f[k, lane] = points[slot, 0, k], points[slot, 1, k], points[slot, 2, k]
         before = reported
@@ -87,9 +87,9 @@ def advance(
                 slot = lanes[lane]
                 if slot < 0:
                     continue
-                verdict = _record(np.uint64(slot), lane, x, v, scratch, orders, buffers, filled)
-                if verdict >= 0:
-                    reports[reported, slots.SLOT], reports[reported, slots.VERDICT] = slot, verdict
+                status = _record(np.uint64(slot), lane, x, v, scratch, requests, buffers, filled)
+                if status >= 0:
+                    reports[reported, slots.SLOT], reports[reported, slots.STATUS] = slot, status
                     reports[reported, slots.ROWS] = filled[slot]
                     reported += 1
                     filled[slot], lanes[lane] = 0, -1
@@ -106,7 +106,7 @@ def advance(
 @inlined
 def _prepare(
     queue: Array,
-    orders: Array,
+    requests: Array,
     points: Array,
     streams: Array,
     lanes: Array,
@@ -119,12 +119,12 @@ def _prepare(
     count = 0
     for index in range(len(queue)):
         slot = queue[index]
-        if orders[slot, slots.FRESH]:
-            orders[slot, slots.FRESH] = 0
-            streams[slot] = mix(np.uint64(orders[slot, slots.NOISE] * 2.0**53))
+        if requests[slot, slots.FRESH]:
+            requests[slot, slots.FRESH] = 0
+            streams[slot] = mix(np.uint64(requests[slot, slots.SEED] * 2.0**53))
             for k in range(FREEDOM):
                 x[k, count] = points[slot, 0, k]
-                points[slot, 1, k] *= orders[slot, slots.SIGN]
+                points[slot, 1, k] *= requests[slot, slots.SIGN]
             lanes[count] = slot
             count += 1
         if count == WIDTH or (count and index == len(queue) - 1):
@@ -133,13 +133,14 @@ def _prepare(
                 slot = lanes[lane]
                 for k in range(FREEDOM):
                     points[slot, 2, k] = f[k, lane]
-                    if orders[slot, slots.BEHIND]:
-                        points[slot, 1, k] += scales[slots.PUSH, k] * f[k, lane]
+                    if requests[slot, slots.BEHIND]:
+                        points[slot, 1, k] += scales[slots.FORCE_SCALE, k] * f[k, lane]
             count = 0
 
 
 @inlined
 def _put_back(slot: int, lane: int, x: Array, v: Array, f: Array, points: Array) -> None:
+    """Copy a lane's positions, velocities and forces back to its slot."""
     for k in range(FREEDOM):
         points[slot, 0, k], points[slot, 1, k], points[slot, 2, k] = x[k, lane], v[k, lane], f[k, lane]
 
@@ -155,62 +156,63 @@ def _step(
     scales: Array,
     constants: Array,
 ) -> None:
+    """Advance all lanes by one time step."""
     dt = constants[slots.TIMESTEP]
     for k in range(FREEDOM):
-        push = scales[slots.PUSH, k] * load(f, k)
+        from_force = scales[slots.FORCE_SCALE, k] * load(f, k)
         if NOISY:
             normals(streams, scratch, _NOISE_ROW)
-        jiggle = scales[slots.JIGGLE, k] * load(scratch, _NOISE_ROW)
+        noise = scales[slots.NOISE_SCALE, k] * load(scratch, _NOISE_ROW)
         if not INERTIAL:
-            store(x, k, load(x, k) + push + jiggle)
+            store(x, k, load(x, k) + from_force + noise)
             continue
-        early = load(v, k) + push
-        late = constants[slots.DAMPING] * early + jiggle if NOISY else early
+        early = load(v, k) + from_force
+        late = constants[slots.DAMPING] * early + noise if NOISY else early
         if COLLIDING:
             if k % DIMENSIONS == 0:
-                normals(streams, scratch, _LOT_ROW)
-            hit = load(scratch, _LOT_ROW) < constants[slots.COLLISION]
-            late = hit * jiggle + (1.0 - hit) * early
+                normals(streams, scratch, _COLLISION_ROW)
+            hit = load(scratch, _COLLISION_ROW) < constants[slots.COLLISION]
+            late = hit * noise + (1.0 - hit) * early
         store(x, k, load(x, k) + (0.5 * dt * (early + late) if NOISY else dt * early))
         store(v, k, late)
     forces(x, f, terms)
     if INERTIAL:
         for k in range(FREEDOM):
-            store(v, k, load(v, k) + scales[slots.PUSH, k] * load(f, k))
+            store(v, k, load(v, k) + scales[slots.FORCE_SCALE, k] * load(f, k))
 
 
 @inlined
 def _record(
-    slot: np.uint64, lane: int, x: Array, v: Array, scratch: Array, orders: Array, buffers: Array, filled: Array
+    slot: np.uint64, lane: int, x: Array, v: Array, scratch: Array, requests: Array, buffers: Array, filled: Array
 ) -> int:
-    """Add a lane's frame to its slot. Returns the verdict if the slot must leave the lane, or else -1.
+    """Add a lane's frame to its slot. Returns the status if the slot must leave the lane, or else -1.
 
     The slot is unsigned, so that indexing does not test for a negative one.
     """
     order, state = scratch[_ORDER_ROW, lane], int(scratch[_STATE_ROW, lane])
     filled[slot] += 1
-    orders[slot, slots.REMAINING] -= 1
-    if state != REACTANT and order > orders[slot, slots.PEAK]:
-        orders[slot, slots.PEAK] = order
-    verdict = -1
-    in_range = orders[slot, slots.BELOW] <= order < orders[slot, slots.ABOVE]
-    if state < 0 or int(orders[slot, slots.MASK]) >> state & 1 or not in_range:
-        verdict = slots.STOPPED
-    elif not orders[slot, slots.REMAINING]:
-        verdict = slots.LIMIT
-    elif filled[slot] == buffers.shape[1] and orders[slot, slots.KEEP_ALL]:
-        verdict = slots.BUFFER_FULL
-    if verdict < 0 and not orders[slot, slots.KEEP_ALL]:
-        return verdict
+    requests[slot, slots.REMAINING] -= 1
+    if state != REACTANT and order > requests[slot, slots.LAMBDA_MAX]:
+        requests[slot, slots.LAMBDA_MAX] = order
+    status = -1
+    in_range = requests[slot, slots.BELOW] <= order < requests[slot, slots.ABOVE]
+    if state < 0 or int(requests[slot, slots.MASK]) >> state & 1 or not in_range:
+        status = slots.STOPPED
+    elif not requests[slot, slots.REMAINING]:
+        status = slots.LIMIT
+    elif filled[slot] == buffers.shape[1] and requests[slot, slots.KEEP_ALL]:
+        status = slots.BUFFER_FULL
+    if status < 0 and not requests[slot, slots.KEEP_ALL]:
+        return status
 
-    frame = buffers[slot, filled[slot] - 1 if orders[slot, slots.KEEP_ALL] else 0]
+    frame = buffers[slot, filled[slot] - 1 if requests[slot, slots.KEEP_ALL] else 0]
     frame[ORDER], frame[STATE] = order, state
     for k in range(FREEDOM):
         frame[COORDINATES + k], frame[COORDINATES + FREEDOM + k] = x[k, lane], v[k, lane]
-    if verdict >= 0:
+    if status >= 0:
         total = 0.0
         for k in range(FREEDOM):
             total += x[k, lane] + v[k, lane]
         if state == BROKEN or not math.isfinite(total):
-            frame[STATE], verdict = BROKEN, slots.NOT_FINITE
-    return verdict
+            frame[STATE], status = BROKEN, slots.NOT_FINITE
+    return status

@@ -23,6 +23,8 @@ class UnsupportedError(InputError):
 
 @dataclass(frozen=True)
 class Term:
+    """One energy expression, with the particles or pairs that it is summed over and their parameters."""
+
     label: str
     expression: str
     particles: Array  # shape (count, 1) or (count, 2)
@@ -33,6 +35,7 @@ class Term:
 
 
 def read_terms(system: mm.System) -> list[Term]:
+    """Return a term for each force. Raise UnsupportedError if the system cannot be written in that way."""
     atoms = system.getNumParticles()
     readers = {mm.CustomExternalForce: _external, mm.CustomBondForce: _bonds, mm.CustomNonbondedForce: _pairs}
     forces = {_label(force, index): force for index, force in enumerate(system.getForces())}

@@ -22,11 +22,11 @@ _DEVIATE_ROW, _VALUE_ROW = 3, 4  # of the scratch array, after each lane's CENTR
 @exported
 def expanded_ensemble(
     windows: Array,
-    lots: Array,
+    u_windows: Array,
     current: Array,
     orders: Array,
     visited: Array,
-    since_reactant: Array,
+    positions: Array,
     streams: Array,
     work: Array,
     terms: Array,
@@ -34,11 +34,15 @@ def expanded_ensemble(
     constants: Array,
     kT: float,
 ) -> None:
-    """A hop for each row of `lots`, by BAOAB. `work` holds the lanes' positions and velocities, before and after."""
+    """Run one hop by BAOAB for each row of `u_windows`, the uniform deviates that draw the next windows.
+
+    `work` holds the lanes' positions and velocities, and `current` their windows, before and after. `orders`, `visited`
+    and `positions` receive the trace.
+    """
     x, v, f, scratch = work[0], work[1], work[2], work[3]
     dt = constants[slots.TIMESTEP]
     forces(x, f, terms)
-    for hop in range(len(lots)):
+    for hop in range(len(u_windows)):
         for lane in range(WIDTH):
             window = visited[hop, lane] = current[lane]
             scratch[CENTRE, lane], scratch[FLOOR, lane] = windows[window, CENTRE], windows[window, FLOOR]
@@ -48,17 +52,17 @@ def expanded_ensemble(
         for _ in range(int(constants[slots.STEPS_PER_FRAME])):
             for k in range(FREEDOM):
                 normals(streams, scratch, _DEVIATE_ROW)
-                early = load(v, k) + scales[slots.PUSH, k] * load(f, k)
-                late = constants[slots.DAMPING] * early + scales[slots.JIGGLE, k] * load(scratch, _DEVIATE_ROW)
+                early = load(v, k) + scales[slots.FORCE_SCALE, k] * load(f, k)
+                late = constants[slots.DAMPING] * early + scales[slots.NOISE_SCALE, k] * load(scratch, _DEVIATE_ROW)
                 store(x, k, load(x, k) + 0.5 * dt * (early + late))
                 store(v, k, late)
             forces(x, f, terms)
             restrain(x, f, centre, stiffness, floor)
             for k in range(FREEDOM):
-                store(v, k, load(v, k) + scales[slots.PUSH, k] * load(f, k))
+                store(v, k, load(v, k) + scales[slots.FORCE_SCALE, k] * load(f, k))
         store(scratch, _VALUE_ROW, restrain(x, f, centre, -stiffness, floor))  # which takes the bias off again
         for lane in range(WIDTH):
             orders[hop, lane] = scratch[_VALUE_ROW, lane]
-            current[lane] = _draw_window(windows, orders[hop, lane], lots[hop, lane])
+            current[lane] = _draw_window(windows, orders[hop, lane], u_windows[hop, lane])
             for k in range(FREEDOM):
-                since_reactant[hop, lane, k] = x[k, lane]
+                positions[hop, lane, k] = x[k, lane]

@@ -1,1 +1,1 @@
-"""The engine that runs in OpenMM Contexts."""
+"""The engines that run in OpenMM Contexts."""

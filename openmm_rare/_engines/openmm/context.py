@@ -1,4 +1,4 @@
-"""An OpenMM Context that speaks in NumPy arrays."""
+"""Opening an OpenMM Context on a device, and reading it quickly into NumPy arrays."""
 
 from dataclasses import dataclass
 
@@ -15,14 +15,16 @@ POSITIONS, VELOCITIES, FORCES, ENERGY = mm.State.Positions, mm.State.Velocities,
 
 
 class DeviceError(InputError):
-    """It may be the fault of one machine, and not of the input."""
+    """A platform cannot open a Context. That may be the fault of one machine, and not of the input."""
 
 
 @dataclass(frozen=True)
 class Device:
+    """Where a Context runs: an OpenMM platform, with its threads or its GPU."""
+
     platform: str
     threads: int = 1  # of the CPU platform
-    local_rank: int | None = None  # which of the GPUs, counted round and round. None leaves it to OpenMM
+    local_rank: int | None = None  # picks the GPU, modulo their number. None leaves that to OpenMM
 
     @property
     def is_gpu(self) -> bool:
@@ -30,15 +32,17 @@ class Device:
 
     @property
     def gpu(self) -> str | None:
-        """Its index."""
+        """The index of the selected GPU, or None if none is selected."""
         return self._selection().get("DeviceIndex")
 
     def _selection(self) -> dict[str, str]:
         if not self.is_gpu or self.local_rank is None:
             return {}
-        return (gpus := find_gpus(self.platform))[self.local_rank % len(gpus)]
+        gpus = find_gpus(self.platform)
+        return gpus[self.local_rank % len(gpus)]
 
     def context(self, system: mm.System, integrator: mm.Integrator) -> mm.Context:
+        """Open a Context on this device, or raise DeviceError."""
         properties = {"Threads": str(self.threads)} if self.platform == "CPU" else dict(self._selection())
         if self.is_gpu:
             properties["Precision"] = "mixed"  # single precision neither conserves energy nor retraces a path
@@ -59,20 +63,20 @@ read = getattr(mm.State, "_getVectorAsNumpy", _read_through_units)
 
 
 def get_state(context: mm.Context, what: int) -> mm.State:
-    """`context.getState`, without the Python wrapper that sorts out its fifteen keywords."""
+    """Call `context.getState` with a mask of data types, bypassing the wrapper that sorts out fifteen keywords."""
     return _openmm.Context_getState(context, what, False, -1)
 
 
 def potential_energy(state: mm.State) -> float:
-    """In kJ/mol, without making a Quantity."""
+    """Return the potential energy in kJ/mol, without making a Quantity."""
     return _openmm.State_getPotentialEnergy(state)
 
 
 def is_blow_up(error: Exception) -> bool:
-    """Whether OpenMM is reporting coordinates that are not finite, and not a fault of the device."""
+    """Return whether OpenMM's error reports coordinates that are not finite, and not a fault of the device."""
     return "nan" in str(error).lower().replace(".", " ").split()
 
 
 def next_seed(random: np.random.Generator) -> int:
-    """OpenMM takes a 32-bit signed seed, and reads 0 as "choose one"."""
+    """Draw a seed for OpenMM, which takes a 32-bit signed integer and reads 0 as "choose one"."""
     return int(random.integers(1, 2**31))

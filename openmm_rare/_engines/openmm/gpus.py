@@ -11,7 +11,7 @@ _INDICES = ("DeviceIndex", "OpenCLPlatformIndex")
 
 @cache
 def find_gpus(platform: str) -> list[dict[str, str]]:
-    """For each, the properties that select it. Where none is found, the choice is left to OpenMM."""
+    """Return the properties that select each GPU. If none is found, one empty entry leaves the choice to OpenMM."""
     known = mm.Platform.getPlatformByName(platform)
     if hasattr(known, "getDevices"):
         devices = [dict(device) for device in known.getDevices()]
@@ -26,7 +26,7 @@ def find_gpus(platform: str) -> list[dict[str, str]]:
 
 
 def opencl_is_on_the_host() -> bool:
-    """OpenCL on a CPU takes seconds to start and never wins, so it is not worth timing."""
+    """Return whether all OpenCL devices are known to be CPUs. Those take seconds to start, and are never fastest."""
     platform = mm.Platform.getPlatformByName("OpenCL")
     if not hasattr(platform, "getDevices"):
         return False
@@ -35,7 +35,7 @@ def opencl_is_on_the_host() -> bool:
 
 
 def _describe(platform: mm.Platform, properties: dict[str, str]) -> dict[str, str]:
-    """Empty if there is no such device."""
+    """Return the platform's properties for a trial Context, or nothing if there is no such device."""
     system = mm.System()
     system.addParticle(1.0)
     try:

@@ -20,21 +20,24 @@ from openmm_rare._systems.physics import LARGE, Physics, periodic_box, sees_coor
 _MOST_OVERLAID = 64  # atoms. The pairs grow with the square, and beyond this one copy with a neighbour list is faster
 _FEWEST_STACKED = 13  # atoms. Below this the pairs are faster than a neighbour list
 _STRETCH = 1.15  # of a bond over its length at rest, averaged along a chain, at most
-_STRAY = 0.25  # nm from its place on the grid, after which a copy is put back
+_MOST_DRIFT = 0.25  # nm from its place on the grid, after which a copy is put back
 
 
 @dataclass(frozen=True)
 class Layout:
+    """Copies that are stacked along z, or overlaid in the same space."""
+
     spacing: float  # between copies, along z; 0 when they are overlaid
 
     def pack(self, system: mm.System, copies: int) -> mm.System:
+        """Return one System that holds so many copies of `system`."""
         packed = packing.repeated(system, copies, [self._adapted(force) for force in system.getForces()])
         a, b, c = system.getDefaultPeriodicBoxVectors()
         packed.setDefaultPeriodicBoxVectors(a, b, mm.Vec3(0, 0, self.spacing * copies) if self.spacing else c)
         return packed
 
     def shifts(self, positions: Array) -> Array:
-        """What to add to each copy's positions. Both have the axes (copy, atom, 3)."""
+        """Return what to add to each copy's positions, which have the axes (copy, atom, 3)."""
         return self.spacing * np.arange(len(positions))[:, None, None] * np.array([0.0, 0.0, 1.0])
 
     def _adapted(self, force: Any) -> Any:
@@ -43,10 +46,13 @@ class Layout:
 
 @dataclass(frozen=True)
 class GridLayout(Layout):
-    """Forces with no cutoff get one that is longer than the molecule can stretch, and so stay the same."""
+    """Copies of one molecule on a cubic grid.
+
+    Forces with no cutoff get one that is longer than the molecule can stretch, and so stay the same.
+    """
 
     anchor: int  # the atom in the middle of the molecule
-    reach: float
+    cutoff: float  # nm, for the forces that have none
 
     def shifts(self, positions: Array) -> Array:
         side = math.ceil(len(positions) ** (1 / 3) - 1e-9)
@@ -54,16 +60,19 @@ class GridLayout(Layout):
         return (self.spacing * places - positions[:, self.anchor])[:, None]
 
     def frames_in_place(self, start: Array, frames: Array) -> int:
-        """Up to the first with a stray copy. That one counts, since the spacing leaves room for a frame's flight."""
-        strays = (np.abs(frames[:, :, self.anchor] - start[:, self.anchor]) > _STRAY).any(axis=(1, 2))
-        return int(strays.argmax()) + 1 if strays.any() else len(frames)
+        """Return how many frames are valid: up to the first in which a copy has drifted from its place.
+
+        That frame is included, since the spacing leaves room for the motion of one frame.
+        """
+        drifted = (np.abs(frames[:, :, self.anchor] - start[:, self.anchor]) > _MOST_DRIFT).any(axis=(1, 2))
+        return int(drifted.argmax()) + 1 if drifted.any() else len(frames)
 
     def _adapted(self, force: Any) -> Any:
-        return packing.with_cutoff(force, self.reach) if type(force) in packing.NONBONDED else force
+        return packing.with_cutoff(force, self.cutoff) if type(force) in packing.NONBONDED else force
 
 
 def find_layout(physics: Physics, platform: str) -> Layout | None:
-    """The faster layout on `platform`, or None if the system cannot be packed."""
+    """Return the faster layout on `platform`, or None if the system cannot be packed."""
     system, atoms, forces = physics.system, physics.atoms, physics.system.getForces()
     if physics.dynamics.own or any(map(system.isVirtualSite, range(atoms))):
         return None
@@ -71,7 +80,7 @@ def find_layout(physics: Physics, platform: str) -> Layout | None:
         return _grid(physics)
     nonbonded = [force for force in forces if isinstance(force, mm.CustomNonbondedForce)]
     if not nonbonded:
-        return Layout(0.0)
+        return Layout(spacing=0.0)
     box = periodic_box(system)
     stackable = (
         physics.dimensions == 2
@@ -80,15 +89,15 @@ def find_layout(physics: Physics, platform: str) -> Layout | None:
         and not any(sees_coordinates(force, "z") for force in forces)
     )
     if atoms <= _MOST_OVERLAID and (not stackable or atoms < _FEWEST_STACKED or platform == "Reference"):
-        return Layout(0.0)
+        return Layout(spacing=0.0)
     if not stackable:
         return None
     # A whole number stays exact in single precision, so all atoms of a copy keep the very same z.
-    return Layout(float(np.ceil(2.1 * max(packing.cutoff(force) for force in nonbonded))))
+    return Layout(spacing=float(np.ceil(2.1 * max(packing.cutoff(force) for force in nonbonded))))
 
 
 def _grid(physics: Physics) -> GridLayout | None:
-    """For one molecule in open space. Two could part by more than any cutoff."""
+    """Return a grid if the system is one small molecule in open space. Two could part by more than any cutoff."""
     system, dynamics, forces = physics.system, physics.dynamics, physics.system.getForces()
     if physics.atoms >= LARGE or physics.dimensions < 3 or system.usesPeriodicBoundaryConditions():
         return None
@@ -96,7 +105,8 @@ def _grid(physics: Physics) -> GridLayout | None:
         return None
     if any(sees_coordinates(force) or not packing.is_repeatable(force) for force in forces):
         return None
-    if molecule_numbers(physics.atoms, pairs := bonds(system)).any():
+    pairs = bonds(system)
+    if molecule_numbers(physics.atoms, pairs).any():
         return None
     from scipy.sparse import coo_array, csgraph  # slow to import
 
@@ -111,5 +121,7 @@ def _grid(physics: Physics) -> GridLayout | None:
     speed = math.sqrt((dynamics.kT or 0.0) / physics.masses.sum())
     time = dynamics.frame_time if dynamics.inertial else math.sqrt(2 * dynamics.frame_time / dynamics.friction)
     flight = 6 * speed * time + min(radius, 3.0 * dynamics.frame_time)  # and the anchor moves within it
-    reach = max(cutoffs, default=2 * radius)
-    return GridLayout(reach + 2 * (radius + _STRAY + flight), int(farthest.argmin()), reach)
+    cutoff = max(cutoffs, default=2 * radius)
+    return GridLayout(
+        spacing=cutoff + 2 * (radius + _MOST_DRIFT + flight), anchor=int(farthest.argmin()), cutoff=cutoff
+    )

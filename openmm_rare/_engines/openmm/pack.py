@@ -12,20 +12,25 @@ from openmm_rare._systems.physics import Physics
 
 
 class Block(NamedTuple):
-    """Arrays of shape (frames, copies, atoms, dimensions). After a blow-up the remaining frames are NaN."""
+    """Consecutive frames of all copies, each array of shape (frames, copies, atoms, dimensions).
+
+    After a blow-up the remaining frames are NaN.
+    """
 
     positions: Array
     velocities: Array  # on-step if the classifier reads velocities
     leapfrog: Array  # the integrator's own velocities, to go on from
 
     def finite_frames(self) -> int:
-        """How many frames come before the first in which any copy is not finite."""
+        """Return how many frames come before the first in which any copy is not finite."""
         if np.isfinite(self.positions[-1]).all() and np.isfinite(self.velocities[-1]).all():
             return len(self.positions)
         return int((np.isfinite(self.positions) & np.isfinite(self.velocities)).all(axis=(1, 2, 3)).argmin())
 
 
 class Pack:
+    """A Context of a packed System, with its integrator."""
+
     def __init__(self, physics: Physics, system: mm.System, layout: Layout, device: Device, seed: int) -> None:
         self._physics, self._layout = physics, layout
         particles = system.getNumParticles()
@@ -34,8 +39,12 @@ class Pack:
         self._start = np.zeros((2, particles // physics.atoms, physics.atoms, 3))
 
     def run(self, positions: list[Array], velocities: list[Array], frames: int) -> Block:
-        """Perhaps with fewer frames, if the layout needs the copies put back in their places."""
-        physics, dynamics, axes = self._physics, self._physics.dynamics, slice(self._physics.dimensions)
+        """Run each copy from its positions and leapfrog velocities for `frames` frames.
+
+        Fewer come back if the layout needs the copies put back in their places.
+        """
+        physics, dynamics = self._physics, self._physics.dynamics
+        axes = slice(physics.dimensions)
         self._start[0, ..., axes], self._start[1, ..., axes] = positions, velocities
         shifts = self._layout.shifts(self._start[0])
         self._context.setPositions((self._start[0] + shifts).reshape(-1, 3))
@@ -44,7 +53,7 @@ class Pack:
         on_step = physics.classifier.uses_velocities
         # Asking for forces costs a second evaluation. Verlet's velocities of successive steps give the same answer.
         by_average = on_step and dynamics.kind == "nve" and dynamics.steps_per_frame == 1
-        recorded = self._record(frames + by_average, with_forces=on_step and not by_average)[..., axes]
+        recorded = self._record(frames + 1 if by_average else frames, with_forces=on_step and not by_average)[..., axes]
         if isinstance(self._layout, GridLayout):
             recorded[0] -= shifts
             frames = self._layout.frames_in_place(self._start[0], recorded[0, :frames])
@@ -58,14 +67,16 @@ class Pack:
             return Block(moved, leapfrog + physics.half_kick * forces, leapfrog)
 
     def _record(self, frames: int, with_forces: bool) -> Array:
+        """Integrate, and return each frame's positions, velocities and perhaps forces, stacked on the first axis."""
         dynamics = self._physics.dynamics
-        recorded = np.empty((2 + with_forces, frames, self._start[0].size // 3, 3))
+        wanted = (POSITIONS | VELOCITIES | FORCES) if with_forces else (POSITIONS | VELOCITIES)
+        recorded = np.empty((3 if with_forces else 2, frames, self._start[0].size // 3, 3))
         if not dynamics.inertial:
             recorded[1] = 0
         for frame in range(frames):
             try:
                 self._integrator.step(dynamics.steps_per_frame)
-                state = get_state(self._context, POSITIONS | VELOCITIES | FORCES * with_forces)
+                state = get_state(self._context, wanted)
             except mm.OpenMMException as error:
                 if not is_blow_up(error):
                     raise

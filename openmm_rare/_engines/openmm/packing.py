@@ -25,13 +25,14 @@ _LISTS: dict[type, dict[str, slice]] = {
 
 
 def is_repeatable(force: mm.Force) -> bool:
+    """Return whether `repeated` can copy this force."""
     if type(force) is mm.NonbondedForce:
         return not (force.getNumParticleParameterOffsets() or force.getNumExceptionParameterOffsets())
     return type(force) in _LISTS and not (type(force) is mm.CustomNonbondedForce and force.getNumInteractionGroups())
 
 
 def is_simple(force: mm.Force) -> bool:
-    """Whether it is a plain sum over particles or pairs."""
+    """Return whether a force is a plain sum over particles or pairs."""
     if type(force) is not mm.CustomNonbondedForce:
         return type(force) in (mm.CustomBondForce, mm.CustomExternalForce)
     return not (
@@ -44,7 +45,7 @@ def is_simple(force: mm.Force) -> bool:
 
 
 def repeated(system: mm.System, copies: int, forces: Sequence[mm.Force]) -> mm.System:
-    """With these forces in place of the system's own."""
+    """Return a System with so many copies of the particles and constraints, and of `forces` in place of its own."""
     packed, atoms = mm.System(), system.getNumParticles()
     offsets = range(0, atoms * copies, atoms)
     for mass in [system.getParticleMass(atom).value_in_unit(unit.dalton) for atom in range(atoms)] * copies:
@@ -62,7 +63,10 @@ def cutoff(force: mm.Force) -> float:
 
 
 def with_cutoff(force: Any, distance: float) -> mm.Force:
-    """The same forces between particles within the distance. The energy may change by a constant."""
+    """Return the force with a cutoff at `distance`, unless it has one.
+
+    The forces between particles within that distance stay the same. The energy may change by a constant.
+    """
     if force.getNonbondedMethod() != force.NoCutoff:
         return force
     force = copy.deepcopy(force)
@@ -76,6 +80,7 @@ def with_cutoff(force: Any, distance: float) -> mm.Force:
 
 
 def as_bonds(force: mm.CustomNonbondedForce) -> mm.CustomBondForce:
+    """Return the same interaction as explicit bonds between all pairs, so that overlaid copies do not interact."""
     energy, separator, definitions = force.getEnergyFunction().partition(";")
     if force.getNonbondedMethod() != force.NoCutoff:
         energy = f"select(step(r - {cutoff(force)!r}), 0, {energy})"
@@ -105,7 +110,7 @@ def _repeat(force: Any, offsets: range) -> mm.Force:
 
 
 def _entries(force: Any, word: str) -> list[list[Any]]:
-    """As the arguments that would add them."""
+    """Return a force's bonds, particles or other entries, each as the arguments that would add it."""
     get = force.getExclusionParticles if word == "Exclusion" else getattr(force, f"get{word}Parameters")
     entries = [get(index) for index in range(getattr(force, f"getNum{word}s")())]
     in_one_list = word == "Particle" and isinstance(force, mm.CustomNonbondedForce | mm.CustomGBForce)

@@ -1,4 +1,4 @@
-"""Minimizing and equilibrating the starting structure, a stretch at a time."""
+"""Minimizing and equilibrating the starting structure, in time slices."""
 
 import copy
 import math
@@ -21,13 +21,15 @@ from openmm_rare._systems.structures import in_nanometres
 from openmm_rare._systems.units import BOLTZMANN
 from openmm_rare._tags import stored
 
-_LOOK_STEPS = 50
+_CHECK_STEPS = 50  # between checks of the state and the volume
 _FRICTION = 5.0  # per ps, at least. Minimizing leaves much heat to put back
 _OVERTIME = 1.5  # of the asked time, at most, to wait for a typical volume
 
 
 @dataclass(frozen=True)
 class Recipe:
+    """What the run file asks to be done to the starting structure."""
+
     minimize: bool = False
     equilibrate: float = 0.0  # ps
     pressure: float | None = None  # bar
@@ -36,16 +38,16 @@ class Recipe:
 @stored("preparation")
 @dataclass
 class Preparation:
-    """How far it has got. The structure is the latest that was in the reactant, if any was."""
+    """The progress of preparing a structure. It holds the latest that was in the reactant, if any was."""
 
     positions: Array
     box: Array | None
     velocities: Array | None = None
     minimized: bool = False
-    at_home: bool = False
+    at_home: bool = False  # whether the structure is in the reactant
     steps: int = 0
     volumes: float = 0.0  # summed over the second half
-    looks: int = 0
+    looks: int = 0  # the number of terms in `volumes`
     done: bool = False
 
 
@@ -58,12 +60,13 @@ def prepare(
     seconds: float,
     abandon: Callable[[], bool],
 ) -> Preparation:
-    """Go on for about so many seconds."""
+    """Minimize, or else go on equilibrating for about `seconds`, and return the new progress."""
     progress, random = replace(progress), np.random.default_rng([seed, progress.steps])
     system, dynamics = copy.deepcopy(physics.system), physics.dynamics
     temperature = (dynamics.kT or 0.0) / BOLTZMANN
     if recipe.pressure is not None:
-        system.addForce(barostat := mm.MonteCarloBarostat(recipe.pressure, temperature))
+        barostat = mm.MonteCarloBarostat(recipe.pressure, temperature)
+        system.addForce(barostat)
         barostat.setRandomNumberSeed(next_seed(random))
     if dynamics.own:  # its step may be too long for any other
         integrator = dynamics.integrator(system, 3, next_seed(random))
@@ -84,7 +87,7 @@ def prepare(
             progress.minimized = not abandon()
             progress.done = progress.minimized and not recipe.equilibrate
         else:
-            _equilibrate(context, physics, recipe, progress, random, _after(seconds, abandon))
+            _equilibrate(context, physics, recipe, progress, random, _stop_after(seconds, abandon))
     except mm.OpenMMException as error:
         if is_blow_up(error):
             raise _blown_up() from error
@@ -100,14 +103,22 @@ def _equilibrate(
     random: np.random.Generator,
     stop: Callable[[], bool],
 ) -> None:
-    """A trajectory that reaches another state goes back. With a barostat it ends as the volume passes its mean."""
-    dynamics, molecules = physics.dynamics, molecule_numbers(physics.atoms, bonds(physics.system))
-    wanted, excess, temperature = recipe.equilibrate / dynamics.timestep, 0.0, (dynamics.kT or 0.0) / BOLTZMANN
+    """Run dynamics until done or told to stop, and update `progress`.
+
+    A trajectory that reaches another state restarts from the saved structure. With a barostat it ends as the volume
+    passes its mean.
+    """
+    dynamics = physics.dynamics
+    molecules = molecule_numbers(physics.atoms, bonds(physics.system))
+    temperature = (dynamics.kT or 0.0) / BOLTZMANN
+    wanted = recipe.equilibrate / dynamics.timestep  # steps
+    excess = 0.0  # of the volume over its mean
     first = progress.steps
     while not (progress.done or (progress.steps > first and stop())):
         if dynamics.own and dynamics.kind == "nve":
             context.setVelocitiesToTemperature(temperature, next_seed(random))
-        context.getIntegrator().step(steps := min(_LOOK_STEPS, math.ceil(wanted)))
+        steps = min(_CHECK_STEPS, math.ceil(wanted))
+        context.getIntegrator().step(steps)
         progress.steps += steps
         positions, velocities, box = _read(context, progress)
         # Variables know the first box only. With the molecules gathered in the present one, they need no image.
@@ -155,12 +166,14 @@ def _blown_up() -> InputError:
     )
 
 
-def _after(seconds: float, abandon: Callable[[], bool]) -> Callable[[], bool]:
+def _stop_after(seconds: float, abandon: Callable[[], bool]) -> Callable[[], bool]:
     deadline = time.monotonic() + seconds
     return lambda: time.monotonic() > deadline or abandon()
 
 
 class _Interrupter(mm.MinimizationReporter):
+    """Stops OpenMM's minimizer once `abandon()` is true."""
+
     def __init__(self, abandon: Callable[[], bool]) -> None:
         super().__init__()
         self._abandon = abandon

@@ -20,7 +20,7 @@ from openmm_rare._systems.physics import Physics
 
 
 class ContextProbe:
-    """Asks a Context that holds one copy of the system, and overwrites its positions and velocities."""
+    """A `Probe` that uses a Context with one copy of the system, and overwrites its positions and velocities."""
 
     def __init__(self, physics: Physics, context: mm.Context) -> None:
         self._physics = physics
@@ -58,12 +58,13 @@ class ContextProbe:
 
 
 def stored_lead(physics: Physics) -> int:
-    """Segments hold the integrator's own velocities, unless the classifier needed the on-step ones anyway."""
-    return -int(physics.dynamics.inertial and not physics.dynamics.own and not physics.classifier.uses_velocities)
+    """Return the `lead` of segments: -1 for leapfrog velocities, unless the classifier needs on-step ones anyway."""
+    leapfrog = physics.dynamics.inertial and not physics.dynamics.own
+    return -1 if leapfrog and not physics.classifier.uses_velocities else 0
 
 
 def leapfrog_velocities(physics: Physics, probe: Probe, start: Snapshot) -> Array:
-    """The velocities of half a step before the positions, which OpenMM's integrators start from.
+    """Return the velocities of half a step before the positions, which OpenMM's integrators start from.
 
     They need no projection: the first step's constraint forces act along the same directions.
     """

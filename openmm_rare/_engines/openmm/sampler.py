@@ -20,6 +20,8 @@ _NO_FLOOR = -1e30  # finite in single precision too
 
 
 class ContextSampler:
+    """A `Sampler` that adds the window's bias to a copy of the System, as a force with global parameters."""
+
     def __init__(self, physics: Physics, device: Device, seed: int) -> None:
         assert physics.coordinate is not None and physics.dynamics.kT is not None
         self._physics, self._device = physics, device
@@ -65,7 +67,7 @@ class ContextSampler:
         return after, trace
 
     def _refuse_wrapping(self, trace: Trace, box: Array) -> None:
-        """A GPU's forces see each molecule wrapped into the box, which matters if the order parameter is a position."""
+        """Raise InputError if the order parameter changes when molecules are wrapped into the box, as on a GPU."""
         wrapped, box = trace.positions.copy(), box[: self._physics.dimensions, : self._physics.dimensions]
         for atoms in self._molecules:
             centres = wrapped[..., atoms, :].mean(axis=-2, keepdims=True)
@@ -86,13 +88,16 @@ class ContextSampler:
     def _run(
         self, chains: Chains, chain: int, umbrella: UmbrellaWindows, trace: Trace, random: np.random.Generator
     ) -> None:
-        """The integrator's velocities lag half a step, so they hold half a kick of whichever window is on."""
+        """Run all hops of one chain, and write the results into `chains` and `trace`.
+
+        The integrator's velocities lag half a step, so they hold half a kick of the current window. That is taken out
+        before the window changes.
+        """
         context, axes, kernel = self._context, slice(self._physics.dimensions), self._coordinate.kernel
-        positions, velocities = (
-            np.array(in_three_dimensions(part[chain])) for part in (chains.positions, chains.velocities)
-        )
-        places = tuple(np.array(kernel.position_inputs).T)
-        half_kicks = self._physics.half_kick[places[0], 0]
+        positions = np.array(in_three_dimensions(chains.positions[chain]))
+        velocities = np.array(in_three_dimensions(chains.velocities[chain]))
+        components = tuple(np.array(kernel.position_inputs).T)
+        half_kicks = self._physics.half_kick[components[0], 0]
 
         def half_kick(window: Array) -> Array:
             pull = self._kT * window[STIFFNESS] * max(order - window[CENTRE], window[FLOOR])
@@ -101,21 +106,21 @@ class ContextSampler:
         context.setPositions(positions)
         order, *slopes = kernel.one(positions, positions)
         index = int(chains.windows[chain])
-        for hop, lot in enumerate(random.random(len(trace.order)).tolist()):
+        for hop, u_window in enumerate(random.random(len(trace.order)).tolist()):
             window = umbrella.windows[index]
             values = (window[CENTRE], self._kT * window[STIFFNESS], max(window[FLOOR], _NO_FLOOR))
             for name, value in zip(_PARAMETERS, values, strict=True):
                 context.setParameter(name, value)
-            velocities[places] -= half_kick(window)
+            velocities[components] -= half_kick(window)
             context.setVelocities(velocities)
             self._integrator.step(umbrella.steps)
             state = get_state(context, POSITIONS | VELOCITIES)
             read(state, POSITIONS, positions)
             read(state, VELOCITIES, velocities)
             order, *slopes = kernel.one(positions, positions)
-            velocities[places] += half_kick(window)
+            velocities[components] += half_kick(window)
             trace.order[hop, chain], trace.windows[hop, chain] = order, index
             trace.positions[hop, chain] = positions[:, axes]
-            index = draw_window(umbrella.windows, order, lot)
+            index = draw_window(umbrella.windows, order, u_window)
         chains.positions[chain], chains.velocities[chain] = positions[:, axes], velocities[:, axes]
         chains.windows[chain] = index

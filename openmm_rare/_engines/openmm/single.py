@@ -22,31 +22,35 @@ _BUFFER_BYTES = 2**18
 
 @dataclass(slots=True)
 class _Job:
+    """The request in progress, and its frames so far."""
+
     request: Propagate
     key: object
     writer: FrameWriter
-    rows: int = 0  # of the buffer, that are not yet on the tape
+    rows: int = 0  # of the buffer, that are not yet passed to `writer`
     length: int = 0
     lambda_max: float = -math.inf
 
 
 class SingleEngine:
-    takes_batches, needs_forces = False, True
+    """An `Engine` that runs one segment at a time, and tests the stop rule after every frame."""
+
+    takes_batches = False
+    needs_forces = True
 
     def __init__(
         self, physics: Physics, device: Device, seed: int, spill_directory: SpillDirectory | None = None
     ) -> None:
-        self._physics, self._spool = physics, spill_directory
+        self._physics, self._spill_directory = physics, spill_directory
         self._device = device
         self._lead = stored_lead(physics)
         # OpenMM writes straight into frames of three dimensions. For a small molecule even making a view counts.
         width = COORDINATES + 6 * physics.atoms
-        # With a spool, a segment is copied out once if it is short, and otherwise goes from here to the disk.
-        rows = (
-            max(1, _BUFFER_BYTES // (8 * width))
-            if spill_directory is None
-            else spill_directory.held_bytes // (8 * width) + 1
-        )
+        # With a spill directory, a short segment is copied out once, and a long one goes from here to the disk.
+        if spill_directory is None:
+            rows = max(1, _BUFFER_BYTES // (8 * width))
+        else:
+            rows = spill_directory.held_bytes // (8 * width) + 1
         self._buffer = np.zeros((rows, width))
         self._rows = [(row, *phase_space(row, 3)) for row in self._buffer]
         self._job: _Job | None = None
@@ -81,7 +85,7 @@ class SingleEngine:
             velocities = leapfrog_velocities(self._physics, self.probe, start)
         self._context.setPositions(in_three_dimensions(start.positions))
         self._context.setVelocities(in_three_dimensions(velocities))
-        self._job = _Job(request, key, FrameWriter(self._spool))
+        self._job = _Job(request, key, FrameWriter(self._spill_directory))
 
     def advance(self) -> list[tuple[object, Segment]]:
         job, dimensions = self._job, self._physics.dimensions
@@ -101,30 +105,39 @@ class SingleEngine:
             return []
         self._job = None
         segment = Segment(
-            job.writer.frames(), dimensions, self._lead, job.length, job.lambda_max, int(last[STATE]), ending
+            frames=job.writer.frames(),
+            dimensions=dimensions,
+            lead=self._lead,
+            length=job.length,
+            lambda_max=job.lambda_max,
+            end=int(last[STATE]),
+            ending=ending,
         )
         return [(job.key, segment)]
 
     def _fill(self, job: _Job) -> Ending | None:
-        """Run until the segment ends, the buffer is full or the turn is over."""
+        """Run until the segment ends, the buffer is full or time is up. Return the ending, or None if it goes on."""
         request, classifier, dynamics = job.request, self._physics.classifier, self._physics.dynamics
         step, steps, context = self._integrator.step, dynamics.steps_per_frame, self._context
-        on_step, deadline = classifier.uses_velocities, time.monotonic() + _TURN_SECONDS
+        on_step = classifier.uses_velocities
+        deadline = time.monotonic() + _TURN_SECONDS
+        # If lazy, velocities are fetched only for the frames that need them.
         lazy = dynamics.inertial and not on_step and (request.lean or not request.keep_all)
-        wanted = POSITIONS | VELOCITIES * (dynamics.inertial and not lazy)
+        wanted = (POSITIONS | VELOCITIES) if dynamics.inertial and not lazy else POSITIONS
         while True:
-            job.length, job.rows = job.length + 1, job.rows * request.keep_all + 1
+            job.length += 1
+            job.rows = job.rows + 1 if request.keep_all else 1
             row, positions, velocities = self._rows[job.rows - 1]
             try:
                 step(steps)
-                snapshot = get_state(context, wanted)
+                context_state = get_state(context, wanted)
             except mm.OpenMMException as error:
                 if not is_blow_up(error):
                     raise
                 return Ending.BROKEN
-            read(snapshot, POSITIONS, positions)
+            read(context_state, POSITIONS, positions)
             if wanted & VELOCITIES:
-                read(snapshot, VELOCITIES, velocities)
+                read(context_state, VELOCITIES, velocities)
             true_velocities = self._on_step(positions, velocities, request.backward) if on_step else velocities
             row[ORDER], row[STATE] = order, state = classifier.read(positions, true_velocities)
             if order > job.lambda_max and state != REACTANT:
@@ -142,7 +155,7 @@ class SingleEngine:
                 return ending
 
     def _on_step(self, positions: Array, velocities: Array, backward: bool) -> Array:
-        """Make `velocities` on-step, and leave the Context as it was. Returns them as true time sees them."""
+        """Make `velocities` on-step in place, and return them forward in time. The Context is left as it was."""
         if not self._physics.dynamics.own:
             axes = slice(self._physics.dimensions)
             point, _ = self.probe.inspect(Snapshot(positions[:, axes], velocities[:, axes], -1))
