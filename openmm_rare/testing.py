@@ -26,6 +26,7 @@ __all__ = ["check_detailed_balance"]
 _LIMIT = 4.0  # standard errors. A right move exceeds it in one of the twelve comparisons about once in 500 tests
 _TRAJECTORIES = 64  # independent ones. The errors come from the scatter between them
 _WARM_UP, _FRAMES, _MOST_FRAMES = 1024, 512, 2**20  # of each
+_NVE_THINNING = 8
 _LEAST_CHANGED = 0.2  # of the paths
 _WELL: dict[str, Any] = {
     "system": {"potential": "x^4 - 2*x^2 + 2*(y - x/2)^2", "start": [-1.0, -0.5]},
@@ -46,8 +47,8 @@ def check_detailed_balance(
     system: str | Study = "langevin",
     *,
     interface: float | None = None,
-    paths: int = 2000,
-    moves: int = 4,
+    paths: int = 4000,
+    moves: int = 8,
     kick_size: float = 0.7,
     platform: str = "auto",
     seed: int = 0,
@@ -106,9 +107,11 @@ def _equilibrium_paths(runner: MoveRunner, ensemble: TisEnsemble, count: int) ->
         streams = runner.random.spawn(_TRAJECTORIES)
         return runner._run_all([runner._excursions(ensemble, math.inf, frames, one, _WARM_UP) for one in streams])
 
+    # Without noise, the excursions between two draws of the velocities share one energy, so most are left out.
+    wanted = count * (_NVE_THINNING if runner.context.momenta.physics.dynamics.kind == "nve" else 1)
     frames = _FRAMES
-    while (found := sum(map(len, groups := excursions(frames)))) < 0.8 * count:
-        frames = math.ceil(frames * count / max(found, 3))
+    while (found := sum(map(len, groups := excursions(frames)))) < 0.8 * wanted:
+        frames = math.ceil(frames * wanted / max(found, 3))
         if frames > _MOST_FRAMES:
             raise InputError("plain dynamics reaches this too seldom for the test. Lower it.", "interface")
     pairs = [(path, origin) for origin, group in enumerate(groups) for path in group]

@@ -20,7 +20,7 @@ def user_move(value: Any, key: str, file: RunFile) -> UserMove:
                 source = file.path(f"{key}.python", path).absolute()
                 move = UserMove((source, name), source_digest(read_text(source), name))
             case _ if callable(value):
-                move = UserMove(value, function_digest(value))
+                move = UserMove(value, _digest_of(value))
             case _:
                 raise InputError('write a move\'s name in quotes, or {python = "file.py:function"}.')
         try:
@@ -28,3 +28,11 @@ def user_move(value: Any, key: str, file: RunFile) -> UserMove:
         except TypeError as error:
             raise InputError("a move takes four arguments: path, ensemble, context and random.") from error
     return move
+
+
+
+def _digest_of(move: Any) -> str:
+    """Return a digest of the user's part of a move. The package's own code may change from release to release."""
+    if isinstance(move, WeightedShooting):
+        return f"WeightedShooting({function_digest(move.rule)})"
+    return f"{move.__name__}()" if move in (shoot, shoot_one_way) else function_digest(move)

@@ -102,7 +102,7 @@ class Path:
 
     def _locate(self, frame: int) -> tuple[Piece, int]:
         frame = frame + self.length if frame < 0 else frame
-        for piece in self.pieces:
+        for piece in self.pieces if frame >= 0 else ():
             if frame < len(piece.frames):
                 return piece, frame
             frame -= len(piece.frames)
@@ -110,7 +110,10 @@ class Path:
 
     def cut(self, start: int, stop: int) -> "Path":
         """Return the frames from `start` up to but not including `stop`. Neither index may be negative."""
-        pieces, offset = [], 0
+        first_frame, last_frame, _ = slice(start, stop).indices(self.length)
+        if first_frame >= last_frame:
+            raise IndexError(f"a path of {self.length} frames has none from {start} up to {stop}")
+        start, stop, pieces, offset = first_frame, last_frame, [], 0
         for piece in self.pieces:
             first, offset = offset, offset + len(piece.frames)
             if start <= first < offset <= stop:

@@ -193,7 +193,7 @@ def test_swaps_of_paths_that_stop_at_the_next_interface():
     def cycle(paths, random):
         trial, paths[1] = yield from swap(paths[0], row[0], paths[1], row[1], random.random(2))
         paths[0] = (
-            (yield from shooting.shoot(trial.path or paths[0], row[0], 1.0, context, random)).path
+            (yield from shooting.shoot(trial.path or paths[0], row[0], context, random)).path
             or trial.path
             or paths[0]
         )

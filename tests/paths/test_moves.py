@@ -71,18 +71,20 @@ class Dice:
 class Doubler:
     """Momenta whose kick can be recognized."""
 
+    largest_kick = 1.0
+
     def kick(self, snapshot, size, random):
         return snapshot._replace(velocities=2 * snapshot.velocities)
 
 
-KIT = MoveContext(CLASSIFIER, Doubler())
+CONTEXT = MoveContext(CLASSIFIER, Doubler())
 OLD = path_of(-1, 1, 3, 2, -1)  # three frames to shoot from
 ENSEMBLE = TisEnsemble(CLASSIFIER, interface=2.5, max_frames=100)
 
 
 def shot(*scripts, place=0.0, u_accept=0.5, path=OLD, ensemble=ENSEMBLE):
     """With the default luck the new path may have twice as many frames outside A."""
-    return play(shoot(path, ensemble, 0.5, KIT, Dice(place, u_accept)), *scripts)
+    return play(shoot(path, ensemble, CONTEXT, Dice(place, u_accept), 0.5), *scripts)
 
 
 def test_a_shot_joins_the_past_the_kicked_frame_and_the_future():
@@ -97,7 +99,7 @@ def test_a_shot_joins_the_past_the_kicked_frame_and_the_future():
 
 def test_every_frame_outside_the_reactant_can_be_shot_from():
     def starts(path):
-        routines = (shoot(path, ENSEMBLE, 0.5, KIT, Dice(place, 0.5)) for place in (0.0, 0.34, 0.67, 0.999))
+        routines = (shoot(path, ENSEMBLE, CONTEXT, Dice(place, 0.5), 0.5) for place in (0.0, 0.34, 0.67, 0.999))
         return [next(routine).start.positions.item() for routine in routines]
 
     assert starts(OLD) == [1, 3, 2, 2]
@@ -205,8 +207,8 @@ def test_a_hop_reaches_a_reactive_path_forward_and_leaves_it_backward():
 
 
 def roamed(frames, *scripts, flux_state=None, keep=100):
-    course = FluxOptions(interface=2.5, keep=keep, redraw_velocities=False)
-    return play(run_flux_md(flux_state or FluxState(path_of(-1)), frames, course, KIT, Dice()), *scripts)
+    options = FluxOptions(interface=2.5, keep=keep, redraw_velocities=False)
+    return play(run_flux_md(flux_state or FluxState(path_of(-1)), frames, options, CONTEXT, Dice()), *scripts)
 
 
 def test_only_the_first_crossing_since_the_reactant_counts_even_across_legs():

@@ -69,7 +69,7 @@ def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, smal
 
     def spy(self, table, records):
         count(self, table, records)
-        if self.open_ended:
+        if self.state.plan.open_ended:
             cycles = [work_unit.cycle for work_unit in self.state.work_units]
             counted.append((max(cycles) - min(cycles), self.assess().entries.get("trees", 0) <= 4 * min(cycles)))
 
