@@ -93,4 +93,4 @@ if __name__ == "__main__":
     ):
         rows = [[method, *right_rate(method, client), *busy(method, client)] for method in FRAME_SECONDS]
     head = ["rate (standard errors off)", "tasks redone", "tasks in a CPU second of the coordinator"]
-    print_table(["method", *head, "steps of a move or volley", "seconds of a task", "workers busy"], rows)
+    print_table(["method", *head, "steps of a move or batch", "seconds of a task", "workers busy"], rows)

@@ -51,10 +51,10 @@ def _kappas(friction: float, timestep: float, wanted: slice, precision: float) -
     barrier, times = Barrier("surface", unused, 0, 0, 1, unused, unused), np.array([problem.max_frames])
 
     def run_batch() -> Any:
-        salvo = yield from shoot_pairs(
+        sums = yield from shoot_pairs(
             np.zeros((1, 1, 1)), np.zeros(_SALVO, int), times, barrier, problem, context, random
         )
-        salvos.append(np.append(salvo.changes.sum(axis=0), salvo.effective) / salvo.norm)
+        salvos.append(np.append(sums.changes.sum(axis=0), sums.effective) / sums.norm)
 
     while True:
         drive(engine, [run_batch() for _ in range(20)])

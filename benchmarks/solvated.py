@@ -35,8 +35,8 @@ def alanine(platform: str) -> None:
     first_round = Bootstrap.first_round
 
     def brief(bootstrap: Bootstrap, problem: Any) -> Any:
-        survey, scouts = first_round(bootstrap, problem)
-        return replace(survey, frames=16), scouts[:2]
+        plan, runs = first_round(bootstrap, problem)
+        return replace(plan, frames=16), runs[:2]
 
     Bootstrap.first_round = brief
     study = Study.from_file("alanine-water-retis", {"seed": 1, "system.equilibrate": "0.2 ps"})
@@ -117,8 +117,8 @@ def box() -> None:
                 pass
         cost = (time.perf_counter() - begun) / frames / repeats
         spill_directory.settle(set())
-        lambda_max = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        rows.append([name, str(frames), f"{1e3 * cost:.2f}", f"{lambda_max:.0f}"])
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        rows.append([name, str(frames), f"{1e3 * cost:.2f}", f"{peak:.0f}"])
     print(f"{job.physics.atoms} atoms, {job.physics.frame_bytes / 2**20:.2f} MB a frame:\n")
     print_table(["segment", "frames", "ms a frame", "peak MB of the process so far"], rows)
 

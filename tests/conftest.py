@@ -38,7 +38,7 @@ def _undrawn_reports():
 
 
 @pytest.fixture
-def small_climb(monkeypatch):
+def small_bootstrap(monkeypatch):
     """A quarter of the usual population grows the first paths. On one-particle systems that is plenty."""
     first_round = Bootstrap.first_round
 

@@ -1,9 +1,11 @@
 import re
 import shutil
 import tomllib
+from importlib import import_module
 from pathlib import Path
 
 import formats
+import pytest
 
 from openmm_rare import Study
 
@@ -49,3 +51,23 @@ def test_the_tutorial_goes_from_a_pdb_file_to_a_valid_run_file(tmp_path, monkeyp
 def test_ci_runs_the_readmes_test_command():
     (command,) = [block for block in blocks("README.md", "sh") if "pytest" in block]
     assert command in (ROOT / ".ci/run").read_text()
+
+
+def test_the_worked_move_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    move, *script = blocks("docs/own-move.md", "python")
+    assert len(move.splitlines()) < 60
+    assert "._" not in "".join([move, *script]), "only public names"
+    Path("my_move.py").write_text(move)
+    names = {}
+    for block in script:
+        exec(block, names)
+    assert names["run"].result.converged
+    assert 10 in names["run"].records("moves")["move"]
+
+
+@pytest.mark.parametrize("module", ["openmm_rare", "openmm_rare.moves", "openmm_rare.ensembles", "openmm_rare.testing"])
+def test_the_reference_has_every_public_name(module):
+    listed = set(re.findall(r"`(\w+)[`(.]", (ROOT / "docs/reference.md").read_text()))
+    assert set(import_module(module).__all__) <= listed

@@ -6,7 +6,10 @@ from typing import Any
 from openmm_rare._config.code_digest import function_digest, source_digest
 from openmm_rare._config.runfile import RunFile
 from openmm_rare._errors import InputError, error_key
+from openmm_rare._paths.moves.one_way import shoot_one_way
+from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.user import UserMove
+from openmm_rare._paths.moves.weighted_shooting import WeightedShooting
 from openmm_rare._systems.structures import read_text
 from openmm_rare._systems.user_code import split_name
 
@@ -28,7 +31,6 @@ def user_move(value: Any, key: str, file: RunFile) -> UserMove:
         except TypeError as error:
             raise InputError("a move takes four arguments: path, ensemble, context and random.") from error
     return move
-
 
 
 def _digest_of(move: Any) -> str:

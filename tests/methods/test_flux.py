@@ -8,7 +8,7 @@ from openmm_rare import InputError, Study
 from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._paths.path import Path
 
-pytestmark = pytest.mark.usefixtures("small_climb")
+pytestmark = pytest.mark.usefixtures("small_bootstrap")
 
 NEAR = changed(
     WELL,

@@ -17,7 +17,7 @@ def test_the_quadrature_gives_the_known_value():
     [("compiled", 0.04), ("Reference", 0.12), ("CPU", 0.2), ("OpenCL", 0.3), ("CUDA", 0.15), ("HIP", 0.15)],
 )
 @pytest.mark.long_except("CPU", "CUDA", "HIP")
-def test_tis_gives_the_brownian_rate(tmp_path, small_climb, platform, error):
+def test_tis_gives_the_brownian_rate(tmp_path, small_bootstrap, platform, error):
     need(platform)
     tables = changed(WELL, stop__relative_error=error)
     result = run(tables, tmp_path, platform, copies=64).result

@@ -10,7 +10,7 @@ from openmm_rare import InputError, Result, Study, lj_cluster
 from openmm_rare._runner import loop
 from openmm_rare._statistics.nested import Levels, merging_bias
 
-pytestmark = pytest.mark.usefixtures("small_climb")
+pytestmark = pytest.mark.usefixtures("small_bootstrap")
 
 OWN = {"live_paths": 96, "shots": 12, "lowest_temperature": 0.1, "reference_temperature": 0.4}
 NESTED = changed(
@@ -101,7 +101,7 @@ def test_a_reference_temperature_that_is_cut_off_gives_no_rates(tmp_path):
 
 @pytest.mark.parametrize("method", ["nested-tps", "tps-rate"])
 @pytest.mark.long
-def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
+def test_a_run_cut_into_tiny_time_slices_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(
         NESTED, **{"sampling__nested-tps": OWN | {"live_paths": 16, "replicas": 4}}, stop__relative_error=1
     )

@@ -9,7 +9,7 @@ from openmm_rare import InputError, Study
 from openmm_rare._statistics.errors import Mean
 from openmm_rare._statistics.hopping import long_distance
 
-pytestmark = pytest.mark.usefixtures("small_climb")
+pytestmark = pytest.mark.usefixtures("small_bootstrap")
 
 
 def tilted(x):

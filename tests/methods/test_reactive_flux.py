@@ -231,7 +231,7 @@ def test_the_gradient_of_a_molecules_order_parameter_is_that_of_openmm():
     assert gradient == pytest.approx(-state.getForces(asNumpy=True)._value)
 
 
-def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, on_top):
+def test_a_run_cut_into_tiny_time_slices_is_the_same_run(tmp_path, monkeypatch, on_top):
     for name, value in (("_TIME_SLICE_SECONDS", 0.02), ("_COMMIT_SHARE", 0.2), ("_COMMIT_SECONDS", 0)):
         monkeypatch.setattr(loop, name, value)
     for share in (0.003, 0.05, 0.7):

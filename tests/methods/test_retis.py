@@ -22,7 +22,7 @@ from support import (
 from openmm_rare import InputError, Result, Study
 from openmm_rare._runner import loop
 
-pytestmark = pytest.mark.usefixtures("small_climb")
+pytestmark = pytest.mark.usefixtures("small_bootstrap")
 
 RETIS = changed(WELL, sampling__method="retis", sampling__retis={"replicas": 8}, output={"frames": 0, "paths": 0})
 CANONICAL = {"kind": "nve", "timestep": 0.025, "temperature": 0.2}
@@ -89,7 +89,7 @@ def test_two_channels_get_their_true_weights(tmp_path):
 
 @pytest.mark.parametrize("method", ["retis", "pptis", "time-tis"])
 @pytest.mark.long_except("[retis]")
-def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
+def test_a_run_cut_into_tiny_time_slices_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(WELL, dynamics=CANONICAL | {"temperature": 0.25}, sampling__method=method)
     tables = changed(tables, stop={"relative_error": 0.5}, **{f"sampling__{method}": {"replicas": 4}})
     tables["sampling"][method] |= {"durations": [40, 80]} if method == "time-tis" else {}

@@ -22,7 +22,7 @@ def test_interfaces_and_kicks_are_tuned_and_then_fixed(cold):
     ensembles = result["ensembles"]
     assert result["interfaces"][0] == pytest.approx(-0.9, abs=0.01)
     stages = [ensemble["crossing_probability"]["value"] for ensemble in ensembles[:-1]]
-    error = np.sqrt(0.25 * 0.75 / 64)  # of a level, as a quantile of 64 climbers whose own shots are correlated
+    error = np.sqrt(0.25 * 0.75 / 64)  # of a level, as a quantile of 64 chains whose own shots are correlated
     assert stages == pytest.approx([0.25] * len(stages), abs=3 * error)
     assert np.mean(stages) == pytest.approx(0.25, abs=3 * error / np.sqrt(len(stages)))
     tuned = [ensemble["acceptance"] for ensemble in ensembles if ensemble["kick"] < 0.95]

@@ -10,7 +10,7 @@ from support import LANGEVIN, WELL, assert_agrees, changed, cli, double_well, ru
 
 from openmm_rare import InputError, Result, RunError, Study
 
-pytestmark = pytest.mark.usefixtures("small_climb")
+pytestmark = pytest.mark.usefixtures("small_bootstrap")
 
 TPS = changed(WELL, dynamics=LANGEVIN | {"temperature": 0.25, "steps_per_frame": 4}, stop__relative_error=0.03)
 TPS = changed(TPS, sampling={"method": "tps", "tps": {"replicas": 16}}, output={"paths": 10, "frames": 0})

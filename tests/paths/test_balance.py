@@ -152,10 +152,10 @@ def test_the_fence_weights_are_those_of_the_rule():
 
 
 @pytest.mark.parametrize(
-    ("seat", "weighted"), [(swap_infinitely, True), (swap_neighbours, True), (swap_infinitely, False)]
+    ("assign", "weighted"), [(swap_infinitely, True), (swap_neighbours, True), (swap_infinitely, False)]
 )
 @pytest.mark.long_except("infinitely-True")
-def test_all_of_retis_together(seat, weighted):
+def test_all_of_retis_together(assign, weighted):
     kind = "langevin"
     classifier, context = world(kind).classifier, world(kind).context
     inside, row = MinusEnsemble(classifier, LONGEST), [TisEnsemble(classifier, level, LONGEST) for level in LEVELS]
@@ -172,7 +172,7 @@ def test_all_of_retis_together(seat, weighted):
                 yield from wire_fence(paths[number], row[number - 1], CAP, 1, context, random)
             ).path or paths[number]
         weights = [fencing.weights(path, sum(one.admits(path) for one in row)) for path in paths[1:]]
-        paths[1:] = [paths[1 + seated] for seated in seat(weights, random).paths]
+        paths[1:] = [paths[1 + assigned] for assigned in assign(weights, random).paths]
 
     pools = [stays(kind), *(excursions(kind, level) for level in LEVELS)]
     weighs = [None, None, *(functools.partial(fence_weight, level=level) for level in LEVELS[1:])]
@@ -193,9 +193,7 @@ def test_swaps_of_paths_that_stop_at_the_next_interface():
     def cycle(paths, random):
         trial, paths[1] = yield from swap(paths[0], row[0], paths[1], row[1], random.random(2))
         paths[0] = (
-            (yield from shooting.shoot(trial.path or paths[0], row[0], context, random)).path
-            or trial.path
-            or paths[0]
+            (yield from shooting.shoot(trial.path or paths[0], row[0], context, random)).path or trial.path or paths[0]
         )
 
     assert shift("langevin", pools, cycle) < LIMIT
@@ -275,9 +273,9 @@ def test_infinite_swapping_gives_the_permanents(most_sets, monkeypatch):
     random, size, draws = np.random.default_rng(0), 6, 1500
     weights = [random.uniform(0.2, 3, held).tolist() for held in (1, 4, 5, 5, 5, 6)]
     exact = np.zeros((size, size))
-    for seats in itertools.permutations(range(size)):
-        exact[range(size), seats] += math.prod(
-            own[seat] if seat < len(own) else 0 for own, seat in zip(weights, seats, strict=True)
+    for assignments in itertools.permutations(range(size)):
+        exact[range(size), assignments] += math.prod(
+            own[assign] if assign < len(own) else 0 for own, assign in zip(weights, assignments, strict=True)
         )
     exact /= exact[0].sum()
 

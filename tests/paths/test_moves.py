@@ -83,7 +83,7 @@ ENSEMBLE = TisEnsemble(CLASSIFIER, interface=2.5, max_frames=100)
 
 
 def shot(*scripts, place=0.0, u_accept=0.5, path=OLD, ensemble=ENSEMBLE):
-    """With the default luck the new path may have twice as many frames outside A."""
+    """With the default u_accept the new path may have twice as many frames outside A."""
     return play(shoot(path, ensemble, CONTEXT, Dice(place, u_accept), 0.5), *scripts)
 
 
@@ -206,26 +206,26 @@ def test_a_hop_reaches_a_reactive_path_forward_and_leaves_it_backward():
     assert hopped([-1, 3, -1], path=reactive, backward=True, window=3)[0].path.order().tolist() == [-1, 3, -1]
 
 
-def roamed(frames, *scripts, flux_state=None, keep=100):
+def flux_chunk(frames, *scripts, flux_state=None, keep=100):
     options = FluxOptions(interface=2.5, keep=keep, redraw_velocities=False)
     return play(run_flux_md(flux_state or FluxState(path_of(-1)), frames, options, CONTEXT, Dice()), *scripts)
 
 
 def test_only_the_first_crossing_since_the_reactant_counts_even_across_legs():
-    chunk, _ = roamed(7, [3, 1, 3, -1, 1, -1, 3])
+    chunk, _ = flux_chunk(7, [3, 1, 3, -1, 1, -1, 3])
     assert (chunk.crossings, chunk.frames, chunk.flux_state.since_reactant.order().tolist()) == (2, 7, [-1, 3])
-    assert roamed(4, [1, 3, -1, 3], flux_state=chunk.flux_state)[0].crossings == 1
+    assert flux_chunk(4, [1, 3, -1, 3], flux_state=chunk.flux_state)[0].crossings == 1
 
 
 def test_a_long_trail_is_dropped_but_its_crossing_is_remembered():
-    chunk, _ = roamed(5, [1, 3, 1, 1, 1], keep=3)
+    chunk, _ = flux_chunk(5, [1, 3, 1, 1, 1], keep=3)
     assert (chunk.flux_state.since_reactant.length, chunk.flux_state.whole) == (2, False)
-    chunk, _ = roamed(2, [3, 11], flux_state=chunk.flux_state, keep=3)
+    chunk, _ = flux_chunk(2, [3, 11], flux_state=chunk.flux_state, keep=3)
     assert (chunk.crossings, chunk.transitions) == (0, [(2, None)])
 
 
 def test_after_a_transition_the_trajectory_returns_by_its_own_reverse():
-    chunk, (_, again) = roamed(5, [-2, 3, 11], [-3, -1])
+    chunk, (_, again) = flux_chunk(5, [-2, 3, 11], [-3, -1])
     ((end, path),) = chunk.transitions
     assert (end, path.order().tolist(), chunk.frames, chunk.crossings) == (2, [-2, 3, 11], 5, 1)
     assert (again.start.positions.item(), again.start.velocities.item(), again.max_frames) == (-2, -1, 2)

@@ -204,13 +204,13 @@ Study.from_settings(**tables).run("out", platform="compiled", workers=int(sys.ar
     assert 10 in Run(tmp_path / "out").records("moves")["move"]
 
 
-def test_a_move_that_is_never_accepted_gives_no_converged_rate(tmp_path, small_climb):
+def test_a_move_that_is_never_accepted_gives_no_converged_rate(tmp_path, small_bootstrap):
     tables = changed(QUICK, sampling__tis={"move": always_rejected}, stop={"md_steps": 2e6, "relative_error": 0.9})
     with pytest.warns(RuntimeWarning, match="hardly ever accepted"):
         assert not run(tables, tmp_path).result.converged
 
 
-def test_the_current_paths_of_a_run_can_be_shot_from(tmp_path, small_climb):
+def test_the_current_paths_of_a_run_can_be_shot_from(tmp_path, small_bootstrap):
     study = Study.from_settings(**changed(QUICK, sampling__method="retis"))
     done = study.run(tmp_path, platform="compiled", workers=1)
     runner = MoveRunner(study, done, platform="compiled", seed=1)
@@ -229,7 +229,7 @@ def test_the_current_paths_of_a_run_can_be_shot_from(tmp_path, small_climb):
         done.current_path(0, replica=-1)
 
 
-def test_a_rule_for_shooting_points_works_at_a_fixed_length(tmp_path, small_climb):
+def test_a_rule_for_shooting_points_works_at_a_fixed_length(tmp_path, small_bootstrap):
     study = Study.from_settings(**changed(QUICK, sampling__method="tps", sampling__tps={"length": 200, "replicas": 2}))
     done = study.run(tmp_path, platform="compiled", workers=1)
     runner = MoveRunner(study, done, platform="compiled", seed=1)
@@ -239,11 +239,14 @@ def test_a_rule_for_shooting_points_works_at_a_fixed_length(tmp_path, small_clim
     assert {trial.path.length for trial in trials if trial.path} == {200}
 
 
-
 def test_frames_are_counted_as_in_a_list(runner):
     path = runner.first_path(TisEnsemble(runner.classifier, -0.6))
     assert path.cut(1, -1).order().tolist() == path.order()[1:-1].tolist()
-    for outside in (lambda: path.snapshot(-path.length - 1), lambda: path.snapshot(path.length), lambda: path.cut(2, 2)):
+    for outside in (
+        lambda: path.snapshot(-path.length - 1),
+        lambda: path.snapshot(path.length),
+        lambda: path.cut(2, 2),
+    ):
         with pytest.raises(IndexError):
             outside()
 

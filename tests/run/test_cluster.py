@@ -64,7 +64,7 @@ def unfair(monkeypatch):
 
 @pytest.mark.parametrize("tables", [RETIS, FFS], ids=["retis", "ffs"])
 @pytest.mark.long_except("ffs")
-def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, small_climb, monkeypatch, tables):
+def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, small_bootstrap, monkeypatch, tables):
     counted, count = [], run_state.RunState._count
 
     def spy(self, table, records):
@@ -90,7 +90,7 @@ def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, smal
 
 
 @pytest.mark.long
-def test_cycles_that_only_fast_replicas_finished_wait_for_the_rest(tmp_path, unfair, small_climb, monkeypatch):
+def test_cycles_that_only_fast_replicas_finished_wait_for_the_rest(tmp_path, unfair, small_bootstrap, monkeypatch):
     def reason(self, found):
         cycles = [getattr(work_unit, "cycle", 0) for work_unit in self._run_state.state.work_units]
         return "wall_time" if max(cycles) - 1 > min(cycles) > 30 else None

@@ -46,7 +46,7 @@ def test_a_seed_gives_the_same_run_on_any_lanes_and_workers(straight, tmp_path, 
 
 @pytest.mark.parametrize("method", ["tis", "direct"])
 @pytest.mark.long_except("direct")
-def test_a_run_cut_into_tiny_sittings_is_the_same_run(tmp_path, monkeypatch, method):
+def test_a_run_cut_into_tiny_time_slices_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(QUICK, sampling__method=method)
     whole = run(tables, tmp_path / "whole")
     monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 0.01)

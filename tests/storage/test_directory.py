@@ -68,7 +68,7 @@ def test_files_stay_few_however_many_commits(tmp_path, monkeypatch):
     assert sum(done.records(table)["steps"].sum() for table in ("moves", "flux")) == done.result["md_steps"]
 
 
-def test_a_full_disk_loses_nothing_that_was_committed(tmp_path, monkeypatch, small_climb):
+def test_a_full_disk_loses_nothing_that_was_committed(tmp_path, monkeypatch, small_bootstrap):
     tables = changed(WELL, sampling__tis={"replicas": 4}, stop__relative_error=0.5)
     whole = run(tables, tmp_path / "whole").result
     run(changed(tables, stop={"md_steps": 1e5}), tmp_path / "out")

@@ -110,10 +110,10 @@ def test_a_path_longer_than_memory_streams_and_a_damaged_one_is_named(tmp_path, 
     start = rig.thermal()
     tracemalloc.start()
     (segment,) = rig.segments(Propagate(start, Until(0), 1500, 0.5))
-    lambda_max = tracemalloc.get_traced_memory()[1]
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     (file,) = tmp_path.glob("states/*")
-    assert lambda_max < file.stat().st_size / 10
+    assert peak < file.stat().st_size / 10
     path = Path.of(segment)
     assert positions_of(path.reversed().cut(3, 9)) == pytest.approx(positions_of(path)[-4:-10:-1])
     file.write_bytes(file.read_bytes()[:-8])

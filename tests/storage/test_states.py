@@ -34,7 +34,7 @@ def findings(done):
     return result, done.stored_states().tobytes(), sorted(path.xyz.tobytes() for path in done.paths())
 
 
-def growers(directory):
+def replicas_in(directory):
     return read_checkpoint(next(directory.glob("checkpoint-*.nc")), MethodState).work_units
 
 
@@ -43,11 +43,11 @@ class KilledError(Exception):
 
 
 def killed_when(condition, tables, out, monkeypatch, platform="compiled"):
-    """Commits after every volley or so, and dies without a last commit once `condition` holds for a replica."""
+    """Commits after every batch or so, and dies without a last commit once `condition` holds for a replica."""
 
     def watch(result):
         if list(out.glob("checkpoint-*.nc")) and any(
-            getattr(one, "tree", None) and condition(one) for one in growers(out)
+            getattr(one, "tree", None) and condition(one) for one in replicas_in(out)
         ):
             raise KilledError
 
@@ -70,7 +70,7 @@ def test_a_run_killed_in_mid_stage_with_its_states_on_disk_is_the_same_run(tmp_p
     monkeypatch.setattr(store, "LOOSE_BYTES", 8000)
     killed_when(lambda one: one.fired and one.tree.frames.files, tables, out, monkeypatch)
     shelved = json.loads((out / "manifest.json").read_text())["shelved"]
-    assert max(one.tree.frames.loose_bytes for one in growers(out) if one.tree) <= store.LOOSE_BYTES
+    assert max(one.tree.frames.loose_bytes for one in replicas_in(out) if one.tree) <= store.LOOSE_BYTES
 
     live = Run(out)
     last = len(live.stored_states()) - 1
