@@ -109,7 +109,7 @@ class Path:
         raise IndexError("no such frame")
 
     def cut(self, start: int, stop: int) -> "Path":
-        """Return the frames from `start` up to but not including `stop`. Neither index may be negative."""
+        """Return the frames from `start` up to but not including `stop`, counted as in a list's slice."""
         first_frame, last_frame, _ = slice(start, stop).indices(self.length)
         if first_frame >= last_frame:
             raise IndexError(f"a path of {self.length} frames has none from {start} up to {stop}")

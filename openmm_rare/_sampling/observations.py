@@ -93,11 +93,12 @@ class Observer:
         if interior:
             marks = np.arange(INTERIOR_FRAMES) + self._stream.at(cycle, ensemble - INSIDE).random()
             kept += [(Role.INTERIOR, -1, 1 + int(mark * (path.length - 2) / INTERIOR_FRAMES)) for mark in marks]
+        key = RecordKey(Phase.PRODUCTION, cycle, self._replica)
         for role, number, frame in kept:
             point = self._task.context.momenta.on_step(path.snapshot(frame))
             self._task.record(
                 "frames",
-                RecordKey(Phase.PRODUCTION, cycle, self._replica),
+                key,
                 ensemble=ensemble,
                 crossed=crossed,
                 reactive=reactive,

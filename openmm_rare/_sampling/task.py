@@ -51,9 +51,11 @@ class TaskContext:
     def record(self, table: str, key: RecordKey, steps: int = 0, **columns: Any) -> None:
         """Add a row to a table. Every one of the table's own columns must be given by name, and no other."""
         names, rows = self.tables[table].names, self._rows[table]
-        if len(columns) != len(names):
-            raise TypeError(f"a record of '{table}' has the columns {names}, and not {tuple(columns)}")
-        rows.append((*key, steps, *[columns[name] for name in names]))
+        if tuple(columns) != names:  # in the table's order they need no sorting, which is faster
+            if columns.keys() != set(names):
+                raise TypeError(f"a record of '{table}' has the columns {names}, and not {tuple(columns)}")
+            columns = {name: columns[name] for name in names}
+        rows.append((*key, steps, *columns.values()))
         self.steps += steps
         if len(rows) >= _LOOSE_ROWS:
             self._pack(table)

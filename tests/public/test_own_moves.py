@@ -233,7 +233,8 @@ def test_a_rule_for_shooting_points_works_at_a_fixed_length(tmp_path, small_boot
     study = Study.from_settings(**changed(QUICK, sampling__method="tps", sampling__tps={"length": 200, "replicas": 2}))
     done = study.run(tmp_path, platform="compiled", workers=1)
     runner = MoveRunner(study, done, platform="compiled", seed=1)
-    assert isinstance(ensemble := runner.ensembles[0], FixedLengthEnsemble)
+    ensemble = runner.ensembles[0]
+    assert isinstance(ensemble, FixedLengthEnsemble)
     on_the_barrier = WeightedShooting(lambda path: np.exp(-20 * path.order() ** 2))
     trials = [runner.play(on_the_barrier, done.current_path(), ensemble) for _ in range(100)]
     assert {trial.path.length for trial in trials if trial.path} == {200}
