@@ -12,13 +12,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if (mark := item.get_closest_marker("long_except")) and not any(text in item.name for text in mark.args):
-            item.add_marker(pytest.mark.long)
-
-
 @pytest.fixture(scope="session", autouse=True)
 def _own_code_cache(tmp_path_factory):
     """One cache for all test processes, and not the user's."""

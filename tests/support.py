@@ -27,6 +27,11 @@ WELL = {
 LANGEVIN = {"kind": "langevin", "timestep": 0.025, "temperature": 0.2, "friction": 1}
 
 
+def long(*values):
+    """One case of a parametrized test, which runs only with -m long."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def changed(tables, **changes):
     """A copy with whole tables replaced, or with keys changed where the name is `table__key`."""
     tables = copy.deepcopy(tables)

@@ -48,9 +48,9 @@ def test_the_tutorial_goes_from_a_pdb_file_to_a_valid_run_file(tmp_path, monkeyp
     )
 
 
-def test_ci_runs_the_readmes_test_command():
+def test_ci_runs_the_readmes_test_command_and_then_the_long_tests():
     (command,) = [block for block in blocks("README.md", "sh") if "pytest" in block]
-    assert command in (ROOT / ".ci/run").read_text()
+    assert "pytest -m long\n" in (ROOT / ".ci/run").read_text().partition(command)[2]
 
 
 def test_the_worked_move_runs(tmp_path, monkeypatch):

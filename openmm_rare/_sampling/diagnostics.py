@@ -18,7 +18,7 @@ _MOST_DRIFT = 3.5  # standard errors between the two halves of the run
 _MOST_UPWARD_DRIFT = 2.5  # stricter, since paths that have yet to find their best way give a rate that is too low
 _MOST_REACTED = 0.03
 
-RUN_LONGER = "Run the same command again with a tighter [stop] rule."
+RUN_LONGER = "To go on, run the same command again with a [stop] rule that allows more steps."
 
 
 def convergence_warnings(rate: Factor, factors: dict[str, Factor]) -> list[str]:

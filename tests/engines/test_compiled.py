@@ -10,7 +10,7 @@ from expressions import EVERY_FUNCTION, EXPRESSIONS, by_openmm, system_of
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
-from support import WELL, Rig, changed
+from support import WELL, Rig, changed, long
 
 from openmm_rare import InputError, Study
 from openmm_rare._engines import choice
@@ -47,8 +47,7 @@ def test_random_expressions_match_openmm(texts):
     compare_expressions(texts)
 
 
-@pytest.mark.parametrize("variant", ["no cutoff", "switched in a triclinic box"])
-@pytest.mark.long_except("switched")
+@pytest.mark.parametrize("variant", [long("no cutoff"), "switched in a triclinic box"])
 def test_pair_forces_match_openmm(variant):
     simulation = molecules.mixture(mm.VerletIntegrator(0.002), periodic=variant != "no cutoff")
     system = simulation.system

@@ -4,7 +4,19 @@ import math
 
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, WELL_RATE, assert_agrees, brownian_rate, changed, deviation, double_well, need, run
+from support import (
+    LANGEVIN,
+    WELL,
+    WELL_RATE,
+    assert_agrees,
+    brownian_rate,
+    changed,
+    deviation,
+    double_well,
+    long,
+    need,
+    run,
+)
 
 from openmm_rare import InputError, Result, RunError, Study
 from openmm_rare._methods.ffs import rosenbluth
@@ -32,8 +44,7 @@ def jumpy_rate(tmp_path_factory):
     return run(tables, tmp_path_factory.mktemp("direct")).result.rate
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.long_except("[ffs]")
+@pytest.mark.parametrize("scheme", ["ffs", long("branched-growth"), long("rosenbluth")])
 def test_the_maier_stein_numbers_are_the_papers(tmp_path, scheme):
     done = maier_stein(scheme, tmp_path)
     result = done.result
@@ -50,8 +61,7 @@ def test_the_maier_stein_numbers_are_the_papers(tmp_path, scheme):
         assert all(0.2 < stage["points"] / first["points"] < 5 for stage in result["stages"])
 
 
-@pytest.mark.parametrize(("platform", "error"), [("Reference", 0.1), ("CUDA", 0.1), ("HIP", 0.1)])
-@pytest.mark.long_except("CUDA", "HIP")
+@pytest.mark.parametrize(("platform", "error"), [long("Reference", 0.1), ("CUDA", 0.1), ("HIP", 0.1)])
 def test_openmm_gives_the_maier_stein_rate(tmp_path, platform, error):
     need(platform)
     settings = {
@@ -71,12 +81,11 @@ def test_openmm_gives_the_maier_stein_rate(tmp_path, platform, error):
         {"sampling__method": "branched-growth"},
         {"sampling__method": "rosenbluth"},
         {"sampling__interfaces": [-0.6]},
-        {"sampling__order": "floor(4*x)"},
-        {"sampling__interfaces": [-0.8, -0.6, "x^3 > -0.05", "x > -0.1 or -0.5 < x < -0.49"]},
+        long({"sampling__order": "floor(4*x)"}),
+        long({"sampling__interfaces": [-0.8, -0.6, "x^3 > -0.05", "x > -0.1 or -0.5 < x < -0.49"]}),
     ],
     ids=str,
 )
-@pytest.mark.long_except("[{}]", "sampling__method", "[-0.6]")
 def test_every_way_to_ask_gives_the_brownian_rate(tmp_path, changes):
     tables = changed(FFS, **changes)
     tables["sampling"][tables["sampling"]["method"]] = {"replicas": 8}
@@ -107,8 +116,7 @@ def test_rosenbluth_without_its_weights_is_caught(tmp_path, jumpy_rate, monkeypa
     assert deviation(rate, jumpy_rate.value, jumpy_rate.stderr) < -3.5
 
 
-@pytest.mark.parametrize("copies", [1, 16])
-@pytest.mark.long_except("[1]")
+@pytest.mark.parametrize("copies", [1, long(16)])
 def test_openmm_goes_on_from_a_state_with_its_velocity(tmp_path, jumpy_rate, copies):
     tables = changed(
         JUMPY, stop__relative_error=0.1, sampling__interfaces=[-0.9, -0.5, -0.2], sampling__ffs__replicas=4
@@ -149,8 +157,7 @@ def test_two_channels_and_a_state_that_is_no_product(tmp_path):
     assert_agrees(run(changed(tables, sampling__products=["right"]), tmp_path / "one").result.rate, right)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.long_except("[ffs]")
+@pytest.mark.parametrize("scheme", ["ffs", long("branched-growth"), long("rosenbluth")])
 def test_weighted_paths_are_as_long_as_those_of_brute_force(tmp_path, scheme):
     tables = changed(JUMPY, dynamics__steps_per_frame=4, output__paths=400)
     direct = run(

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, Rig, assert_agrees, changed, double_well, run
+from support import LANGEVIN, WELL, Rig, assert_agrees, changed, double_well, long, run
 
 from openmm_rare import InputError, Study
 from openmm_rare._engines.base import Propagate, Until
@@ -29,8 +29,8 @@ def exact_flux(kT=0.2):
 @pytest.mark.parametrize(
     ("platform", "changes"),
     [
-        ("compiled", {"dynamics__friction": 40}),
-        ("Reference", {"stop__relative_error": 0.1}),
+        long("compiled", {"dynamics__friction": 40}),
+        long("Reference", {"stop__relative_error": 0.1}),
         (
             "compiled",
             {
@@ -41,7 +41,6 @@ def exact_flux(kT=0.2):
     ],
     ids=["nvt", "openmm", "nve"],
 )
-@pytest.mark.long_except("[nve]")
 def test_the_improved_flux_is_the_counted_one(tmp_path, platform, changes):
     result = run(changed(NEAR, **changes), tmp_path, platform).result
     assert (result["flux_kind"], result["flux"]) == ("improved", result["improved_flux"])

@@ -2,7 +2,19 @@
 
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, WELL_RATE, assert_agrees, brownian_rate, changed, deviation, double_well, need, run
+from support import (
+    LANGEVIN,
+    WELL,
+    WELL_RATE,
+    assert_agrees,
+    brownian_rate,
+    changed,
+    deviation,
+    double_well,
+    long,
+    need,
+    run,
+)
 
 from openmm_rare import Result, Study
 from openmm_rare._paths.moves import shoot
@@ -14,9 +26,8 @@ def test_the_quadrature_gives_the_known_value():
 
 @pytest.mark.parametrize(
     ("platform", "error"),
-    [("compiled", 0.04), ("Reference", 0.12), ("CPU", 0.2), ("OpenCL", 0.3), ("CUDA", 0.15), ("HIP", 0.15)],
+    [long("compiled", 0.04), long("Reference", 0.12), ("CPU", 0.2), long("OpenCL", 0.3), ("CUDA", 0.15), ("HIP", 0.15)],
 )
-@pytest.mark.long_except("CPU", "CUDA", "HIP")
 def test_tis_gives_the_brownian_rate(tmp_path, small_bootstrap, platform, error):
     need(platform)
     tables = changed(WELL, stop__relative_error=error)
@@ -24,6 +35,14 @@ def test_tis_gives_the_brownian_rate(tmp_path, small_bootstrap, platform, error)
     assert result.converged
     assert result.rate.relative_error <= error
     assert_agrees(result.rate, WELL_RATE)
+
+
+@pytest.mark.long
+def test_default_retis_gives_the_brownian_rate_closely_enough_to_catch_a_quarter(tmp_path):
+    result = run(changed(WELL, sampling__method="retis", stop__relative_error=0.04), tmp_path).result
+    assert result.converged
+    assert_agrees(result.rate, WELL_RATE)
+    assert min(abs(deviation(result.rate, factor * WELL_RATE)) for factor in (0.75, 1.25)) > 3.5
 
 
 def test_shooting_without_the_length_factor_is_caught(tmp_path, monkeypatch):
@@ -34,19 +53,18 @@ def test_shooting_without_the_length_factor_is_caught(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"sampling__tis": {"path_end": "interface"}},
-        {"sampling__tis": {"path_end": "interface", "exchange": False}},
-        {"sampling__tis": {"exchange": False}},
+        long({"sampling__tis": {"path_end": "interface"}}),
+        long({"sampling__tis": {"path_end": "interface", "exchange": False}}),
+        long({"sampling__tis": {"exchange": False}}),
         {"sampling__interfaces": [-0.7, -0.5, -0.3]},
-        {"sampling__interfaces": [-0.95, -0.5]},
-        {"sampling__interfaces": [-0.5]},
-        {"sampling__order": "floor(4*x)"},
-        {"sampling__interfaces": [-0.8, -0.6, "x^3 > -0.05", "x > -0.1 or -0.5 < x < -0.49"]},
+        long({"sampling__interfaces": [-0.95, -0.5]}),
+        long({"sampling__interfaces": [-0.5]}),
+        long({"sampling__order": "floor(4*x)"}),
+        long({"sampling__interfaces": [-0.8, -0.6, "x^3 > -0.05", "x > -0.1 or -0.5 < x < -0.49"]}),
         {"sampling__method": "direct"},
     ],
     ids=str,
 )
-@pytest.mark.long_except("-0.7", "direct")
 def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
     result = run(changed(WELL, **changes), tmp_path).result
     assert result.converged
@@ -63,8 +81,7 @@ def test_frames_so_far_apart_that_paths_jump_over_interfaces(tmp_path, path_end)
     assert_agrees(tis, direct.value, direct.stderr)
 
 
-@pytest.mark.parametrize("method", ["tis", "direct"])
-@pytest.mark.long_except("direct")
+@pytest.mark.parametrize("method", [long("tis"), long("retis"), "direct"])
 def test_canonical_starting_points_give_transition_state_theory_in_one_dimension(tmp_path, method):
     """With no friction nothing turns back on the barrier, so the theory is exact."""
     kT, x = 0.3, np.linspace(-3, 0, 10001)
@@ -75,17 +92,17 @@ def test_canonical_starting_points_give_transition_state_theory_in_one_dimension
 
 
 @pytest.mark.long
-def test_one_particle_above_the_barrier_crosses_once_a_period(tmp_path):
+@pytest.mark.parametrize("method", ["tis", "retis"])
+def test_one_particle_above_the_barrier_crosses_once_a_period(tmp_path, method):
     x = np.sqrt(1 + np.sqrt(1.5)) * np.sin(np.linspace(0, np.pi / 2, 200_001)[1:-1])
     half_period = 2 * np.trapezoid(1 / np.sqrt(2 * (0.5 - double_well(x))), x)
     tables = changed(WELL, dynamics={"kind": "nve", "timestep": 0.01, "energy": 0.5}, stop__relative_error=0.02)
-    result = run(tables, tmp_path).result
+    result = run(changed(tables, sampling__method=method), tmp_path).result
     assert result["crossing_probability"]["value"] == 1
     assert_agrees(result.rate, 1 / half_period)
 
 
-@pytest.mark.parametrize("method", ["tis", "direct"])
-@pytest.mark.long_except("direct")
+@pytest.mark.parametrize("method", [long("tis"), "direct"])
 def test_two_channels_get_their_true_weights(tmp_path, method):
     """The near barrier is the higher one, so the side that makes most excursions makes fewest transitions."""
 
@@ -123,12 +140,13 @@ def test_tis_agrees_with_brute_force_on_states_that_depend_on_velocity(tmp_path)
 
 
 @pytest.mark.long
-def test_the_flux_of_the_low_barrier_dimer_is_the_papers(tmp_path):
+def test_the_flux_and_the_rate_of_the_low_barrier_dimer_are_the_papers(tmp_path):
     """Its first interface lies outside A, so only crossings that come straight from A may count."""
-    settings = {"seed": 1, "sampling.interfaces": [1.2], "stop.md_steps": 4e7}
-    result = Study.from_file("dimer-low-tis", settings).run(tmp_path, platform="compiled", workers=1).result
+    result = Study.from_file("dimer-low-tis", {"seed": 1}).run(tmp_path, platform="compiled", workers=1).result
+    assert result.converged
     assert result.estimate("flux").relative_error < 0.05
     assert_agrees(result.estimate("flux"), 0.2334, 0.0003)
+    assert_agrees(result.rate, 6.9e-5, 6e-7)
 
 
 def test_a_drift_gives_the_rate_of_its_potential(tmp_path):

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import WELL, assert_agrees, changed, frictionless_rate, run
+from support import WELL, assert_agrees, changed, frictionless_rate, long, run
 
 from openmm_rare import InputError, Result, Study, lj_cluster
 from openmm_rare._runner import loop
@@ -69,13 +69,12 @@ def test_the_error_covers_pools_that_lose_a_mechanism(switches):
     assert abs(found - exact) < 3.5 * np.sqrt(variance) + bias
 
 
-@pytest.mark.parametrize(("platform", "given"), [("compiled", False), ("Reference", True)])
-@pytest.mark.long_except("compiled")
-def test_one_run_gives_the_rate_at_every_temperature(tmp_path, platform, given):
+@pytest.mark.parametrize(("platform", "given", "error"), [("compiled", False, 0.2), long("Reference", True, 0.3)])
+def test_one_run_gives_the_rate_at_every_temperature(tmp_path, platform, given, error):
     """Without friction, a path needs the barrier's energy and has kT more on average."""
     own = {"reference_rate": frictionless_rate(0.4), "live_paths": 32} if given else {}
     result = run(
-        changed(NESTED, **{"sampling__nested-tps": OWN | own}, stop__relative_error=1), tmp_path, platform
+        changed(NESTED, **{"sampling__nested-tps": OWN | own}, stop__relative_error=error), tmp_path, platform
     ).result
     hot, *entries = map(Result, result["by_temperature"])
     assert [entry["temperature"] for entry in entries] == [0.4, 0.2, 0.1]
@@ -85,8 +84,8 @@ def test_one_run_gives_the_rate_at_every_temperature(tmp_path, platform, given):
     for entry in entries[1:]:
         kT = entry["temperature"]
         for key, exact in (("rate", frictionless_rate(kT)), ("mean_path_energy", kT), ("heat_capacity", 1.0)):
-            found = entry.estimate(key)
-            assert abs(np.log(found.value / exact)) < 2 * np.log(found.ci95[1] / found.value), key
+            assert entry.estimate(key).relative_error <= error, key
+            assert_agrees(entry.estimate(key), exact)
     assert result["rate"] == entries[-1]["rate"]
     curve = result["density_of_states"]
     assert curve["log_volume"][50] == pytest.approx(np.log(curve["energy"][50] / 3), abs=4.5 * curve["stderr"][50])

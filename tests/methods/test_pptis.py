@@ -3,7 +3,7 @@
 import mdtraj
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, cli, double_well, run
+from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, cli, double_well, long, run
 
 from openmm_rare import InputError, Study
 from openmm_rare._statistics.errors import Mean
@@ -41,13 +41,12 @@ def test_the_recursion_solves_a_walk_that_remembers_its_last_step():
 @pytest.mark.parametrize(
     ("platform", "changes"),
     [
-        ("compiled", {}),
-        ("compiled", {"sampling__interfaces": [-0.8, -0.4, 0.0, 0.4, 0.8], "sampling__pptis": {"move": "one-way"}}),
+        long("compiled", {}),
+        long("compiled", {"sampling__interfaces": [-0.8, -0.4, 0.0, 0.4, 0.8], "sampling__pptis": {"move": "one-way"}}),
         ("Reference", {"stop__relative_error": 0.2}),
     ],
     ids=str,
 )
-@pytest.mark.long_except("Reference")
 def test_both_rates_and_their_ratio(tmp_path, platform, changes):
     result = run(changed(PPTIS, **changes), tmp_path, platform).result
     assert result.warnings == []
@@ -114,11 +113,10 @@ def escape_rate(tmp_path_factory):
     ("platform", "changes"),
     [
         ("compiled", {"states__A": "x < -0.6"}),
-        ("Reference", {"sampling__time-tis": {"durations": [12, 20, 40, 120]}, "stop__relative_error": 0.3}),
+        long("Reference", {"sampling__time-tis": {"durations": [12, 20, 40, 120]}, "stop__relative_error": 0.3}),
     ],
     ids=["automatic", "given"],
 )
-@pytest.mark.long_except("[automatic]")
 def test_time_finds_the_product_and_the_rate(tmp_path, escape_rate, platform, changes):
     done = run(changed(TIME, **changes), tmp_path, platform)
     assert done.result.warnings == []

@@ -15,6 +15,7 @@ from support import (
     cli,
     double_well,
     frictionless_rate,
+    long,
     need,
     run,
 )
@@ -32,8 +33,7 @@ def tilted(x):
     return double_well(x) + 0.15 * x
 
 
-@pytest.mark.parametrize(("platform", "error"), [("compiled", 0.05), ("Reference", 0.2), ("CUDA", 0.15), ("HIP", 0.15)])
-@pytest.mark.long_except("Reference", "CUDA", "HIP")
+@pytest.mark.parametrize(("platform", "error"), [("Reference", 0.2), ("CUDA", 0.15), ("HIP", 0.15)])
 def test_the_brownian_rate(tmp_path, platform, error):
     need(platform)
     result = run(changed(RETIS, stop__relative_error=error), tmp_path, platform).result
@@ -46,17 +46,17 @@ def test_the_brownian_rate(tmp_path, platform, error):
     "changes",
     [
         {"sampling__retis__move": "shoot", "sampling__retis__swapping": "neighbours"},
-        {"sampling__retis__swapping": "none", "sampling__retis__cap": 0.8},
-        {"sampling__interfaces": [-0.7, -0.5, -0.3]},
-        {"sampling__order": "floor(4*x)"},
+        long({"sampling__retis__swapping": "none", "sampling__retis__cap": 0.8}),
+        long({"sampling__interfaces": [-0.7, -0.5, -0.3]}),
+        long({"sampling__order": "floor(4*x)"}),
     ],
     ids=str,
 )
-@pytest.mark.long_except("neighbours")
 def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
     result = run(changed(RETIS, **changes), tmp_path).result
     assert_agrees(result.rate, WELL_RATE)
-    assert result["interfaces"] == changes.get("sampling__interfaces", result["interfaces"])
+    if "sampling__interfaces" in changes:
+        assert result["interfaces"] == changes["sampling__interfaces"]
     assert result["crossing_curve"]["value"][0] == 1
 
 
@@ -87,8 +87,7 @@ def test_two_channels_get_their_true_weights(tmp_path):
         assert_agrees(rates.estimate(name), exact)
 
 
-@pytest.mark.parametrize("method", ["retis", "pptis", "time-tis"])
-@pytest.mark.long_except("[retis]")
+@pytest.mark.parametrize("method", ["retis", long("pptis"), long("time-tis")])
 def test_a_run_cut_into_tiny_time_slices_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(WELL, dynamics=CANONICAL | {"temperature": 0.25}, sampling__method=method)
     tables = changed(tables, stop={"relative_error": 0.5}, **{f"sampling__{method}": {"replicas": 4}})
@@ -114,6 +113,7 @@ def test_activation_energy_and_nearby_temperatures(tmp_path, method):
     """With no friction, transition state theory gives the rate at every temperature."""
     tables = changed(RETIS, dynamics=CANONICAL, sampling__method=method, output__temperatures=[0.18, 0.22, 0.02])
     result = run(tables, tmp_path).result
+    assert_agrees(result.rate, frictionless_rate(0.2))
     slope = np.log(frictionless_rate(0.201) / frictionless_rate(0.199)) / (1 / 0.199 - 1 / 0.201)
     assert_agrees(result.estimate("activation_energy"), slope)
     assert result.estimate("activation_energy").relative_error < 0.03

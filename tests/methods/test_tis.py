@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, changed, run
+from support import LANGEVIN, WELL, changed, long, run
 
 from openmm_rare import InputError, RunError
 from openmm_rare._sampling.bootstrap.levels import next_level
@@ -89,7 +89,7 @@ def test_a_short_run_says_that_it_is_short(tmp_path):
     result = run(changed(WELL, stop={"md_steps": 3e6}, sampling__tis={"burn_in": 1, "replicas": 400}), tmp_path).result
     assert result.rate is not None
     assert (result.converged, result["stop_reason"]) == (False, "md_steps")
-    assert "tighter [stop]" in warning_about(result, "Too few independent samples")
+    assert "allows more steps" in warning_about(result, "Too few independent samples")
 
 
 @pytest.mark.long
@@ -106,9 +106,9 @@ def test_a_product_on_the_slope_has_no_plateau(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "sampling", [{"order": "x", "interfaces": [-0.9]}, {"order": "x", "interfaces": [-0.9, 0.0]}, {"method": "direct"}]
+    "sampling",
+    [long({"order": "x", "interfaces": [-0.9]}), {"order": "x", "interfaces": [-0.9, 0.0]}, long({"method": "direct"})],
 )
-@pytest.mark.long_except("sampling1")
 def test_no_success_gives_an_upper_bound_and_never_zero(tmp_path, sampling):
     """The true rate is about 2e-22. The second case stops while its first paths are still growing."""
     tables = changed(WELL, dynamics__temperature=0.02, sampling=sampling | {"search": False}, stop={"md_steps": 1e6})

@@ -110,7 +110,7 @@ def exact_committor(x):
 
 @pytest.mark.parametrize("platform", ["compiled", "Reference"])
 def test_committors_follow_quadrature(tmp_path, platform):
-    x = np.linspace(-0.6, 0.6, 13)
+    x = np.append(np.linspace(-0.6, 0.6, 13), [0, 0, 0])
     tables = changed(COMMITTOR, sampling__committor={"structures": saved(tmp_path / "line.nc", x)})
     done = run(tables, tmp_path / "out", platform)
     found = done.result["committors"]
@@ -120,9 +120,11 @@ def test_committors_follow_quadrature(tmp_path, platform):
     exact = exact_committor(x)
     assert stats.chi2.sf(np.sum(shots * (values - exact) ** 2 / (exact * (1 - exact))), len(x)) > 1e-3
     assert found[3]["ci95"] == pytest.approx(stats.binomtest(round(values[3] * shots[3]), shots[3]).proportion_ci()[:])
-    assert set(done.result["transition_states"]) <= {6}
+    on_top = [number for number in (6, 13, 14, 15) if found[number]["ci95"][0] <= 0.5 <= found[number]["ci95"][1]]
+    assert len(on_top) >= 2
+    assert done.result["transition_states"] == on_top
     assert done.result["committor_histogram"]["spread"] == pytest.approx(
-        exact.std(ddof=1), abs=3.5 * 0.02 / np.sqrt(12)
+        exact.std(ddof=1), abs=3.5 * 0.02 / np.sqrt(len(x) - 1)
     )
 
     assert cli("export", done.directory).returncode == 0

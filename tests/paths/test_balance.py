@@ -7,6 +7,7 @@ import math
 import numpy as np
 import pytest
 from harness import LIMIT, drawn, evolved, world, worst_shift
+from support import long
 
 from openmm_rare._methods.tps_rate.windows import fixed_move
 from openmm_rare._paths.ensembles.duration import DurationEnsemble
@@ -103,8 +104,7 @@ def test_a_move_in_a_tis_ensemble(kind, name):
     assert tis_shift(kind, name) < LIMIT
 
 
-@pytest.mark.parametrize("name", ["cbmc", "jets"])
-@pytest.mark.long_except("cbmc")
+@pytest.mark.parametrize("name", ["cbmc", long("jets")])
 def test_a_bias_that_is_not_cancelled_is_caught(name, monkeypatch):
     monkeypatch.setattr(cbmc if name == "cbmc" else jets, "accepts", lambda new, old, u_accept: True)
     assert tis_shift("langevin", name) > LIMIT
@@ -152,9 +152,8 @@ def test_the_fence_weights_are_those_of_the_rule():
 
 
 @pytest.mark.parametrize(
-    ("assign", "weighted"), [(swap_infinitely, True), (swap_neighbours, True), (swap_infinitely, False)]
+    ("assign", "weighted"), [(swap_infinitely, True), long(swap_neighbours, True), long(swap_infinitely, False)]
 )
-@pytest.mark.long_except("infinitely-True")
 def test_all_of_retis_together(assign, weighted):
     kind = "langevin"
     classifier, context = world(kind).classifier, world(kind).context

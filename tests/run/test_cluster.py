@@ -15,7 +15,7 @@ import psutil
 import pytest
 import tomlkit
 from distributed import Client, LocalCluster
-from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, cli, command, double_well, need, run
+from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, cli, command, double_well, long, need, run
 
 from openmm_rare import InputError, Run, RunError
 from openmm_rare._executors import dispatcher
@@ -62,8 +62,7 @@ def unfair(monkeypatch):
     monkeypatch.setattr(dispatcher, "wait", lambda *_: pools[-1].deliver())
 
 
-@pytest.mark.parametrize("tables", [RETIS, FFS], ids=["retis", "ffs"])
-@pytest.mark.long_except("ffs")
+@pytest.mark.parametrize("tables", [long(RETIS), FFS], ids=["retis", "ffs"])
 def test_the_order_of_arrival_does_not_favour_short_paths(tmp_path, unfair, small_bootstrap, monkeypatch, tables):
     counted, count = [], run_state.RunState._count
 
@@ -228,8 +227,7 @@ def fake_queue(folder, refusal=None):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for the queue needs setsid")
-@pytest.mark.parametrize(("queue", "directive"), [("slurm", "#SBATCH --gres=gpu:1"), ("pbs", "ngpus=1")])
-@pytest.mark.long_except("pbs")
+@pytest.mark.parametrize(("queue", "directive"), [long("slurm", "#SBATCH --gres=gpu:1"), ("pbs", "ngpus=1")])
 def test_jobs_in_a_queue_become_workers_and_end_with_the_run(tmp_path, queue, directive):
     options = {"interface": "lo", "worker_extra_args": ["--no-dashboard"], "local_directory": str(tmp_path)}
     options["job_extra_directives"] = ["--qos=long"]

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tomlkit
-from support import WELL, WELL_RATE, assert_agrees, changed, cli, command, run
+from support import WELL, WELL_RATE, assert_agrees, changed, cli, command, long, run
 
 from openmm_rare import InputError, Run, RunError, Study
 from openmm_rare._runner import loop
@@ -35,8 +35,7 @@ def copied(straight, tmp_path):
     return shutil.copytree(straight.directory, tmp_path / "moved")
 
 
-@pytest.mark.parametrize(("workers", "copies"), [(1, 3), (2, 64), (3, 200)])
-@pytest.mark.long_except("2-64")
+@pytest.mark.parametrize(("workers", "copies"), [long(1, 3), (2, 64), long(3, 200)])
 def test_a_seed_gives_the_same_run_on_any_lanes_and_workers(straight, tmp_path, workers, copies):
     other = run(QUICK, tmp_path, workers=workers, copies=copies)
     assert findings(other) == findings(straight)
@@ -44,8 +43,7 @@ def test_a_seed_gives_the_same_run_on_any_lanes_and_workers(straight, tmp_path, 
     assert [path.xyz.tolist() for path in other.paths()] == [path.xyz.tolist() for path in straight.paths()]
 
 
-@pytest.mark.parametrize("method", ["tis", "direct"])
-@pytest.mark.long_except("direct")
+@pytest.mark.parametrize("method", [long("tis"), "direct"])
 def test_a_run_cut_into_tiny_time_slices_is_the_same_run(tmp_path, monkeypatch, method):
     tables = changed(QUICK, sampling__method=method)
     whole = run(tables, tmp_path / "whole")
@@ -141,8 +139,7 @@ def test_an_owner_that_was_taken_for_dead_commits_no_more(copied):
     assert ((copied / "manifest.json").read_bytes(), (copied / "lock").read_bytes()[:5]) == (before, b"node7")
 
 
-@pytest.mark.parametrize("method", ["retis", "ffs"])
-@pytest.mark.long_except("retis")
+@pytest.mark.parametrize("method", ["retis", long("ffs")])
 def test_kills_at_random_instants_lose_nothing(method):
     script = Path(__file__).parents[2] / "benchmarks/survival.py"
     done = subprocess.run([sys.executable, script, "3", method], capture_output=True, text=True, timeout=900)

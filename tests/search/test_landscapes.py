@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from planar import HARD, evaluate
-from support import WELL, WELL_RATE, assert_agrees, brownian_rate, changed, cli, run
+from support import WELL, WELL_RATE, assert_agrees, brownian_rate, changed, cli, long, run
 
 from openmm_rare import InputError
 from openmm_rare._results.export import export
@@ -32,12 +32,11 @@ def test_the_solver_agrees_with_quadrature_where_the_variables_separate():
     [
         ("two-routes", "retis", 1),
         ("slow-gate", "retis", 1),
-        ("two-routes", "retis", 2),
-        ("slow-gate", "tis", 2),
-        ("switchback", "ffs", 1),
+        long("two-routes", "retis", 2),
+        long("slow-gate", "tis", 2),
+        long("switchback", "ffs", 1),
     ],
 )
-@pytest.mark.long_except("retis-1")
 def test_a_misleading_order_parameter_gives_the_right_rate(tmp_path, name, method, seed):
     result = run(tables(HARD[name], method, seed, relative_error=0.3), tmp_path).result
     assert (result.converged, result.warnings, result["order_built"]) == (True, [], True)
@@ -132,8 +131,7 @@ def test_an_adequate_order_parameter_is_kept(tmp_path):
     assert_agrees(result.rate, HARD["easy"].exact_rate())
 
 
-@pytest.mark.parametrize("method", ["tis", "retis", "ffs", "branched-growth", "rosenbluth"])
-@pytest.mark.long_except("[tis]")
+@pytest.mark.parametrize("method", ["tis", long("retis"), long("ffs"), long("branched-growth"), long("rosenbluth")])
 def test_no_order_parameter_is_needed(tmp_path, method):
     result = run(changed(WELL, sampling={"method": method}, stop__relative_error=0.15), tmp_path).result
     assert result["order_built"]

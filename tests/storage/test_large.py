@@ -8,7 +8,7 @@ import formats
 import mdtraj
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, Rig, assert_agrees, changed, cli, positions_of, run
+from support import LANGEVIN, WELL, Rig, assert_agrees, changed, cli, long, positions_of, run
 
 from openmm_rare import InputError, Run, RunError, Study
 from openmm_rare._engines.base import Propagate, Until
@@ -43,8 +43,7 @@ def large(monkeypatch):
     monkeypatch.setattr(disk, "HELD_BYTES", 200)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.long_except("[retis]", "[ffs]")
+@pytest.mark.parametrize("method", [name if name in ("retis", "ffs") else long(name) for name in METHODS])
 def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, monkeypatch, method):
     own, dynamics = METHODS[method]
     tables = changed(HOT, sampling={"method": method, "order": "x"} | own, dynamics=dynamics or HOT["dynamics"])

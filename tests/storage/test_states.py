@@ -9,7 +9,7 @@ import numpy as np
 import openmm as mm
 import pytest
 from openmm import app, unit
-from support import LANGEVIN, WELL, changed, cli, run
+from support import LANGEVIN, WELL, changed, cli, long, run
 
 from openmm_rare import InputError, Run, RunError, Study, wca_dimer
 from openmm_rare._engines import choice
@@ -105,8 +105,7 @@ def test_trials_from_one_state_never_repeat_across_resumes_and_workers(tmp_path,
     assert len(np.unique(states["order"])) == len(states) > 300
 
 
-@pytest.mark.parametrize("platform", ["compiled", "Reference"])
-@pytest.mark.long_except("Reference")
+@pytest.mark.parametrize("platform", [long("compiled"), "Reference"])
 def test_an_exported_state_loads_and_goes_on_along_its_path(tmp_path, platform):
     """In leapfrog the stored velocity is the last step's displacement, but for the noise that came after."""
     settings = {

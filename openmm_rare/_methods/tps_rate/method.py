@@ -35,8 +35,7 @@ from openmm_rare._sampling.papers import TPS_PAPER
 from openmm_rare._sampling.phases import BootstrappedState, MonteCarloMethod
 from openmm_rare._sampling.records import MOVES, Phase, Table
 from openmm_rare._sampling.spec import MethodSpec, ReplicaSettings
-from openmm_rare._sampling.tuning import SHOT_STEPS, optimal_samples, tuned_kicks
-from openmm_rare._statistics.errors import Factor
+from openmm_rare._sampling.tuning import SHOT_STEPS, optimal_samples, ratio_variance, tuned_kicks
 from openmm_rare._systems.physics import Physics
 from openmm_rare._tags import stored
 
@@ -158,9 +157,7 @@ class TpsRate(MonteCarloMethod[TpsRateState, TpsRatePlan, TpsRateAccumulator]):
         tried, fluxes = sums["tried"].sum(axis=(0, 1)), flux_factors(plan, sums, 1.0)
         variances = [sum(math.sqrt(flux.scatter.variance) if flux else 1.0 for flux in fluxes) ** 2]
         for number in range(1, len(tried)):
-            passed = sums["passed"][..., number]
-            measured = Factor.ratio(passed, sums["tried"][..., number]).scatter.variance if passed.any() else 1.0
-            variances.append(min(1.0, max(measured, 1 / tried[number])))
+            variances.append(ratio_variance(sums["passed"][..., number], sums["tried"][..., number]))
         wanted = optimal_samples(np.array(variances), tried, sums["steps"].sum(axis=(0, 1)) / tried + SHOT_STEPS)
         moves = np.clip(np.rint(wanted * _MEAN_MOVES / wanted[1:].mean()), 1, _MOST_MOVES)
         return replace(plan, moves=tuple(moves.astype(int).tolist()))
