@@ -5,6 +5,7 @@ that does not shifts their length, their highest order parameter or their energy
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -23,7 +24,7 @@ from openmm_rare._runner.study import Study
 
 __all__ = ["check_detailed_balance"]
 
-_LIMIT = 4.0  # standard errors. A right move exceeds it in one of the twelve comparisons about once in 500 tests
+_LIMIT = 4.0  # standard errors. By Student's law a right move exceeds it in at most 1 test of 500
 _TRAJECTORIES = 64  # independent ones. The errors come from the scatter between them
 _WARM_UP, _FRAMES, _MOST_FRAMES = 1024, 512, 2**20  # of each
 _NVE_THINNING = 8
@@ -74,9 +75,13 @@ def check_detailed_balance(
     before, origins = _equilibrium_paths(runner, ensemble, paths)
     context, checked = replace(runner.context, kick_size=kick_size), UserMove(move)
 
+    outcomes: Counter[str] = Counter()
+
     def chain(path: Path, random: np.random.Generator) -> Routine[Path]:
         for _ in range(moves):
-            path = (yield from checked(path, ensemble, context, random)).path or path
+            trial = yield from checked(path, ensemble, context, random)
+            outcomes[trial.outcome.name] += 1
+            path = trial.path or path
         return path
 
     after = runner._run_all(list(map(chain, before, runner.random.spawn(len(before)))))
@@ -86,8 +91,10 @@ def check_detailed_balance(
         [~np.isclose(old[name], new[name]) for name in ("length", "highest order parameter")], axis=0
     ).mean()
     if changed < _LEAST_CHANGED:
+        shares = ", ".join(f"{count / outcomes.total():.0%} {name}" for name, count in outcomes.most_common())
         raise AssertionError(
-            f"Only {changed:.0%} of the paths changed, which is too few to judge the move by. Raise `moves`."
+            f"Only {changed:.0%} of the paths changed, which is too few to judge the move by. The outcomes were "
+            f"{shares}. If that is as you meant it, raise `moves`."
         )
     shifts = dict(_shifts(old, new, origins))
     if abs(shifts[worst := max(shifts, key=lambda name: abs(shifts[name]))]) > _LIMIT:

@@ -15,6 +15,7 @@ def description(job: Job) -> str:
         ("system", f"{physics.atoms} particle(s) in {physics.dimensions}D, {constraints} constraint(s)"),
         ("dynamics", f"{physics.dynamics.kind}, a frame every {physics.dynamics.frame_time:g} {job.time_unit}"),
         ("method", f"{job.sampling.section.method}, from {reactant} to {destination}"),
+        *([("move", job.sampling.user_move.name)] if job.sampling.user_move else []),
         *([("search over", ", ".join(one.name for one in job.candidates))] if job.candidates else []),
         ("potential energy", f"{start.potential_energy:.6g}{energy_unit}"),
         *((f"variable {name}", f"{value:.6g}") for name, value in start.variables.items()),

@@ -213,8 +213,9 @@ class Job:
                 old, new = _quoted_words(before[key]), _quoted_words(now[key])
             if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
                 key = "system" if key in ("system.contents", "dynamics.own") else key
+                what = "this, or the code that it names," if key.endswith(".move") else "this"
                 raise InputError(
-                    f"this differs from the run in {directory}, whose samples would no longer apply. "
+                    f"{what} differs from the run in {directory}, whose samples would no longer apply. "
                     "Restore it, or give another --out. Only [stop], [output] and [cluster] may change.",
                     key,
                 )

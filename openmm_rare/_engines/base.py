@@ -48,8 +48,8 @@ class Until(NamedTuple):
     above: float = math.inf
 
     def holds(self, order: float, state: int) -> bool:
-        """Return whether a frame with this order parameter and state code ends a segment."""
-        return bool(self.states >> state & 1) or not self.below <= order < self.above
+        """Return whether a frame with this order parameter and state code ends a segment, as a broken one does."""
+        return state < 0 or bool(self.states >> state & 1) or not self.below <= order < self.above
 
 
 class Propagate(NamedTuple):
@@ -124,6 +124,7 @@ class Segment:
     lambda_max: float  # their highest order parameter outside the reactant, or -inf if none is outside
     end: int  # the state code of the last frame
     ending: Ending
+    backward: bool | None = None  # that of the request. It is noted only for a user's move, to catch a mix-up
 
     @property
     def stopped(self) -> bool:

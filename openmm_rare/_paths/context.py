@@ -24,7 +24,7 @@ class Outcome(IntEnum):
     CAPPED = 2  # longer than max_path_length
     WRONG_START = 3  # the path does not start where the ensemble's paths do
     NO_CROSSING = 4  # it does not cross the interface, or does not end where it must
-    BAD_KICK = 5  # the new momenta are impossible, or put the frame in the reactant
+    BAD_KICK = 5  # the new momenta are impossible, or the changed shooting point lies in the reactant
     NOT_FINITE = 6  # the dynamics or a variable gave NaN
     NOT_IN_ENSEMBLE = 7  # for any other reason
     WEIGHT = 8  # lost a Metropolis test, such as that on its Rosenbluth weight
@@ -93,6 +93,10 @@ class MoveContext:
     def energy(self, snapshot: Snapshot) -> float:
         """Return the potential plus the kinetic energy, in kJ/mol."""
         return self.momenta.energy(snapshot)
+
+    def potential_energy(self, positions: Array) -> float:
+        """Return the potential energy in kJ/mol, or NaN if it cannot be evaluated."""
+        return self.momenta.potential_energy(positions)
 
 
 class Move(Protocol):

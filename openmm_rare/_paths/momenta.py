@@ -104,7 +104,11 @@ class Momenta:
     def log_boltzmann_factor(self, positions: Array) -> float:
         """Return -V / kT. NaN if the energy cannot be evaluated."""
         assert self.physics.dynamics.kT is not None
-        return -self._engine.probe.inspect(Snapshot(positions, positions))[1] / self.physics.dynamics.kT
+        return -self.potential_energy(positions) / self.physics.dynamics.kT
+
+    def potential_energy(self, positions: Array) -> float:
+        """Return V. NaN if it cannot be evaluated."""
+        return self._engine.probe.inspect(Snapshot(positions, positions))[1]
 
     def on_step(self, snapshot: Snapshot) -> Snapshot:
         """Return the snapshot with velocities that belong to the same instant as its positions."""

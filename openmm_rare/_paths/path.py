@@ -59,6 +59,8 @@ class Path:
     @classmethod
     def of(cls, segment: Segment, backward: bool = False) -> "Path":
         """Return a segment's frames in the order of true time. `backward` must be that of its `Propagate`."""
+        if segment.backward is not None and segment.backward != backward:
+            raise ValueError(f"this segment's Propagate had backward={segment.backward}, so Path.of needs that too")
         frames, sign = (segment.frames[::-1], -1) if backward else (segment.frames, 1)
         return cls((Piece(frames, segment.dimensions, segment.lead, sign),), len(frames), segment.lambda_max)
 
@@ -70,7 +72,12 @@ class Path:
         return cls(tuple(pieces), len(readings), lambda_max_of(readings))
 
     def __add__(self, later: "Path") -> "Path":
+        if not isinstance(later, Path):
+            raise TypeError("only a Path joins a Path. Use Path.of(segment), or context.frame(snapshot)")
         return Path(self.pieces + later.pieces, self.length + later.length, max(self.lambda_max, later.lambda_max))
+
+    def __repr__(self) -> str:
+        return f"Path(length={self.length}, lambda_max={self.lambda_max:.6g}, end={self.end})"
 
     @property
     def end(self) -> int:
@@ -126,7 +133,7 @@ class Path:
     def reversed(self) -> "Path":
         """Return the path run backward in time, with its velocities negated.
 
-        Its order parameters and states are only reordered. If they depend on the velocities' sign, call `reread`.
+        Its order parameters and states are only reordered, which is wrong if they depend on the velocities' sign.
         """
         return Path(tuple([piece.reversed() for piece in self.pieces[::-1]]), self.length, self.lambda_max)
 
@@ -151,8 +158,8 @@ class Path:
         return np.concatenate([piece.frames[:, ORDER] for piece in self.pieces])
 
     def state(self) -> Array:
-        """Return the state code of every frame."""
-        return np.concatenate([piece.frames[:, STATE] for piece in self.pieces])
+        """Return the state code of every frame, as integers."""
+        return np.concatenate([piece.frames[:, STATE] for piece in self.pieces]).astype(np.int64)
 
     def positions(self) -> Array:
         """Return the positions in nm, with shape (frames, atoms, dimensions)."""

@@ -6,12 +6,16 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+import openmm as mm
 
+from openmm_rare._arrays import in_three_dimensions
 from openmm_rare._config.job import Job
 from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._engines.base import Snapshot
 from openmm_rare._engines.choice import check_options, choose
+from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, get_state, read
 from openmm_rare._engines.openmm.preparation import Preparation
+from openmm_rare._engines.openmm.probe import leapfrog_velocities
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._paths.context import Move, MoveContext, Trial
 from openmm_rare._paths.driver import Routine, drive
@@ -76,6 +80,35 @@ class MoveRunner:
     def start(self) -> Snapshot:
         """The starting structure, at rest."""
         return Snapshot(self._problem.positions.copy(), np.zeros_like(self._problem.positions))
+
+    def snapshot_of(self, context: mm.Context) -> Snapshot:
+        """Return the state of a Context that has the study's system and kind of integrator, with on-step velocities."""
+        physics = self._problem.physics
+        self._check_size(context)
+        state, phase = get_state(context, POSITIONS | VELOCITIES), np.empty((2, physics.atoms, 3))
+        read(state, POSITIONS, phase[0])
+        read(state, VELOCITIES, phase[1])
+        positions, velocities = np.ascontiguousarray(phase[..., : physics.dimensions])
+        if not physics.dynamics.inertial:
+            return Snapshot(positions, np.zeros_like(positions))
+        return self.context.on_step(Snapshot(positions, velocities, lead=0 if physics.dynamics.own else -1))
+
+    def load(self, snapshot: Snapshot, context: mm.Context) -> None:
+        """Set the positions and velocities of such a Context, so that its next step goes on from the snapshot."""
+        physics = self._problem.physics
+        self._check_size(context)
+        if physics.dynamics.own:
+            velocities = self.context.on_step(snapshot).velocities
+        else:
+            velocities = leapfrog_velocities(physics, self._engine.probe, snapshot._replace(forces=None))
+        context.setPositions(in_three_dimensions(snapshot.positions))
+        context.setVelocities(in_three_dimensions(velocities))
+
+    def _check_size(self, context: mm.Context) -> None:
+        if not isinstance(context, mm.Context):
+            raise InputError(f"give an openmm.Context, such as simulation.context, and not a {type(context).__name__}.")
+        if (count := context.getSystem().getNumParticles()) != (atoms := self._problem.physics.atoms):
+            raise InputError(f"the Context has {count} particles, and the study has {atoms}.")
 
     def kick(self, snapshot: Snapshot, size: float = 1.0) -> Snapshot | None:
         """Make one change of momenta. See `MoveContext.kick`."""

@@ -94,7 +94,7 @@ def test_a_shot_joins_the_past_the_kicked_frame_and_the_future():
     assert [trial.path.snapshot(n).velocities.item() for n in range(5)] == [-1, -1, 2, 1, 1]
     assert (past.backward, future.backward) == (True, False)
     assert past.start is future.start
-    assert past.noise != future.noise
+    assert past.seed != future.seed
 
 
 def test_every_frame_outside_the_reactant_can_be_shot_from():

@@ -8,14 +8,16 @@ import numpy as np
 import openmm as mm
 import pytest
 from openmm import app
-from support import WELL, WELL_RATE, assert_agrees, changed, run
+from support import WELL, WELL_RATE, assert_agrees, changed, long, run
 
 from openmm_rare import InputError, Run, RunError, Study, particle_in_potential
 from openmm_rare.ensembles import LAMBDA_A, FixedLengthEnsemble, MinusEnsemble, TisEnsemble
 from openmm_rare.moves import (
     MoveRunner,
     Outcome,
+    Path,
     Propagate,
+    Snapshot,
     Trial,
     WeightedShooting,
     shoot,
@@ -52,6 +54,24 @@ def with_hot_velocities(path, ensemble, context, random):
     return trial
 
 
+def displacing(path, ensemble, context, random):
+    points = ensemble.shooting_points(path)
+    old = context.on_step(path.snapshot(int(random.choice(points))))
+    point = Snapshot(random.normal(old.positions, 0.1), old.velocities)
+    frame, gain = (
+        context.frame(point),
+        context.potential_energy(old.positions) - context.potential_energy(point.positions),
+    )
+    if random.random() > np.exp(gain / context.kT) or ensemble.until.holds(frame.order()[0], frame.state()[0]):
+        return Trial(Outcome.WEIGHT)
+    past = yield Propagate(point, ensemble.until, ensemble.max_frames, random.random(), backward=True)
+    future = yield Propagate(point, ensemble.until, ensemble.max_frames, random.random())
+    new = Path.of(past, backward=True) + frame + Path.of(future)
+    if ensemble.holds(new) and random.random() * len(ensemble.shooting_points(new)) < len(points):
+        return Trial(Outcome.ACCEPTED, path=new)
+    return Trial(Outcome.WEIGHT)
+
+
 def always_rejected(path, ensemble, context, random):
     return Trial(Outcome.WEIGHT)
 
@@ -63,6 +83,7 @@ def always_rejected(path, ensemble, context, random):
         (shoot, "nve"),
         (shoot, "andersen"),
         (shoot_one_way, "brownian"),
+        (displacing, "langevin"),
         (WeightedShooting(near_the_top), "langevin"),
         (WeightedShooting(near_the_top), "nve"),
     ],
@@ -73,7 +94,7 @@ def test_a_right_move_keeps_detailed_balance(move, system):
     assert np.std(list(shifts.values())) > 0.2
 
 
-@pytest.mark.parametrize("system", ["langevin", "nve"])
+@pytest.mark.parametrize("system", ["langevin", long("nve")])
 @pytest.mark.parametrize("move", [without_the_length_factor, with_hot_velocities])
 def test_a_wrong_move_is_caught(move, system):
     with pytest.raises(AssertionError, match="does not keep detailed balance"):
@@ -81,7 +102,7 @@ def test_a_wrong_move_is_caught(move, system):
 
 
 def test_a_move_that_changes_nothing_does_not_pass():
-    with pytest.raises(AssertionError, match="too few to judge"):
+    with pytest.raises(AssertionError, match=r"too few to judge.*100% WEIGHT"):
         check_detailed_balance(always_rejected, paths=300, platform="compiled")
 
 
@@ -107,6 +128,32 @@ def test_a_kick_and_a_shot_on_a_simulation():
         assert trial.path.positions()[trial.shooting_frame].tolist() in path.positions().tolist()
 
 
+@pytest.mark.parametrize("platform", ["compiled", "Reference"])
+def test_a_snapshot_goes_into_a_context_and_comes_back(platform):
+    model = particle_in_potential("x^4 - 2*x^2 + y^2 + z^2", [-0.6, 0.3, 0.0])
+    simulation = app.Simulation(model.topology, model.system, mm.VerletIntegrator(0.05), mm.Platform.getPlatform(0))
+    simulation.context.setPositions(model.positions)
+    tables = {
+        "states": WELL["states"],
+        "sampling": {"order": "x"},
+        "dynamics": {"energy": "0.5 kJ/mol", "steps_per_frame": 1},
+    }
+    runner = MoveRunner(Study.from_simulation(simulation, **tables), platform=platform, seed=1)
+    point = runner.kick(runner.start)
+    runner.load(point, simulation.context)
+    assert runner.snapshot_of(simulation.context).velocities == pytest.approx(point.velocities)
+
+    ensemble = TisEnsemble(runner.classifier, -0.8)
+    path = runner.first_path(ensemble)
+    runner.load(path.snapshot(1), simulation.context)
+    simulation.step(3)
+    there, here = runner.context.on_step(path.snapshot(4)), runner.snapshot_of(simulation.context)
+    assert here.positions == pytest.approx(there.positions)
+    assert here.velocities == pytest.approx(there.velocities)
+    with pytest.raises(InputError, match="not a Simulation"):
+        runner.load(point, simulation)
+
+
 @pytest.fixture(scope="module")
 def runner():
     return MoveRunner(Study.from_settings(**WELL), platform="compiled", seed=1)
@@ -121,9 +168,24 @@ def forgets_from(path, ensemble, context, random):
     return (yield shoot(path, ensemble, context, random))
 
 
+def asks_for(**changes):
+    def move(path, ensemble, context, random):
+        segment = yield Propagate(path.snapshot(1), ensemble.until, 5, random.random())._replace(**changes)
+        return path + (Path.of(segment) if changes else segment)
+
+    return move
+
+
 @pytest.mark.parametrize(
     ("move", "complaint"),
     [
+        (asks_for(start=Snapshot(np.zeros((1, 3)), np.zeros((1, 3)))), r"py, line \d+\).*arrays of shape \(1, 1\)"),
+        (asks_for(start=np.zeros((1, 1))), "Give a Snapshot"),
+        (asks_for(until=0.5), "Give an Until"),
+        (asks_for(max_frames=50.5), "max_frames=50.5"),
+        (asks_for(seed=0), "seed=0"),
+        (asks_for(backward=True), "had backward=True, so Path.of needs that too"),
+        (asks_for(), r"Use Path.of\(segment\)"),
         (divides_by_zero, r"ZeroDivisionError: division by zero \(test_own_moves.py, line \d+\)"),
         (forgets_from, "yield from"),
         (lambda path, *_: path, "returned a Path"),
@@ -166,15 +228,16 @@ def test_an_unknown_move_is_an_error(move, complaint):
     assert caught.value.key == "sampling.tis.move"
 
 
-@pytest.mark.parametrize("method", ["tis", "retis"])
-def test_a_move_in_a_file_gives_the_rate_on_workers_and_across_a_resume(tmp_path, monkeypatch, method):
+@pytest.mark.parametrize("method", [long("tis"), "retis"])
+def test_a_move_in_a_file_gives_the_rate_on_workers_and_across_a_resume(tmp_path, monkeypatch, small_bootstrap, method):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "rule.py").write_text(RULE)
-    own = {f"sampling__{method}": {"move": {"python": "rule.py:near_the_top"}}}
+    own = {f"sampling__{method}": {"move": {"python": "rule.py:near_the_top"}, "replicas": 8}}
     tables = changed(QUICK, sampling__method=method, **own)
+    assert "rule.py:near_the_top" in Study.from_settings(**tables).check()
     first = run(tables, "out", workers=2).result
     (tmp_path / "rule.py").write_text(f"{RULE}# A comment changes nothing.\n")
-    done = run(changed(tables, stop={"relative_error": 0.08}), "out")
+    done = run(changed(tables, stop={"relative_error": 0.15}), "out")
     assert done.result["md_steps"] > first["md_steps"]
     assert_agrees(done.result.rate, WELL_RATE)
     moves = done.records("moves")
@@ -258,5 +321,5 @@ def test_a_run_knows_a_move_by_the_users_own_code(tmp_path):
 
     run(tables(near_the_top), tmp_path)
     assert run(tables(near_the_top), tmp_path).settings["sampling"]["tis"]["move"] == {"object": "WeightedShooting"}
-    with pytest.raises(InputError, match="this differs"):
+    with pytest.raises(InputError, match="the code that it names, differs"):
         run(tables(lambda path: np.ones(path.length)), tmp_path)

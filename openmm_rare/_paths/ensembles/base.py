@@ -74,7 +74,7 @@ class FlexibleEnsemble(PathEnsemble):
 
     def first_end(self, path: Path) -> int | None:
         """Return the first frame after the start that meets the stop rule, or None if there is none."""
-        order, state, until = path.order()[1:], path.state()[1:].astype(np.int64), self.until
+        order, state, until = path.order()[1:], path.state()[1:], self.until
         ends = np.flatnonzero((until.states >> state & 1 == 1) | (order < until.below) | (order >= until.above))
         return int(ends[0]) + 1 if len(ends) else None
 
