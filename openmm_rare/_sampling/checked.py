@@ -61,7 +61,9 @@ class CheckedMethod(Method[MethodState, CheckedAccumulator]):
         if found.error is not None:
             passing = list(passing_objections(self.problem, self.abilities, accumulator.evidence))
         if lasting and found.entries.pop("rate_upper_bound", None) is not None:
-            found.warnings[0] = f"No rate yet ({found.stage}), and no upper bound that could be trusted."
+            no_bound = f"No rate yet ({found.stage}), and no upper bound that could be trusted."
+            first, _, remedy = found.warnings[0].partition(". ")
+            found.warnings[0] = f"{no_bound} {remedy if 'bound' in first else found.warnings[0]}"
         waits = bool(passing) and found.error is not None and found.error > _LAST_ERROR
         found.objections += lasting + passing
         found.reliable = found.reliable and not waits

@@ -225,6 +225,7 @@ def test_weak_friction_brings_the_warning_and_never_converges(tmp_path):
 @pytest.mark.long
 def test_no_success_gives_a_bound_and_not_a_rate(tmp_path):
     walled = changed(FFS, system__potential="x^4 - 2*x^2 + 30*exp(-30*x^2)", sampling__interfaces=[-0.8, -0.6, 0])
+    walled = changed(walled, sampling__search=False)  # a search that reaches no product would withhold the bound
     result = run(changed(walled, stop={"md_steps": 3e6}), tmp_path / "pilot").result
     assert result.rate is None
     assert result["rate_upper_bound"] > 0
