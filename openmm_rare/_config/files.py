@@ -1,50 +1,50 @@
 """From the keys of [system] that name a molecule's files, to a model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from openmm import app, unit
+import openmm as mm
+from openmm import app
 from openmm.app.internal.unitcell import computePeriodicBoxVectors
 
 from openmm_rare._arrays import Array
-from openmm_rare._config import schema
+from openmm_rare._config import options, schema
 from openmm_rare._config.runfile import RunFile
-from openmm_rare._errors import InputError, error_key, suggest
-from openmm_rare._systems import force_fields, loaders, units
+from openmm_rare._errors import InputError, error_key
+from openmm_rare._systems import loaders, units
+from openmm_rare._systems.formats import first_rules
+from openmm_rare._systems.formats.amber import load_amber
+from openmm_rare._systems.formats.building import Built
+from openmm_rare._systems.formats.charmm import load_charmm
+from openmm_rare._systems.formats.force_field import load_force_field
+from openmm_rare._systems.formats.gromacs import load_gromacs
 from openmm_rare._systems.models import Model
-from openmm_rare._systems.structures import in_nanometres, read_structure
+from openmm_rare._systems.remarks import Remarks
+from openmm_rare._systems.structures import Structure, in_nanometres, read_structure
 
 _SECTIONS: dict[str, type[schema.StructureSource]] = {
     "xml": schema.XmlSource,
-    "forcefield": schema.ForceFieldSource,
-    "amber": schema.AmberSource,
-    "gromacs": schema.GromacsSource,
-    "charmm": schema.CharmmSource,
+    "forcefield": options.ForceFieldSource,
+    "amber": options.AmberSource,
+    "gromacs": options.GromacsSource,
+    "charmm": options.CharmmSource,
 }
-_CHOICES = {
-    "nonbondedMethod": ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME"),
-    "constraints": ("None", "HBonds", "AllBonds", "HAngles"),
-    "implicitSolvent": ("None", "HCT", "OBC1", "OBC2", "GBn", "GBn2"),
-}
-_QUANTITIES: dict[str, tuple[units.Dimension, Any]] = {
-    "nonbondedCutoff": ("length", unit.nanometer),
-    "switchDistance": ("length", unit.nanometer),
-    "hydrogenMass": ("mass", unit.dalton),
-    "implicitSolventSaltConc": ("concentration", unit.molar),
-}
-_NO_OPTIONS = {*schema.StructureSource.model_fields, *_SECTIONS, "includeDir", "defines", "parameters"}
+_Locate = Callable[[str, str], Path]  # from a key of [system] and a file's name in its value
 
 
-def load_files(source: str, table: Mapping[str, Any], file: RunFile) -> tuple[Model, schema.StructureSource]:
+def load_files(
+    source: str, table: Mapping[str, Any], file: RunFile, remarks: Remarks
+) -> tuple[Model, schema.StructureSource]:
     """Load a molecule from the files that [system] names, and return it with the validated table.
 
     `source` is the key that tells the format. `nonbonded_method` is taken for `nonbondedMethod`, and so on.
     """
-    spellings = {_plain(name): name for name in _SECTIONS[source].model_fields}
-    written = {spellings.get(_plain(key), key): key for key in table}
+    spellings = {options.plain(name): name for name in _SECTIONS[source].model_fields}
+    written = {spellings.get(options.plain(key), key): key for key in table}
     section = schema.checked(_SECTIONS[source], {name: table[key] for name, key in written.items()}, "system")
+    remarks.may_drop = section.drop
 
     def path(name: str, text: str) -> Path:
         return file.path(f"system.{written[name]}", text)
@@ -56,44 +56,37 @@ def load_files(source: str, table: Mapping[str, Any], file: RunFile) -> tuple[Mo
             structure = structure._replace(box=_box(section.box))
     if isinstance(section, schema.XmlSource):
         return loaders.from_xml(path("xml", section.xml), structure), section
+    built = _build(section, path, structure, options.system_options(section, file), remarks, file.input_rules)
+    return loaders.molecule(built.system, built.topology, structure), section
 
-    options = _options(section)
-    if isinstance(section, schema.ForceFieldSource):
+
+def _build(
+    section: schema.StructureSource,
+    path: _Locate,
+    structure: Structure,
+    arguments: dict[str, Any],
+    remarks: Remarks,
+    input_rules: int,
+) -> Built:
+    """Build the System with the loader of the section's program."""
+    files: tuple[Any, ...]
+    load: Callable[..., Built]
+    load_by_first_rules: Callable[..., tuple[mm.System, app.Topology]]
+    if isinstance(section, options.ForceFieldSource):
         names = [str(own) if (own := path("forcefield", name)).is_file() else name for name in section.forcefield]
-        built = force_fields.from_force_field(names, structure, options)
-    elif isinstance(section, schema.AmberSource):
-        built = force_fields.from_amber(path("amber", section.amber), structure, options)
-    elif isinstance(section, schema.GromacsSource):
+        files, load, load_by_first_rules = (names,), load_force_field, first_rules.from_force_field
+    elif isinstance(section, options.AmberSource):
+        files, load, load_by_first_rules = (path("amber", section.amber),), load_amber, first_rules.from_amber
+    elif isinstance(section, options.GromacsSource):
         include = None if section.includeDir is None else path("includeDir", section.includeDir)
-        built = force_fields.from_gromacs(
-            path("gromacs", section.gromacs), include, section.defines, structure, options
-        )
+        files = (path("gromacs", section.gromacs), include, section.defines)
+        load, load_by_first_rules = load_gromacs, first_rules.from_gromacs
     else:
-        assert isinstance(section, schema.CharmmSource)
-        parameters = [path("parameters", name) for name in section.parameters]
-        built = force_fields.from_charmm(path("charmm", section.charmm), parameters, structure, options)
-    return loaders.molecule(*built, structure), section
-
-
-def _plain(name: str) -> str:
-    return name.lower().replace("_", "")
-
-
-def _options(section: schema.StructureSource) -> dict[str, Any]:
-    """Return the keyword arguments for `createSystem`, as OpenMM's constants and quantities."""
-    options = section.model_dump(exclude=_NO_OPTIONS, exclude_none=True)
-    for name, value in options.items():
-        with error_key(f"system.{name}"):
-            if name in _CHOICES:
-                if (choice := {_plain(one): one for one in _CHOICES[name]}.get(_plain(value))) is None:
-                    raise InputError(f"there is no '{value}'. {suggest(value, _CHOICES[name])}")
-                options[name] = getattr(app, choice, None)
-            elif name in _QUANTITIES:
-                dimension, measure = _QUANTITIES[name]
-                if (number := units.quantity(value, dimension, reduced=False)) < 0:
-                    raise InputError("this cannot be below zero.")
-                options[name] = number * measure
-    return options
+        assert isinstance(section, options.CharmmSource)
+        files = (path("charmm", section.charmm), [path("parameters", name) for name in section.parameters])
+        load, load_by_first_rules = load_charmm, first_rules.from_charmm
+    inputs: tuple[Any, ...] = (*files, structure, arguments)
+    return Built(*load_by_first_rules(*inputs), None) if input_rules == 1 else load(*inputs, remarks)
 
 
 def _box(written: list[float | str]) -> Array:

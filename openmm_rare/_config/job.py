@@ -285,7 +285,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
         | {section.method: own},
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
-    warnings = [] if source.reduced else list(input_warnings(source, dynamics))
+    warnings = [] if source.reduced else [*source.remarks.warnings, *input_warnings(source, dynamics)]
     candidates = []
     if spec.searches and section.search is False:
         warnings.append(_NOT_SEARCHED)

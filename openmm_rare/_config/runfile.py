@@ -48,6 +48,11 @@ class RunFile:
             merged._merge(tables, path)
         return merged
 
+    @property
+    def input_rules(self) -> int:
+        """The rules by which files and selections are read. 1 is only for resuming a run that began under them."""
+        return 1 if self.tables.get("input_rules") == 1 else 2
+
     def override(self, key: str, value: Any) -> None:
         """Set a dotted key, as `--set` does."""
         for part in reversed(key.split(".")):

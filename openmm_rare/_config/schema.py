@@ -80,8 +80,9 @@ class DriftSource(Section):
 
 
 class MoleculeSource(Section):
-    """The keys of [system] that say how a molecule's structure is prepared."""
+    """The keys of [system] that say what is left out of a molecule, and how its structure is prepared."""
 
+    drop: Texts = []
     minimize: bool = False
     equilibrate: Quantity | None = None
     pressure: Quantity | None = None
@@ -109,6 +110,7 @@ class StructureSource(MoleculeSource):
     """The keys of [system] that all sources with a structure file share."""
 
     structure: str
+    coordinates: str | None = None
     box: Annotated[list[Quantity], Field(min_length=3, max_length=6)] | None = None
 
 
@@ -117,54 +119,6 @@ class XmlSource(StructureSource):
 
     xml: str
     dimensions: Literal[1, 2, 3] | None = None
-
-
-class BuiltSource(StructureSource):
-    """The keys of [system] that are arguments of `createSystem`, under OpenMM's names."""
-
-    nonbondedMethod: str | None = None
-    nonbondedCutoff: Quantity | None = None
-    switchDistance: Quantity | None = None
-    ewaldErrorTolerance: Annotated[float, Field(gt=0, lt=1)] | None = None
-    constraints: str | None = None
-    rigidWater: bool | None = None
-    hydrogenMass: Quantity | None = None
-    removeCMMotion: bool | None = None
-
-
-class GromacsSource(BuiltSource):
-    gromacs: str
-    includeDir: str | None = None
-    defines: Texts = []
-    useDispersionCorrection: bool | None = None
-
-
-class DielectricSource(BuiltSource):
-    """The keys of [system] for sources that take dielectric constants."""
-
-    soluteDielectric: Positive | None = None
-    solventDielectric: Positive | None = None
-
-
-class ForceFieldSource(DielectricSource):
-    forcefield: Annotated[Texts, Field(min_length=1)]
-    useDispersionCorrection: bool | None = None
-
-
-class ImplicitSource(DielectricSource):
-    """The keys of [system] for sources that take a model of implicit solvent."""
-
-    implicitSolvent: str | None = None
-    implicitSolventSaltConc: Quantity | None = None
-
-
-class AmberSource(ImplicitSource):
-    amber: str
-
-
-class CharmmSource(ImplicitSource):
-    charmm: str
-    parameters: Annotated[Texts, Field(min_length=1)]
 
 
 class DynamicsSection(Section):
@@ -216,6 +170,7 @@ class TopLevel(Section):
     """The seed and the tables of a run file. Most tables are then checked by their own `Section`."""
 
     seed: Annotated[int, Field(ge=0)] | None = None
+    input_rules: Literal[1, 2] = 2
     system: dict[str, Any] = Field(default_factory=dict)
     dynamics: dict[str, Any] = Field(default_factory=dict)
     variables: dict[str, Any] = Field(default_factory=dict)

@@ -12,7 +12,7 @@ import openmm as mm
 from openmm import app, unit
 
 from openmm_rare._arrays import Array
-from openmm_rare._config import schema
+from openmm_rare._config import options, schema
 from openmm_rare._config.files import load_files
 from openmm_rare._config.runfile import SOURCES, RunFile
 from openmm_rare._config.schema import DynamicsSection, checked
@@ -32,6 +32,7 @@ from openmm_rare._systems.models import (
     wca_dimer,
 )
 from openmm_rare._systems.physics import periodic_box, refuse_long_cutoffs
+from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.user_code import split_name
 
 _QUANTITIES: dict[str, tuple[str, units.Dimension]] = {
@@ -58,6 +59,7 @@ class Source:
     integrator: dict[str, Any] = field(default_factory=dict)  # what the user's own integrator fixes
     drift: Drift | None = None
     recipe: Recipe | None = None  # if the structure is yet to be prepared
+    remarks: Remarks = field(default_factory=Remarks)
 
 
 def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation | None) -> Source:
@@ -68,7 +70,7 @@ def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation
     named = [key for key in SOURCES if key in table]
     if len(named) != 1:
         known = {*SOURCES, *schema.DimerSource.model_fields, *schema.PotentialSource.model_fields}
-        known |= schema.BuiltSource.model_fields.keys()
+        known |= options.BuiltSource.model_fields.keys()
         if not named and (unknown := sorted(table.keys() - known)):
             raise InputError(f"unknown key. {suggest(unknown[0], SOURCES)}", f"system.{unknown[0]}")
         found = f", not {' and '.join(named)}" if named else ""
@@ -102,8 +104,9 @@ def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
         python = checked(schema.PythonSource, table, "system")
         path, function = split_name(python.python)
         return _from_simulation(loaders.call_builder(file.path("system.python", path), function), python)
-    model, own = load_files(source, table, file)
-    return _with_recipe(_external(model, getattr(own, "dimensions", None)), own)
+    remarks = Remarks()
+    model, own = load_files(source, table, file, remarks)
+    return _with_recipe(replace(_external(model, getattr(own, "dimensions", None)), remarks=remarks), own)
 
 
 def _from_simulation(simulation: app.Simulation, section: schema.SimulationSource) -> Source:

@@ -1,4 +1,7 @@
-"""A System from OpenMM's force fields, or from the topology files of Amber, GROMACS and CHARMM."""
+"""A System as input rules 1 build it from each program's files. Only the runs that began under them use this.
+
+Such a run knows its System by a digest, so nothing here may change what is built.
+"""
 
 import os
 from collections.abc import Mapping, Sequence

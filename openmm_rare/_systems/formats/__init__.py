@@ -1,0 +1,1 @@
+"""A System from the files of each program, with the physics that they have there."""
