@@ -1,6 +1,7 @@
 """Elements, for files that give only names and masses."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache
 
@@ -21,9 +22,12 @@ def infer_elements(
     mass alone, so CA is carbon or calcium, and a united CH2 is not nitrogen.
     """
     bonds, restored = list(bonds), list(masses)
-    bonded = {atom for bond in bonds for atom in bond}
+    partners = Counter(atom for bond in {frozenset(bond) for bond in bonds} for atom in bond)
+    # A methyl carbon that has given its mass to three hydrogens can be lighter than they are.
     light = [
-        0.5 < mass < _HEAVIEST_HYDROGEN and (atom in bonded or not names[atom].upper().startswith("HE"))
+        0.5 < mass < _HEAVIEST_HYDROGEN
+        and (partners[atom] < 3 or names[atom].lstrip("0123456789").upper().startswith("H"))
+        and (atom in partners or not names[atom].upper().startswith("HE"))
         for atom, mass in enumerate(masses)
     ]
     for first, second in bonds:
