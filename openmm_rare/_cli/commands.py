@@ -55,7 +55,7 @@ def run(
         from openmm_rare._cli.display import summary
         from openmm_rare._results.run import Run
 
-        caught = _run(_job(file, overrides or [], seed), out, platform, workers, copies)
+        caught = _run(_job(file, overrides or [], seed, out), out, platform, workers, copies)
         print(summary(Run(out)))
     if caught is not None:
         raise typer.Exit(128 + caught)
@@ -168,7 +168,7 @@ def plan(
         if not pilot.is_dir():
             pilot = out or Path(scratch)
             settings = [f"{key}={json.dumps(value)}" for key, value in PILOT_OVERRIDES.items()]
-            if caught := _run(_job(source, settings + (overrides or []), seed), pilot, platform, workers, None):
+            if caught := _run(_job(source, settings + (overrides or []), seed, pilot), pilot, platform, workers, None):
                 raise typer.Exit(128 + caught)
         elif overrides or out or seed is not None:
             raise InputError("--set, --seed and --out make a new pilot, so they need a run file.", file=source)
@@ -194,20 +194,23 @@ def _run(job: "Job", out: Path, platform: str, workers: int | None, copies: int 
     from openmm_rare._cli.display import progress_display
     from openmm_rare._runner.launch import run_job
 
-    for note in job.sampling.notes:
+    for note in job.warnings + job.sampling.notes:
         print(f"warning: {note}", file=sys.stderr)
     with job.file.errors_located(), progress_display() as on_progress:
         return run_job(job, out, platform, workers, copies, on_progress)
 
 
-def _job(source: str, overrides: list[str], seed: int | None = None) -> "Job":
-    """Read a run file, apply `--set` and `--seed`, and build the job."""
+def _job(source: str, overrides: list[str], seed: int | None = None, out: Path | None = None) -> "Job":
+    """Read a run file, apply `--set` and `--seed`, and build the job by the input rules of the run in `out`."""
+    from openmm_rare._config.first_rules import began_under_first_rules
     from openmm_rare._config.job import build_job
     from openmm_rare._config.runfile import RunFile, parse_override
 
     file = RunFile.read(source)
     for text in overrides + ([] if seed is None else [f"seed={seed}"]):
         file.override(*parse_override(text))
+    if out is not None and began_under_first_rules(out):
+        file.override("input_rules", 1)
     with file.errors_located():
         return build_job(file)
 

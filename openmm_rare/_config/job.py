@@ -29,6 +29,7 @@ from openmm_rare._config.trajectories import load_trajectories
 from openmm_rare._config.variables import compile_variables
 from openmm_rare._cv.cells import CellTable
 from openmm_rare._cv.classifier import BROKEN, NO_STATE, REACTANT
+from openmm_rare._cv.labels import Labels
 from openmm_rare._cv.regions import build_classifier
 from openmm_rare._cv.variables import Variables
 from openmm_rare._engines.base import Snapshot
@@ -98,6 +99,10 @@ class Job:
     warnings: list[str]  # about the input
     variables: Variables
     candidates: tuple[Candidate, ...]  # for the search for routes
+    labels: Labels
+    indices: list[int]  # of the atoms that the run file names by number
+    selections: dict[str, list[int]]  # the atoms of each one in the run file
+    fixed_images: dict[str, Array]  # for each extended group, the shifts of its atoms
 
     @property
     def model(self) -> Model:
@@ -106,7 +111,7 @@ class Job:
     @property
     def settings(self) -> dict[str, Any]:
         """The run file's tables, as a run directory keeps them. [cluster] is left out, since it may hold secrets."""
-        tables = {name: table for name, table in self.file.tables.items() if name != "cluster"}
+        tables = {name: table for name, table in self.file.tables.items() if name not in ("cluster", "input_rules")}
         return _as_stored(tables)
 
     def prepared(self, positions: Array, box: Array | None) -> "Job":
@@ -123,6 +128,13 @@ class Job:
         for key, value in overrides.items():
             file.override(key, value)
         return _assemble(file, self.source)
+
+    def under_rules(self, input_rules: int) -> "Job":
+        """Return the job with its files and selections read by a given set of rules."""
+        if input_rules == self.file.input_rules:
+            return self
+        file = replace(self.file, tables=self.file.tables | {"input_rules": input_rules})
+        return build_job(file) if "structure" in file.tables.get("system", {}) else _assemble(file, self.source)
 
     def citations(self, entries: Mapping[str, Any]) -> list[str]:
         """Return the papers to cite for a result with these entries."""
@@ -262,11 +274,13 @@ def _assemble(file: RunFile, source: Source) -> Job:
     if sampling.user_move is not None:
         own["move"] = sampling.user_move.digest
     trajectories: tuple[Array, ...] = ()
+    selections, fixed_images = dict(compiled.groups.selections), dict(compiled.groups.fixed_images)
     name = spec.trajectory_key
     if name in own and own[name] not in spec.trajectory_words:
         key = f"sampling.{section.method}.{name}"
         with error_key(key):
-            trajectories = load_trajectories(file.path(key, own.pop(name)), model)
+            extended = [selections[text] for text in fixed_images]
+            trajectories = load_trajectories(file.path(key, own.pop(name)), model, extended, source.remarks)
         if spec.studies_trajectory:  # known by its contents, since the file may move or change
             own[name] = digest(b"".join(frames.tobytes() for frames in trajectories))
     studied = {"start": digest((start.positions.round(6) + 0.0).tobytes())}
@@ -285,7 +299,11 @@ def _assemble(file: RunFile, source: Source) -> Job:
         | {section.method: own},
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
-    warnings = [] if source.reduced else [*source.remarks.warnings, *input_warnings(source, dynamics)]
+    warnings = list(dict.fromkeys([*source.remarks.warnings, *compiled.warnings()]))
+    warnings += [] if source.reduced else input_warnings(source, dynamics)
+    indices = sorted(variables.indices)
+    if output.atoms is not None and kept_atoms is not None:
+        selections[output.atoms] = kept_atoms
     candidates = []
     if spec.searches and section.search is False:
         warnings.append(_NOT_SEARCHED)
@@ -312,6 +330,10 @@ def _assemble(file: RunFile, source: Source) -> Job:
         warnings=warnings,
         variables=variables,
         candidates=tuple(candidates),
+        labels=compiled.selector.labels,
+        indices=indices,
+        selections=selections,
+        fixed_images=fixed_images,
     )
 
 

@@ -10,7 +10,7 @@ from openmm_rare._paths.moves.one_way import shoot_one_way
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.user import UserMove
 from openmm_rare._paths.moves.weighted_shooting import WeightedShooting
-from openmm_rare._systems.structures import read_text
+from openmm_rare._systems.reading import read_text
 from openmm_rare._systems.user_code import split_name
 
 

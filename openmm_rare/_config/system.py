@@ -97,9 +97,8 @@ def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
         return Source(model, True, driven.model_dump(exclude={"start"}), drift=Drift.from_texts(driven.drift))
     if source == "testsystem":
         named = checked(schema.TestsystemSource, table, "system")
-        return _with_recipe(
-            Source(loaders.from_testsystem(named.testsystem), False, {"testsystem": named.testsystem}), named
-        )
+        model = loaders.from_testsystem(named.testsystem, remarks := Remarks(named.drop))
+        return _with_recipe(Source(model, False, {"testsystem": named.testsystem}, remarks=remarks), named)
     if source == "python":
         python = checked(schema.PythonSource, table, "system")
         path, function = split_name(python.python)
@@ -110,11 +109,11 @@ def _load(source: str, table: dict[str, Any], file: RunFile) -> Source:
 
 
 def _from_simulation(simulation: app.Simulation, section: schema.SimulationSource) -> Source:
-    model = loaders.from_simulation(simulation)
+    model = loaders.from_simulation(simulation, remarks := Remarks(section.drop))
     integrator = integrator_settings(simulation.integrator, model.system)
     if "own" in integrator and (section.dimensions or 3) < 3:
         raise InputError("a CustomIntegrator would leave the plane. Use a built-in integrator.", "system.dimensions")
-    return _with_recipe(replace(_external(model, section.dimensions), integrator=integrator), section)
+    return _with_recipe(replace(_external(model, section.dimensions), integrator=integrator, remarks=remarks), section)
 
 
 def _with_recipe(source: Source, section: schema.MoleculeSource) -> Source:

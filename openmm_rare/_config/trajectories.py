@@ -6,17 +6,23 @@ from typing import Any
 import numpy as np
 
 from openmm_rare._arrays import Array
-from openmm_rare._cv.molecules import bonds, made_whole
+from openmm_rare._cv.images import toward_start
+from openmm_rare._cv.molecules import bonds, made_whole, molecule_centres, molecule_numbers
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._results.run import Run
 from openmm_rare._systems.models import Model
 from openmm_rare._systems.physics import periodic_box
+from openmm_rare._systems.remarks import Remarks
 
 _BOX_TOLERANCE = 2e-3  # relative. Some formats keep few digits
+_MOST_SCALED = 0.1
 
 
-def load_trajectories(source: Path, model: Model) -> tuple[Array, ...]:
-    """Return the positions of each trajectory in a file or a run directory, of shape (frames, atoms, dimensions)."""
+def load_trajectories(source: Path, model: Model, extended: list[list[int]], remarks: Remarks) -> tuple[Array, ...]:
+    """Return the positions of each trajectory in a file or a run directory, of shape (frames, atoms, dimensions).
+
+    `extended` has the atoms of each group that keeps the periodic images of the starting structure.
+    """
     if not source.exists():
         raise InputError(f"there is no file or run directory {source}. Check the path.")
     if source.is_dir():
@@ -36,13 +42,39 @@ def load_trajectories(source: Path, model: Model) -> tuple[Array, ...]:
             )
         if not (len(frames) and np.isfinite(frames.xyz).all()):
             raise InputError(f"{source} has no frames, or coordinates that are not finite. Repair it.")
-        cells = frames.unitcell_vectors
-        if box is not None and cells is not None and np.abs(cells - box).max() > _BOX_TOLERANCE * box.max():
+    pairs = bonds(model.system, model.topology)
+    molecules = molecule_numbers(len(model.positions), pairs)
+    trajectories = []
+    for frames in found:
+        positions, cells = np.array(frames.xyz[..., : model.dimensions], dtype=float), frames.unitcell_vectors
+        change = 0.0 if box is None or cells is None else np.abs(cells - box).max() / box.max()
+        if box is not None and change > _BOX_TOLERANCE:
+            positions = _scaled(positions, cells, box, pairs, molecules, source)
+            remarks.note(f"the frames of {source.name} are scaled to the system's box, by up to {change:.1%}")
+        positions = made_whole(positions, pairs, box)  # other programs often save molecules in pieces
+        for atoms in extended if model.dimensions == 3 else ():
+            assert box is not None
+            positions = toward_start(positions, model.positions, np.array(atoms), molecules, box)
+        trajectories.append(positions)
+    return tuple(trajectories)
+
+
+def _scaled(positions: Array, cells: Array, box: Array, pairs: Array, molecules: Array, source: Path) -> Array:
+    """Return frames at constant pressure in the fixed `box`. As under a barostat, each molecule moves as a whole."""
+    axes, scaled = positions.shape[-1], []
+    for frame, cell in zip(positions, cells.astype(float), strict=True):
+        # The same lattice may be given by other vectors, so take those that are nearest to the system's.
+        steps = np.rint(box @ np.linalg.pinv(cell))
+        if abs(abs(np.linalg.det(steps)) - 1) > 0.5 or np.abs(steps @ cell - box).max() > _MOST_SCALED * box.max():
             raise InputError(
-                f"the box in {source} is not the system's. Give a trajectory at the system's fixed volume."
+                f"the box in {source} is not the system's, even within {_MOST_SCALED:.0%}. Give a trajectory of "
+                "this system, or start from a structure with its box."
             )
-    pairs = bonds(model.system, model.topology)  # other programs often save molecules in pieces
-    return tuple(made_whole(np.array(frames.xyz[..., : model.dimensions], dtype=float), pairs, box) for frames in found)
+        whole = made_whole(frame, pairs, cell := steps @ cell)
+        centres, numbers = molecule_centres(whole, molecules)
+        stretch = np.linalg.solve(cell, box)[:axes, :axes]
+        scaled.append(whole + (centres @ stretch - centres)[numbers])
+    return np.array(scaled)
 
 
 def _read(file: Path, model: Model) -> Any:

@@ -1,27 +1,31 @@
 """From the table [variables] to what expressions can use: selections, reference structures and the user's own code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import openmm as mm
 
 from openmm_rare._arrays import Array
 from openmm_rare._config.code_digest import function_digest, source_digest
 from openmm_rare._config.runfile import RunFile
 from openmm_rare._config.system import digest, fingerprint
-from openmm_rare._cv.groups import TopologyContext
+from openmm_rare._cv.first_selections import FirstSelector
+from openmm_rare._cv.groups import Groups, TopologyContext
 from openmm_rare._cv.measures import Measure
 from openmm_rare._cv.molecules import Atoms
 from openmm_rare._cv.selections import Selector
 from openmm_rare._cv.variables import Variables
 from openmm_rare._errors import InputError, error_key
 from openmm_rare._storage.metadata import Reference, TopologyMetadata
+from openmm_rare._systems.first_references import read_first_reference
 from openmm_rare._systems.models import Model
+from openmm_rare._systems.naming import labels_of
 from openmm_rare._systems.physics import periodic_box
+from openmm_rare._systems.reading import deserialize, read_text
 from openmm_rare._systems.references import read_reference
-from openmm_rare._systems.structures import deserialize, read_text
 from openmm_rare._systems.supplied_variables import Energy, PotentialEnergy, UserFunction
 from openmm_rare._systems.user_code import call_user, split_name
 
@@ -32,27 +36,76 @@ class CompiledVariables:
 
     variables: Variables
     topology_metadata: TopologyMetadata  # it gains the references as expressions are compiled
-    select: Selector
+    selector: Selector
+    select: Callable[[str], list[int]]  # the selector, but under input rules 1
     known_by: dict[str, str]  # for each variable, its text or a digest of its code
 
     @property
+    def groups(self) -> Groups:
+        assert self.variables.groups is not None
+        return self.variables.groups
+
+    @property
     def identity(self) -> dict[str, str]:
-        """The text or digest of each variable and reference structure, by which a resumed run detects a change."""
+        """The text or digest of each variable, reference and selection, by which a resumed run detects a change."""
         references = {
             f"'{one.group}' in {one.file}": one.positions.round(4) + 0.0 for one in self.topology_metadata.references
         }
-        return self.known_by | {name: digest(positions.tobytes()) for name, positions in references.items()}
+        selections = {
+            f"the atoms of '{text}'": np.array(atoms, "<i8") for text, atoms in self.groups.selections.items()
+        }
+        box = self.selector.box
+        images = {
+            f"the periodic images of '{text}'": np.rint(shifts @ np.linalg.inv(box)).astype("<i8")
+            for text, shifts in self.groups.fixed_images.items()
+            if box is not None
+        }
+        arrays = references | selections | images
+        return self.known_by | {name: digest(array.tobytes()) for name, array in arrays.items()}
+
+    def warnings(self) -> Iterator[str]:
+        """Yield the doubts about every selection so far, and about groups that seem misused."""
+        labels = self.selector.labels
+        joined = {one.group for one in self.topology_metadata.references} - self.groups.selections.keys()  # by rmsd()
+        for text, doubts in self.selector.warnings.items():
+            yield from () if text in joined else doubts
+        for text in self.groups.points if self.select is self.selector else ():
+            atoms = np.array(self.selector(text))
+            solute = ~(labels.water[atoms] | (labels.ions[atoms] & labels.water.any()))
+            if solute.any() and not solute.all() and len(atoms) < len(labels):
+                yield (
+                    f"The point '{text}' spans solute and solvent: its {len(atoms)} atoms include "
+                    f"{labels.atom(atoms[solute][0])} and {labels.atom(atoms[~solute][0])}. "
+                    "Add a chain, a segid or 'not water' if that is not meant."
+                )
+        polymers = labels.protein | labels.nucleic
+        for text in self.groups.fitted_on_themselves if polymers.any() else ():
+            if not polymers[self.groups.selections[text]].any():
+                yield (
+                    f"rmsd() fits '{text}' on itself, so it sees its shape and not its leaving. Give the group to fit "
+                    "on as a third argument: the receptor's, or this one again if the shape is meant."
+                )
 
 
 def compile_variables(table: Mapping[str, Any], model: Model, file: RunFile) -> CompiledVariables:
     """Compile [variables]: expressions, and the user's own functions and Forces."""
-    metadata = TopologyMetadata(Atoms.of(model.system, model.topology), [])
-    select = Selector(model.topology)
-    box = periodic_box(model.system)
+    box, atoms = periodic_box(model.system), Atoms.of(model.system, model.topology)
+    given = model._selector
+    labels = labels_of(model.topology) if given is None else given.labels
+    selector = Selector(labels, model.positions, box) if given is None else given.fresh()
+    first_selector = FirstSelector(model.topology) if file.input_rules == 1 else None
+    select = first_selector or selector
+    if first_selector:
+        metadata = TopologyMetadata(atoms, [])
+    else:
+        metadata = TopologyMetadata(atoms, [], labels, selector.positions, selector.box, model.positions)
 
     def reference(group: str, name: str) -> Array:
         if (known := metadata.reference(group, name)) is None:
-            known = read_reference(file.path_naming(name), group, metadata.atoms, select, model)
+            if first_selector:
+                known = read_first_reference(file.path_naming(name), group, atoms, first_selector, model)
+            else:
+                known = read_reference(file.path_naming(name), selector(group), labels, atoms.molecules)
             metadata.references.append(Reference(group, name, known))
         return known
 
@@ -64,9 +117,9 @@ def compile_variables(table: Mapping[str, Any], model: Model, file: RunFile) -> 
                 texts[name] = known_by[name] = str(value)
             else:
                 texts[name], known_by[name] = _supplied(value, f"variables.{name}", model, file)
-    topology_context = TopologyContext(metadata.atoms, select, reference, PotentialEnergy(model.system))
+    topology_context = TopologyContext(atoms, select, reference, PotentialEnergy(model.system), labels, metadata.start)
     variables = Variables(texts, len(model.positions), model.dimensions, box, topology_context)
-    return CompiledVariables(variables, metadata, select, known_by)
+    return CompiledVariables(variables, metadata, selector, select, known_by)
 
 
 def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measure, str]:

@@ -56,6 +56,12 @@ class Geometry:
     def distance(self, a: Point, b: Point) -> Expr:
         return self._let(Root(self._squared_distance(a, b)))
 
+    def least_distance(self, pairs: list[tuple[int, int]]) -> Expr:
+        first, *others = (self._squared_distance(*pair) for pair in pairs)
+        for square in others:
+            first = self._let(-Larger(-first, -square))
+        return self._let(Root(first))
+
     def angle(self, a: Point, b: Point, c: Point) -> Expr:
         """Return the angle at b, in [0, pi]."""
         first, second = self.displacement(b, a), self.displacement(b, c)
@@ -95,6 +101,13 @@ class Geometry:
         return [
             [self._let(part + shift) for part, shift in zip(place, shifts[molecule], strict=True)]
             for place, molecule in zip(places, molecules, strict=True)
+        ]
+
+    def shifted(self, atoms: list[int], shifts: list[list[float]]) -> list[Vector]:
+        """Return the atoms' positions, each moved by a fixed vector."""
+        return [
+            [self._let(self.position(atom, axis) + shift[axis]) for axis in range(3)]
+            for atom, shift in zip(atoms, shifts, strict=True)
         ]
 
     def mean(self, places: list[Vector], shares: list[float]) -> Vector:

@@ -8,6 +8,7 @@ import numpy as np
 
 from openmm_rare._arrays import Array, in_three_dimensions
 from openmm_rare._cv.molecules import gathered, lattice_part
+from openmm_rare._cv.neighbours import close_pairs
 
 _NUDGE = 1e-4  # nm, of a typical atom, for a time derivative
 _PAIRS_AT_ONCE = 2**18
@@ -48,9 +49,12 @@ class Group:
     shares: Array  # of its mass
     molecules: Array
     box: Array | None
+    shifts: Array | None = None  # of each atom, if the group is extended and so keeps its images
 
     def positions(self, frame: Array) -> Array:
-        """Return the group's positions, with its molecules in one periodic image."""
+        """Return the group's positions, with its molecules together."""
+        if self.shifts is not None:
+            return frame[self.atoms] + self.shifts
         return gathered(frame[self.atoms], self.molecules, self.box)
 
 
@@ -87,11 +91,38 @@ class Rmsd(Measure):
     def of_frame(self, positions: Array) -> float:
         own = self.group.positions(positions)[:, : self.reference.shape[1]]
         own, target = own - own.mean(axis=0), self.reference - self.reference.mean(axis=0)
-        if not np.isfinite(overlap := own.T @ target).all():
-            return np.nan
-        left, _, right = np.linalg.svd(overlap)
-        left[:, -1] *= np.sign(np.linalg.det(left @ right))
-        return np.sqrt(np.sum((own @ left @ right - target) ** 2) / len(own))
+        return np.sqrt(np.sum((own @ _best_rotation(own, target) - target) ** 2) / len(own))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRmsd(Measure):
+    """A group's RMSD from a reference, after the shift and rotation that best fit another group to it.
+
+    The group is taken in the periodic image nearest to its place in the reference.
+    """
+
+    group: Group
+    reference: Array
+    fitted: Group
+    fitted_reference: Array
+
+    def of_frame(self, positions: Array) -> float:
+        axes = self.reference.shape[1]
+        fitted, own = self.fitted.positions(positions)[:, :axes], self.group.positions(positions)[:, :axes]
+        centre, target_centre = fitted.mean(axis=0), self.fitted_reference.mean(axis=0)
+        rotation = _best_rotation(fitted - centre, self.fitted_reference - target_centre)
+        errors = own - ((self.reference - target_centre) @ rotation.T + centre)
+        errors -= lattice_part(errors.mean(axis=0), self.group.box)
+        return np.sqrt(np.sum(errors**2) / len(own))
+
+
+def _best_rotation(own: Array, target: Array) -> Array:
+    """Return the proper rotation R that brings `own @ R` nearest to `target`, both centred. NaN on an overflow."""
+    if not np.isfinite(overlap := own.T @ target).all():
+        return np.full(overlap.shape, np.nan)
+    left, _, right = np.linalg.svd(overlap)
+    left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    return left @ right
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,3 +177,46 @@ class CoordinationMoment(Measure):
     def of_frame(self, positions: Array) -> float:
         counts = neighbours(positions, self.atoms, self.atoms, self.r0, self.box)
         return np.mean((counts - counts.mean()) ** self.power)
+
+
+@dataclass(frozen=True, eq=False)
+class LeastDistance(Measure):
+    """The least distance from an atom of one group to a different atom of another."""
+
+    atoms: Array
+    others: Array
+    box: Array | None
+
+    def of_frame(self, positions: Array) -> float:
+        least, rows = np.inf, max(1, _PAIRS_AT_ONCE // len(self.others))
+        for start in range(0, len(self.atoms), rows):
+            atoms = self.atoms[start : start + rows, None]
+            vectors = positions[atoms] - positions[self.others]
+            vectors -= lattice_part(vectors, self.box)
+            least = np.einsum("ijk,ijk->ij", vectors, vectors).min(initial=least, where=atoms != self.others)
+        return np.sqrt(least)
+
+
+@dataclass(frozen=True, eq=False)
+class HydrogenBonds(Measure):
+    """The number of hydrogen bonds, by the rule of Luzar and Chandler, Nature 379, 55 (1996).
+
+    An acceptor must lie within `distance` of the donor, and within `angle` of the bond from it to its hydrogen.
+    """
+
+    ways: tuple[tuple[Array, Array], ...]  # each has rows of a donor and its hydrogen, and the acceptors open to them
+    distance: float
+    angle: float
+    box: Array | None
+
+    def of_frame(self, positions: Array) -> float:
+        found = set()
+        for donors, acceptors in self.ways:
+            pairs, _ = close_pairs(positions[donors[:, 0]], positions[acceptors], self.distance, self.box)
+            (donor, hydrogen), acceptor = donors[pairs[:, 0]].T, acceptors[pairs[:, 1]]
+            bond, reach = positions[hydrogen] - positions[donor], positions[acceptor] - positions[donor]
+            reach -= lattice_part(reach, self.box)
+            lengths = np.linalg.norm(bond, axis=1) * np.linalg.norm(reach, axis=1)
+            formed = (np.sum(bond * reach, axis=1) >= np.cos(self.angle) * lengths) & (donor != acceptor)
+            found |= set(zip(hydrogen[formed].tolist(), acceptor[formed].tolist(), strict=True))
+        return len(found)

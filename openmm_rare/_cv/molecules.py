@@ -110,11 +110,16 @@ def made_whole(positions: Array, pairs: Array, box: Array | None) -> Array:
     return positions - shifts
 
 
+def molecule_centres(positions: Array, molecules: Array) -> tuple[Array, Array]:
+    """Return the mean of each molecule's positions, of shape (..., molecules, axes), and each atom's place in that."""
+    _, numbers, sizes = np.unique(molecules, return_inverse=True, return_counts=True)
+    sums = np.add.reduceat(positions[..., np.argsort(numbers, kind="stable"), :], np.cumsum(sizes) - sizes, axis=-2)
+    return sums / sizes[:, None], numbers
+
+
 def gathered(positions: Array, molecules: Array, box: Array | None) -> Array:
     """Return positions of shape (..., atoms, axes) with each molecule in the image nearest to the first."""
     if box is None or not np.ptp(molecules):
         return positions
-    _, numbers, sizes = np.unique(molecules, return_inverse=True, return_counts=True)
-    sums = np.add.reduceat(positions[..., np.argsort(numbers, kind="stable"), :], np.cumsum(sizes) - sizes, axis=-2)
-    centres = sums / sizes[:, None]
+    centres, numbers = molecule_centres(positions, molecules)
     return positions - lattice_part(centres - centres[..., numbers[:1], :], box)[..., numbers, :]

@@ -13,26 +13,29 @@ from openmm_rare._cv.functions import ALGEBRA, COMPARE, EXTRA, LOGIC, Expr
 from openmm_rare._cv.geometry import Geometry, Point
 from openmm_rare._cv.groups import Groups, TopologyContext
 from openmm_rare._cv.kernel import Kernel
-from openmm_rare._cv.measures import Measure
+from openmm_rare._cv.measures import HydrogenBonds, Measure
 from openmm_rare._cv.program import Program
 from openmm_rare._errors import InputError, error_key, suggest
 
 _AXES = "xyz"
-_OF_POINTS = {"distance": 2, "angle": 3, "dihedral": 4, **{f"position_{axis}": 1 for axis in _AXES}}
+_OF_POINTS = {"distance": 2, "angle": 3, "dihedral": 4}
+_OF_POINTS |= {f"{name}_{axis}": count for name, count in (("position", 1), ("displacement", 2)) for axis in _AXES}
 _NUMERIC = ALGEBRA | EXTRA
 _ARITY = {name: arity for name, (arity, _) in _NUMERIC.items()} | _OF_POINTS | {"ddt": 1}
-# name: (how many texts come first, how many numbers may follow, an example)
+# name: (how many texts may come first, how many numbers may follow, an example)
 _OF_GROUPS = {
-    "rmsd": (2, (0,), "'name CA', 'native.pdb'"),
-    "radius_of_gyration": (1, (0,), "'protein'"),
-    "coordination": (2, (1,), "'name Na', 'water and name O', 0.32"),
-    "coordination_moment": (1, (2,), "'all', 1.5, 2"),
-    "native_contacts": (2, (0, 1), "'protein and not element H', 'native.pdb'"),
+    "rmsd": ((2, 3), (0,), "'name CA', 'native.pdb'"),
+    "radius_of_gyration": ((1,), (0,), "'protein'"),
+    "coordination": ((2,), (1,), "'name Na', 'water and name O', 0.32"),
+    "coordination_moment": ((1,), (2,), "'all', 1.5, 2"),
+    "native_contacts": ((2,), (0, 1), "'protein and not element H', 'native.pdb'"),
+    "min_distance": ((2,), (0,), "'resname LIG', 'protein and noh'"),
+    "hydrogen_bonds": ((2,), (0, 1, 2), "'resname LIG', 'protein'"),
 }
 _ENERGY = "potential_energy"
 _UNNAMED = "a variable"
 _RANGES = {"angle": (0.0, math.pi), "dihedral": (-math.pi, math.pi)}
-_RANGES |= dict.fromkeys(("distance", "rmsd", "radius_of_gyration", "coordination", "native_contacts"), (0.0, math.inf))
+_RANGES |= dict.fromkeys({"distance", *_OF_GROUPS} - {"coordination_moment"}, (0.0, math.inf))
 
 
 @dataclass(frozen=True)
@@ -80,8 +83,9 @@ class Variables:
         self._topology = topology_context
         self.program = Program()
         self._geometry = Geometry(self.program, dimensions, box)
-        self._groups = None if topology_context is None else Groups(self._geometry, topology_context)
+        self.groups = None if topology_context is None else Groups(self._geometry, topology_context)
         self._atoms = atoms
+        self.indices: set[int] = set()  # of the atoms that expressions have named by number
         self._texts = texts
         self._built_in = {name: sp.Float(value) for name, value in CONSTANTS.items()}
         if atoms == 1:
@@ -247,6 +251,7 @@ class Variables:
                 points.append(self._selecting().centre(point))
             elif isinstance(point, float) and point.is_integer() and point < self._atoms:
                 points.append(int(point))
+                self.indices.add(int(point))
             else:
                 wanted = f"whole numbers from 0 to {self._atoms - 1}, or selections in quotes"
                 raise InputError(f"{call.function}() takes atom indices: {wanted}.")
@@ -254,19 +259,22 @@ class Variables:
             raise InputError(f"{call.function}() names the same atom twice. Give different atoms.")
         if call.function.startswith("position_"):
             return self._geometry.position(points[0], _AXES.index(call.function[-1]))
+        if call.function.startswith("displacement_"):
+            return self._geometry.displacement(*points)[_AXES.index(call.function[-1])]
         return getattr(self._geometry, call.function)(*points)
 
     def _of_groups(self, call: FunctionCall, scope: _Scope) -> Expr:
         texts, numbers, example = _OF_GROUPS[call.function]
-        first, rest = call.arguments[:texts], call.arguments[texts:]
-        if len(first) < texts or len(rest) not in numbers or not all(isinstance(text, str) for text in first):
+        first = list(itertools.takewhile(lambda argument: isinstance(argument, str), call.arguments))
+        rest = call.arguments[len(first) :]
+        if len(first) not in texts or len(rest) not in numbers:
             raise InputError(f"write it like {call.function}({example}), with the selection in quotes.")
         return getattr(self._selecting(), call.function)(*first, *(self._number(node, scope) for node in rest))
 
     def _selecting(self) -> Groups:
-        if self._groups is None:
+        if self.groups is None:
             raise InputError("there are no atoms to select here.")
-        return self._groups
+        return self.groups
 
     def _energy(self) -> Expr:
         if self._topology is None or self._topology.energy is None:
@@ -278,5 +286,7 @@ class Variables:
             raise InputError("ddt() of something that holds ddt() would need accelerations. Use positions only.")
         if self._topology is not None and self._topology.energy in self.kernel([value]).measured:
             raise InputError(f"ddt() of {_ENERGY} would be lost in its rounding. Use positions only.")
+        if any(isinstance(measure, HydrogenBonds) for measure in self.kernel([value]).measured):
+            raise InputError("hydrogen_bonds() is a whole number, which has no ddt().")
         positions = sorted(self.program.inputs([value]), key=str)
         return self.program.derivative(value, {symbol: self._geometry.velocity_of(symbol) for symbol in positions})

@@ -1,6 +1,7 @@
 """Analyses of the frames that a run has kept, along any variable, including one that the run did not know."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from openmm_rare._arrays import Array, in_three_dimensions
+from openmm_rare._cv.first_selections import FirstSelector
 from openmm_rare._cv.groups import TopologyContext
 from openmm_rare._cv.selections import Selector
 from openmm_rare._cv.variables import Variables
@@ -19,7 +21,9 @@ from openmm_rare._sampling.records import INSIDE, in_production
 from openmm_rare._statistics.errors import Mean
 from openmm_rare._statistics.reweighting import Reweighted, populations
 from openmm_rare._storage.manifest import TOPOLOGY, read_manifest
-from openmm_rare._storage.trajectories import as_trajectory, read_topology
+from openmm_rare._storage.topology_file import read_topology
+from openmm_rare._storage.trajectories import as_trajectory
+from openmm_rare._systems.first_references import read_first_reference
 from openmm_rare._systems.references import read_reference
 
 if TYPE_CHECKING:
@@ -156,13 +160,26 @@ def _topology_context(run: "Run") -> TopologyContext:
     A reference structure that the run did not use is looked for in the working directory.
     """
     metadata = read_topology_metadata(run.directory, read_manifest(run.directory))
-    select = Selector(read_topology(run.directory / TOPOLOGY))
+    select: Selector | FirstSelector
+    if metadata.labels is None or metadata.given_positions is None:
+        select = FirstSelector(read_topology(run.directory / TOPOLOGY))
+    else:
+        select = Selector(metadata.labels, metadata.given_positions, metadata.given_box)
+
+    def selected(text: str) -> list[int]:
+        atoms = select(text)
+        for doubt in select.warnings[text] if isinstance(select, Selector) else ():
+            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        return atoms
 
     def reference(group: str, name: str) -> Array:
-        known = metadata.reference(group, name)
-        return read_reference(Path(name), group, metadata.atoms, select) if known is None else known
+        if (known := metadata.reference(group, name)) is not None:
+            return known
+        if isinstance(select, FirstSelector):
+            return read_first_reference(Path(name), group, metadata.atoms, select)
+        return read_reference(Path(name), select(group), select.labels, metadata.atoms.molecules)
 
-    return TopologyContext(metadata.atoms, select, reference)
+    return TopologyContext(metadata.atoms, selected, reference, None, metadata.labels, metadata.start)
 
 
 def _edges(values: Array, bins: int | Sequence[Any]) -> list[Array]:

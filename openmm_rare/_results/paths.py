@@ -12,7 +12,8 @@ from openmm_rare._cv.molecules import Atoms, gathered, molecule_numbers
 from openmm_rare._storage.checkpoint import read_checkpoint
 from openmm_rare._storage.manifest import PATH_TOPOLOGY, TOPOLOGY, Manifest
 from openmm_rare._storage.metadata import TopologyMetadata
-from openmm_rare._storage.trajectories import StoredPath, as_trajectory, list_paths, read_topology
+from openmm_rare._storage.topology_file import read_topology
+from openmm_rare._storage.trajectories import StoredPath, as_trajectory, list_paths
 
 if TYPE_CHECKING:
     import mdtraj

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from openmm_rare._arrays import Array
+from openmm_rare._config.description import understood
+from openmm_rare._config.first_rules import under_rules_of
 from openmm_rare._config.job import Job
 from openmm_rare._config.system import digest
 from openmm_rare._engines.choice import Setup, check_options, choose, preparing_device
@@ -35,6 +37,7 @@ def run_job(
 ) -> signal.Signals | None:
     """Start, resume or extend the run in `directory`. Return the signal that ended it, if one did."""
     clock, scheduler = Clock(job.stop.seconds), job.cluster.scheduler
+    job = under_rules_of(job, directory)
     _manifest(job, directory)  # refuse before anything is created or timed
     check_options(platform, workers, copies)
     setup = stalled = None
@@ -59,6 +62,7 @@ def run_job(
             # A GPU gets a process of its own even if it is alone, so that its faults do not end the run.
             if not scheduler and (setup.workers > 1 or setup.on_gpu or asynchronous):
                 dispatcher = Dispatcher(stack.enter_context(closing(ProcessPool(setup.workers))), clock.overdue)
+            store.manifest.understood = understood(ready)
             store.describe(ready.model, ready.topology_metadata, ready.kept_atoms, job.output.stride)
             setup = replace(setup, asynchronous=asynchronous)
             stalled = run_stages(ready, store, setup, Loop(ready, store, dispatcher, clock, on_progress), clock)
@@ -74,7 +78,13 @@ def _manifest(job: Job, directory: Path) -> Manifest:
     manifest = existing_run(directory)
     if manifest is None or not manifest.md_steps:  # with no samples there is nothing to protect
         seed = secrets.randbits(31) if job.seed is None else job.seed
-        fresh = Manifest(seed=seed, settings=job.settings, identity=job.identity, origin=_origin(job))
+        fresh = Manifest(
+            seed=seed,
+            settings=job.settings,
+            identity=job.identity,
+            origin=_origin(job),
+            input_rules=job.file.input_rules,
+        )
         if manifest is not None and manifest.start and manifest.origin == fresh.origin:
             fresh.start, fresh.commits = manifest.start, manifest.commits
         return fresh

@@ -9,6 +9,7 @@ import numpy as np
 import openmm as mm
 
 from openmm_rare._arrays import in_three_dimensions
+from openmm_rare._config.first_rules import under_rules_of
 from openmm_rare._config.job import Job
 from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._engines.base import Snapshot
@@ -60,6 +61,7 @@ class MoveRunner:
         job = study._job
         with job.file.errors_located():
             if run is not None:
+                job = under_rules_of(job, run.directory)
                 self._problem, self.ensembles = consistently(run.directory, partial(_of_run, job, run))
             elif job.source.recipe is None:
                 self._problem = job.problem(0)

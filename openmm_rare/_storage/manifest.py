@@ -43,6 +43,8 @@ class Manifest(BaseModel):
     seed: int
     settings: dict[str, Any]  # the run file, merged, as last run
     identity: dict[str, Any]  # what may not change, by key
+    input_rules: int = 1  # by which the run file and the files that it names are read
+    understood: list[tuple[str, str]] = []  # the rows that `check` prints
     box: list[list[float]] | None = None
     commits: int = 0
     checkpoint: Stored | None = None

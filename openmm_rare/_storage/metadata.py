@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from openmm_rare._arrays import Array
+from openmm_rare._cv.labels import Labels
 from openmm_rare._cv.molecules import Atoms
 from openmm_rare._tags import stored
 
@@ -20,10 +21,17 @@ class Reference:
 @stored("topology.metadata")
 @dataclass(frozen=True)
 class TopologyMetadata:
-    """The atoms' masses, molecules and residues, and the reference structures that the run's variables use."""
+    """The atoms' masses, molecules and residues, and the reference structures that the run's variables use.
+
+    The last four fields are None under input rules 1.
+    """
 
     atoms: Atoms
     references: list[Reference]
+    labels: Labels | None = None
+    given_positions: Array | None = None  # on which `within` selects
+    given_box: Array | None = None
+    start: Array | None = None  # the positions that extended groups take their images from
 
     def reference(self, group: str, file: str) -> Array | None:
         """Return the stored reference positions of a group in a file, or None if there are none."""

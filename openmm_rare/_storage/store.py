@@ -27,7 +27,8 @@ from openmm_rare._storage.manifest import (
 )
 from openmm_rare._storage.metadata import TopologyMetadata
 from openmm_rare._storage.records import read_records, write_records
-from openmm_rare._storage.trajectories import write_paths, write_topology
+from openmm_rare._storage.topology_file import write_topology
+from openmm_rare._storage.trajectories import write_paths
 from openmm_rare._systems.models import Model
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
@@ -86,7 +87,7 @@ class Store:
         topologies = {TOPOLOGY: None, PATH_TOPOLOGY: path_atoms} if path_atoms else {TOPOLOGY: path_atoms}
         for name, atoms in topologies.items():
             with written_whole(self.directory / name) as temporary:
-                write_topology(temporary, model, atoms)
+                write_topology(temporary, model, metadata.labels, atoms)
 
     def state(self, kind: type, of_search: bool = False) -> Any | None:
         """Return the committed state of the method or of the search for routes, if there is one."""

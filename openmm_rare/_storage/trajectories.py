@@ -1,4 +1,4 @@
-"""Transition paths in the AMBER convention for NetCDF, which MDTraj and VMD read, and their topology as a PDB file."""
+"""Transition paths in the AMBER convention for NetCDF, which MDTraj and VMD read."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,31 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import netCDF4
 import numpy as np
-from openmm import app, unit
 from openmm.app.internal.unitcell import computeLengthsAndAngles
 
 from openmm_rare._arrays import Array, in_three_dimensions
 from openmm_rare._errors import damaged
 from openmm_rare._paths.path import Path
-from openmm_rare._systems.models import Model
+from openmm_rare._storage.topology_file import read_topology
 
 if TYPE_CHECKING:
     import mdtraj
 
 ANGSTROMS = 10.0  # in a nanometre
 _CHUNK_BYTES = 2**24
-
-
-def write_topology(file: File, model: Model, atoms: Sequence[int] | None = None) -> None:
-    """Write the model, or some of its atoms, as a PDB file. It has no unit cell: the trajectories carry the box."""
-    shown = app.Modeller(model.topology, list(model.positions) * unit.nanometer)
-    if atoms is not None:
-        kept = set(atoms)
-        shown.delete([atom for atom in model.topology.atoms() if atom.index not in kept])
-    with file.open("w") as stream:
-        positions = model.positions if atoms is None else model.positions[atoms]
-        app.PDBFile.writeModel(shown.topology, positions * unit.nanometer, stream)
-        app.PDBFile.writeFooter(shown.topology, stream)
 
 
 def write_paths(
@@ -136,15 +123,6 @@ def list_paths(file: File) -> list[StoredPath]:
         routes = stored["route"][:][firsts] if "route" in stored.variables else np.full(len(firsts), -1)
     columns = (column.tolist() for column in (firsts, lengths, weights, routes))
     return [StoredPath(file, *row) for row in zip(*columns, strict=True)]
-
-
-def read_topology(file: File) -> "mdtraj.Topology":
-    import mdtraj  # slow to import
-
-    try:
-        return mdtraj.load_pdb(str(file), no_boxchk=True).topology
-    except Exception as error:  # its reader has errors of every kind
-        raise damaged(file) from error
 
 
 def as_trajectory(

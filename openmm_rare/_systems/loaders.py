@@ -4,21 +4,32 @@ import contextlib
 import copy
 import io
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 
 import openmm as mm
-from openmm import app
+from openmm import app, unit
 from openmm.app.internal.unitcell import reducePeriodicBoxVectors
 
 from openmm_rare._cv.molecules import bonds, made_whole
+from openmm_rare._cv.selections import Selector
 from openmm_rare._errors import InputError, suggest
+from openmm_rare._systems.elements import infer_elements
+from openmm_rare._systems.file_labels import FileLabels
 from openmm_rare._systems.models import Model, plain_topology
+from openmm_rare._systems.naming import disagreement, labels_of, topology_of
 from openmm_rare._systems.physics import for_path_sampling, periodic_box
-from openmm_rare._systems.structures import Structure, deserialize, in_nanometres
+from openmm_rare._systems.remarks import Remarks
+from openmm_rare._systems.structures import Structure, in_nanometres
 from openmm_rare._systems.user_code import call_user
 
+NO_NAMES = (
+    "The structure does not name its atoms. Give a PDB or mmCIF file as system.structure, and this file as "
+    "system.coordinates."
+)
 
-def from_testsystem(name: str) -> Model:
+
+def from_testsystem(name: str, remarks: Remarks) -> Model:
     """Build one of openmmtools' test systems, by the name of its class."""
     logging.getLogger("pymbar").setLevel(logging.ERROR)  # importing openmmtools prints pymbar's advice
     with contextlib.redirect_stdout(io.StringIO()):
@@ -35,13 +46,22 @@ def from_testsystem(name: str) -> Model:
         built = known[name]()
     except Exception as error:
         raise InputError(f"openmmtools cannot build it: {error}. Build it yourself, with the python key.") from error
-    return molecule(built.system, built.topology, Structure(in_nanometres(built.positions), None))
+    return molecule(built.system, built.topology, Structure(in_nanometres(built.positions), None), remarks)
 
 
-def from_xml(file: Path, structure: Structure) -> Model:
-    """Load a serialized System, and pair it with a structure."""
-    system = deserialize(file, mm.System)
-    return molecule(system, structure.topology, structure)
+def named_topology(system: mm.System, structure: Structure) -> app.Topology | None:
+    """Return a topology for a serialized System, with elements from its masses where the structure gives none."""
+    topology, file = structure.topology, structure.labels
+    if file is None or len(file.names) != system.getNumParticles() or (topology and not structure.guessed_elements):
+        return topology
+    pairs = bonds(system, topology)
+    masses = [system.getParticleMass(atom).value_in_unit(unit.dalton) for atom in range(len(file.names))]
+    elements = infer_elements(file.names, masses, pairs.tolist())
+    if topology is None:
+        return topology_of(file, elements, pairs)
+    for atom, element, mass in zip(topology.atoms(), elements, masses, strict=True):
+        atom.element = element if element or not mass else atom.element
+    return topology
 
 
 def call_builder(file: Path, function: str) -> app.Simulation:
@@ -52,7 +72,7 @@ def call_builder(file: Path, function: str) -> app.Simulation:
     return simulation
 
 
-def from_simulation(simulation: app.Simulation) -> Model:
+def from_simulation(simulation: app.Simulation, remarks: Remarks) -> Model:
     """Return the system as the Simulation runs it: its present box and parameters, and the forces it integrates."""
     state = simulation.context.getState(positions=True, parameters=True)
     positions = in_nanometres(state.getPositions(asNumpy=True))
@@ -68,9 +88,10 @@ def from_simulation(simulation: app.Simulation) -> Model:
         if len(used) > 1:
             raise InputError("the integrator leaves out half of the NonbondedForce. Integrate both of its groups.")
         if used == {0}:
+            remarks.note(f"dropped the {force.getName()}, whose force group the integrator leaves out")
             system.removeForce(index)
     box = in_nanometres(state.getPeriodicBoxVectors())
-    return molecule(system, simulation.topology, Structure(positions, box, None, dict(state.getParameters())))
+    return molecule(system, simulation.topology, Structure(positions, box, None, dict(state.getParameters())), remarks)
 
 
 def _set_defaults(system: mm.System, parameters: dict[str, float]) -> None:
@@ -86,15 +107,31 @@ def _set_defaults(system: mm.System, parameters: dict[str, float]) -> None:
         update(force)
 
 
-def molecule(system: mm.System, topology: app.Topology | None, structure: Structure) -> Model:
-    """Return a model that is fit for path sampling, in the structure's box and with no molecule split across it."""
-    system, atoms = for_path_sampling(system), system.getNumParticles()
+def molecule(
+    system: mm.System,
+    topology: app.Topology | None,
+    structure: Structure,
+    remarks: Remarks,
+    files: Sequence[FileLabels] = (),
+) -> Model:
+    """Return a model that is fit for path sampling, in the structure's box and with no molecule split across it.
+
+    `files` name its atoms, in the order in which their numbers are trusted.
+    """
+    system, atoms = for_path_sampling(system, remarks), system.getNumParticles()
     if len(structure.positions) != atoms:
         counts = f"it has {len(structure.positions)} atoms and the system has {atoms}"
-        raise InputError(f"{counts}. Give the structure that the system was built from.", "system.structure")
+        dropped = "".join(f" Reading it {note}." for note in structure.notes if note.startswith("dropped"))
+        raise InputError(f"{counts}.{dropped} Give the structure that the system was built from.", "system.structure")
     _set_defaults(system, structure.parameters or {})
     if structure.box is not None and periodic_box(system) is not None:
         system.setDefaultPeriodicBoxVectors(*reducePeriodicBoxVectors(structure.box.tolist()))
+    advice = ""
     if topology is None or topology.getNumAtoms() != atoms:
-        topology = plain_topology(atoms)
-    return Model(system, topology, made_whole(structure.positions, bonds(system, topology), periodic_box(system)))
+        topology, files, advice = plain_topology(atoms), (), NO_NAMES
+    if len(files) == 2 and (warning := disagreement(*files)):
+        remarks.warn(warning)
+    pairs, box = bonds(system, topology), periodic_box(system)
+    positions = made_whole(structure.positions, pairs, box)
+    labels = labels_of(topology, files, pairs)
+    return Model(system, topology, positions, _selector=Selector(labels, positions, box, advice))

@@ -10,6 +10,7 @@ import openmm as mm
 from openmm import app, unit
 
 from openmm_rare._arrays import Array, in_three_dimensions
+from openmm_rare._cv.selections import Selector
 from openmm_rare._errors import InputError, error_key
 from openmm_rare._systems.forces import (
     LJ_CUTOFF,
@@ -29,6 +30,7 @@ class Model:
     topology: app.Topology
     positions: Array
     dimensions: int = 3
+    _selector: Selector | None = None  # of a molecule: what its files call the atoms, and the structure as given
 
 
 def wca_dimer(

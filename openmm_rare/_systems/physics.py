@@ -15,6 +15,7 @@ from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._cv.coordinate import Coordinate
 from openmm_rare._errors import InputError
 from openmm_rare._systems.dynamics import Dynamics
+from openmm_rare._systems.remarks import Remarks
 
 SMALL = 200  # atoms. Up to here, more replicas are cheap and paths stay in memory
 LARGE = 1000  # atoms. From here on threads pay, a Context is dear, and the Reference platform has no chance
@@ -107,23 +108,28 @@ def sees_coordinates(force: mm.Force, axes: str = "xyz") -> bool:
     return any(re.search(rf"\b[{axes}]\d*\b", expression) for expression in expressions)
 
 
-def for_path_sampling(system: mm.System) -> mm.System:
+def for_path_sampling(system: mm.System, remarks: Remarks) -> mm.System:
     """Return a copy without centre-of-mass motion removal, which edits velocities and is no part of the dynamics.
 
-    Raise InputError for a barostat, an AndersenThermostat or Drude particles.
+    Raise InputError for Drude particles, and for a barostat or an AndersenThermostat that may not be dropped.
     """
     system = copy.deepcopy(system)
     for index in reversed(range(system.getNumForces())):
         name = type(system.getForce(index)).__name__
         if name == "CMMotionRemover":
-            system.removeForce(index)
+            remarks.note("dropped the CMMotionRemover, which is no part of the dynamics")
         elif "Barostat" in name:
-            raise InputError(
-                f"the system holds a {name}, whose volume moves are not dynamics. "
-                "Remove it, and let system.equilibrate and system.pressure find the box."
+            why = (
+                f"the system holds a {name}, whose volume moves are not dynamics. A run keeps the structure's box, "
+                "or the one that system.equilibrate and system.pressure find."
             )
+            remarks.drop("barostat", f"the {name}: the box is fixed", why)
+        elif name == "AndersenThermostat":
+            why = 'the system holds an AndersenThermostat, whose place dynamics.kind = "andersen" takes.'
+            remarks.drop("thermostat", "the AndersenThermostat", why)
         elif name == "DrudeForce":
             raise InputError("Drude particles need a thermostat of their own, which no path keeps. Use fixed charges.")
-        elif name == "AndersenThermostat":
-            raise InputError('the system holds an AndersenThermostat. Remove it, and use kind = "andersen".')
+        else:
+            continue
+        system.removeForce(index)
     return system

@@ -2,43 +2,46 @@
 
 from pathlib import Path
 
-import openmm as mm
+import numpy as np
 
 from openmm_rare._arrays import Array
-from openmm_rare._cv.molecules import Atoms, bonds, gathered, made_whole
-from openmm_rare._cv.selections import Selector
+from openmm_rare._cv.images import assemble
+from openmm_rare._cv.labels import Labels
+from openmm_rare._cv.molecules import gathered, made_whole
 from openmm_rare._errors import InputError
-from openmm_rare._systems.models import Model
-from openmm_rare._systems.structures import read_structure
+from openmm_rare._systems.matching import matching_atoms
+from openmm_rare._systems.naming import labels_of, topology_of
+from openmm_rare._systems.structures import Structure, read_structure
 
 
-def read_reference(file: Path, group: str, atoms: Atoms, select: Selector, model: Model | None = None) -> Array:
-    """Return the positions of the selection `group` in a structure file.
+def read_reference(file: Path, atoms: list[int], labels: Labels, molecules: Array) -> Array:
+    """Return the positions of some atoms in a structure file, with their molecules whole and together.
 
-    The file holds the whole system, or the group alone, or anything in which the selection finds the group.
+    A file with names may hold any part of the system with those atoms. One without holds all of it, or just them.
     """
-    positions, box, topology, _ = read_structure(file)
-    wanted, whole = select(group), len(positions) == len(atoms.masses)
-    chosen = wanted if whole else list(range(len(positions)))
-    if topology is not None and len({name for _, name in select.labels(list(range(len(atoms.masses))))}) > 1:
-        theirs = Selector(topology)
-        chosen = chosen if len(positions) == len(wanted) else theirs(group)
-        if len(chosen) == len(wanted):
-            chosen = _by_name(select.labels(wanted), theirs.labels(chosen), chosen, file)
-    if len(chosen) != len(wanted):
-        raise InputError(f"'{group}' has {len(wanted)} atoms in the system, and {len(chosen)} in {file}. Match them.")
-    if topology is not None:
-        positions = made_whole(positions, bonds(mm.System(), topology), box)
-    elif whole and model is not None:
-        positions = made_whole(positions, bonds(model.system, model.topology), box)
-    # A part of the system may come from a crystal, whose cell is smaller than a complex.
-    return gathered(positions[chosen], atoms.molecules[wanted], box if whole else None)
+    structure = read_structure(file)
+    count = len(structure.positions)
+    all_alike = len(labels.names[0].words) == len(labels.residue_names[0].words) == 1
+    if (theirs := _labels(structure)) is not None and not all_alike:
+        chosen = matching_atoms(atoms, labels, molecules, theirs, file.name)
+    elif count in (len(labels), len(atoms)):
+        chosen = atoms if count == len(labels) else list(range(count))
+    else:
+        raise InputError(
+            f"there are no names to match the atoms by, so {file} must have the system's {len(labels)} atoms or the "
+            f"group's {len(atoms)}, and it has {count}."
+        )
+    box = None if structure.space_group else structure.box
+    if count != len(labels):  # a part may come from a crystal, whose cell is smaller than a complex
+        return made_whole(structure.positions, np.zeros((0, 2), int) if theirs is None else theirs.bonds, box)[chosen]
+    same_order = theirs is None or chosen == atoms
+    positions = made_whole(structure.positions, labels.bonds if theirs is None or same_order else theirs.bonds, box)
+    if same_order and (assembly := assemble(np.array(atoms), positions, molecules, box)).touching:
+        return positions[chosen] + assembly.shifts
+    return gathered(positions[chosen], molecules[atoms], box)
 
 
-def _by_name(ours: list[tuple[int, str]], theirs: list[tuple[int, str]], chosen: list[int], file: Path) -> list[int]:
-    """Return `chosen` in the order of our atoms' names, since programs order the atoms of a residue differently."""
-    places = dict(zip(theirs, chosen, strict=True))
-    if ours != theirs and (len(places) < len(ours) or places.keys() != set(ours)):
-        residue, name = next((label for label in ours if label not in places), ours[0])
-        raise InputError(f"{file} has no single atom {name} in residue {residue + 1} of the group. Match their names.")
-    return chosen if ours == theirs else [places[label] for label in ours]
+def _labels(structure: Structure) -> Labels | None:
+    if (file := structure.labels) is None:
+        return None
+    return labels_of(structure.topology or topology_of(file, [None] * len(file.names), np.zeros((0, 2), int)), [file])

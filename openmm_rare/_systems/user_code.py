@@ -10,7 +10,7 @@ from typing import Any
 
 from openmm_rare._errors import InputError
 from openmm_rare._systems.encodings import wide_encoding
-from openmm_rare._systems.structures import read_text
+from openmm_rare._systems.reading import read_text
 
 
 def split_name(text: str) -> tuple[str, str]:

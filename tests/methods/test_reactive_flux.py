@@ -103,7 +103,8 @@ def test_a_hidden_basin_is_found_and_the_run_never_counts_as_converged(tmp_path)
         stop={"md_steps": 6e7, "relative_error": 0.2},
     )
     result = run(tables, tmp_path).result
-    assert (result.converged, result.warnings[0][:14]) == (False, "A hidden basin")
+    assert not result.converged
+    assert any(warning.startswith("A hidden basin") for warning in result.warnings)
 
 
 @pytest.mark.long

@@ -119,7 +119,7 @@ def test_a_reference_is_matched_by_name_and_keeps_its_complex_in_a_small_cell(wa
     text = f"rmsd('resid 0 to 4 and not element H', '{file}')"
     assert value(water, text, water.positions) < 1e-3
     file.write_text(file.read_text().replace(" CB ", " CX "))
-    with pytest.raises(InputError, match="no single atom CB in residue 2"):
+    with pytest.raises(InputError, match="no single atom CB in its residue for ALA2"):
         value(water, text, water.positions)
 
 
@@ -164,7 +164,7 @@ def test_native_contacts_of_a_protein():
         ("radius_of_gyration(3)", "selection in quotes"),
         ("rmsd('element C')", "write it like rmsd"),
         ("rmsd('element C', 'none.pdb')", "cannot read none.pdb"),
-        (f"rmsd('element O', '{formats.ALANINE}.pdb')", "atoms in the system, and 2 in"),
+        (f"rmsd('element O', '{formats.ALANINE}.pdb')", "does not hold the group's residues"),
         (f"native_contacts('element C', '{formats.ALANINE}.pdb')", "no two atoms"),
         ("distance('resid 1', 'resid 1')", "same atom twice"),
         ("ddt(potential_energy)", "rounding"),

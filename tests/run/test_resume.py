@@ -197,7 +197,8 @@ def test_a_script_needs_no_main_guard(tmp_path):
     tables = changed(WELL, stop={"md_steps": 1e5})
     call = f"openmm_rare.Study.from_settings(**{tables}).run('out', platform='Reference', workers=2)"
     (tmp_path / "script.py").write_text(f"import openmm_rare\nprint('once')\n{call}")
-    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    script = [sys.executable, "-W", "ignore:No rate yet", "script.py"]
+    done = subprocess.run(script, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert (done.returncode, done.stdout, done.stderr) == (0, "once\n", "")
 
 

@@ -65,7 +65,7 @@ def test_files_stay_few_however_many_commits(tmp_path, monkeypatch):
     manifest = json.loads((tmp_path / "manifest.json").read_text())
     assert manifest["commits"] > 25
     assert len(list(tmp_path.rglob("*.nc"))) <= 1 + 8 * len(manifest["records"])
-    assert sum(done.records(table)["steps"].sum() for table in ("moves", "flux")) == done.result["md_steps"]
+    assert sum(done.records(table)["steps"].sum() for table in manifest["records"]) == done.result["md_steps"]
 
 
 def test_a_full_disk_loses_nothing_that_was_committed(tmp_path, monkeypatch, small_bootstrap):

@@ -82,7 +82,7 @@ def _of_one(directory: Path) -> tuple[dict[str, Any], list[Chart]]:
         headline, *rows = summary_rows(result)
         values = {"title": directory.resolve().name, "headline": headline, "rows": rows, "result": result}
         settings = tomlkit.dumps(_without_none({"seed": manifest.seed} | manifest.settings))
-        return values | {"verdict": verdict(result), "settings": settings}, charts
+        return values | {"verdict": verdict(result), "settings": settings, "understood": manifest.understood}, charts
 
     return consistently(directory, read)
 

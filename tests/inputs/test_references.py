@@ -1,0 +1,61 @@
+"""A reference structure is matched by what its residues are."""
+
+import numpy as np
+import pytest
+from small_inputs import Bead, job_of, write_beads, write_pdb
+
+from openmm_rare import InputError
+
+SEQUENCE = ["MET", "ALA", "GLY", "HIS", "ALA", "GLY", "LEU", "CYS", "SER", "THR", "VAL", "LYS"]
+PLACES = np.cumsum(np.random.default_rng(0).normal(0, 0.1, (2, 12, 3)).clip(-0.15, 0.15), axis=1).round(3)
+
+
+def chain(copy, first=1, label=None, residues=range(12), names=SEQUENCE):
+    places = PLACES[copy] + 2 * copy
+    return [Bead("CA", names[n], first + n, tuple(places[n]), "AB"[copy] if label is None else label) for n in residues]
+
+
+def reference(folder, group, beads, system=None):
+    """Return the positions that a dimer's group gets from a file of these beads."""
+    system = system or write_beads(folder, chain(0) + chain(1), bonds=[(n, n + 1) for n in range(23) if n != 11])
+    file = write_pdb(folder / "reference.pdb", beads)
+    return job_of(system, q=f"rmsd('{group}', '{file}')").topology_metadata.references[0].positions
+
+
+VARIANTS = ["MET", "ALA", "GLY", "HSD", "ALA", "GLY", "LEU", "CYX", "SER", "THR", "VAL", "ARG"]
+
+
+@pytest.mark.parametrize(
+    "beads",
+    [
+        chain(0, 31) + chain(1, 31),
+        chain(1, -2, residues=range(1, 12)),
+        chain(1, 4, "X", [1, 2, 3, 4, 5, 6, 7, 10, 11]),
+        chain(1) + chain(0, residues=range(11)),
+        chain(0, 101, "P", names=VARIANTS) + chain(1, 101, "Q", names=VARIANTS),
+        [*chain(1, residues=range(4, 8)), Bead("O", "HOH", 9, (5, 5, 5), "B")],
+    ],
+    ids=["renumbered", "one chain", "a gap", "swapped", "variants and a mutation", "the group and a water"],
+)
+def test_the_same_residues_are_found_however_the_file_numbers_them(tmp_path, beads):
+    assert reference(tmp_path, "chain B and resSeq 5:8", beads) == pytest.approx(PLACES[1, 4:8] + 2)
+
+
+@pytest.mark.parametrize(
+    ("beads", "words"),
+    [
+        (chain(1, 4, residues=range(1, 5)), "does not hold the group's residues from B:ALA5 on"),
+        (chain(1, residues=[0, 1, 2, 3, 4, 5, 7, 8, 9]), "does not hold"),
+        (chain(1, names=["TRP"] * 4 + SEQUENCE[4:8] + ["TRP"] * 4), "with the same neighbours"),
+        (chain(0, 21, "X") + chain(1, 21, "Y") + chain(1, 21, "Z"), "3 place.* that fit B:ALA5"),
+        ([bead._replace(name="CB") for bead in chain(1)], "no single atom CA"),
+    ],
+)
+def test_other_residues_are_refused(tmp_path, beads, words):
+    with pytest.raises(InputError, match=words):
+        reference(tmp_path, "chain B and resSeq 5:8", beads)
+
+
+def test_one_chain_cannot_stand_for_two(tmp_path):
+    with pytest.raises(InputError, match="nothing tells which is its own"):
+        reference(tmp_path, "all", chain(0))
