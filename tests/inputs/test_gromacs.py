@@ -387,6 +387,14 @@ def test_charmm_without_a_switch_gets_a_warning(load, tmp_path):
     assert not load(chain(), box=3, nonbondedMethod=app.PME)[1].warnings
 
 
+def test_a_force_switch_is_said_to_differ_from_that_of_gromacs(load):
+    keys = {"vdwSwitching": "force", "switchDistance": 0.8 * unit.nanometer, "nonbondedMethod": app.PME}
+    _, remarks = load(CASES["angles"][0], box=3, **keys)
+    assert not remarks.warnings
+    assert any("switched off from 0.8 to 1 nm" in note for note in remarks.notes)
+    assert any("GROMACS's force-switch" in note for note in remarks.notes)
+
+
 def test_a_bonded_term_on_a_virtual_site_gets_a_note(load):
     for bond, count in (("5 6 5", 0), ("5 6 1 0.1 9", 1)):
         notes = load(site(f"{bond}\n[ virtual_sites2 ]\n6 4 5 1 0.7"))[1].notes

@@ -32,7 +32,7 @@ def load_gromacs(
     topology = standard_topology(blocks)
     topology.setPeriodicBoxVectors(box_vectors(structure.box))
     options = with_nonbonded_method(options, structure, topology)
-    system = create_system(SystemBuilder(blocks, sections.parameters, topology), (), options)
+    system = create_system(SystemBuilder(blocks, sections.parameters, topology), (), options, remarks=remarks)
 
     molecules = list(dict.fromkeys(molecule for molecule, _ in blocks))
     remarks.note("read no .mdp file: cutoffs, constraints and the dispersion correction are those of [system]")
@@ -95,6 +95,8 @@ def _remark_on_force_field(molecules: list[Molecule], text: Preprocessor, option
             "The topology looks like CHARMM36, which is made for a force switch, and none is set. In [system], set "
             'vdwSwitching = "force", switchDistance = "1.0 nm" and nonbondedCutoff = "1.2 nm".'
         )
+    if options.get("vdwSwitching") == "force":
+        remarks.note("GROMACS's force-switch is a polynomial, so its Lennard-Jones energy differs a little from this")
     charged = [molecule for molecule in molecules if any(atom.charge for atom in molecule.atoms)]
     if beads := [molecule.name for molecule in charged if not any(molecule.elements)]:
         remarks.warn(
