@@ -16,7 +16,7 @@ from openmm_rare._arrays import Array
 from openmm_rare._cv import measures
 from openmm_rare._cv.functions import Expr
 from openmm_rare._cv.geometry import Geometry, Vector
-from openmm_rare._cv.images import assemble
+from openmm_rare._cv.images import Assembly, assemble
 from openmm_rare._cv.labels import Labels
 from openmm_rare._cv.molecules import Atoms
 from openmm_rare._errors import InputError
@@ -47,6 +47,7 @@ class Groups:
     def __init__(self, geometry: Geometry, topology_context: TopologyContext) -> None:
         self._geometry, self._topology, self._box = geometry, topology_context, geometry.box
         self._centres: dict[str, Vector] = {}
+        self._assemblies: dict[str, Assembly] = {}
         self.selections: dict[str, list[int]] = {}  # all that have been used
         self.fixed_images: dict[str, Array] = {}  # the shifts of the atoms of those that are extended
         self.fitted_on_themselves: list[str] = []  # by an rmsd() that names no group to fit on
@@ -163,7 +164,9 @@ class Groups:
         masses = masses if masses.any() else np.ones(len(atoms))
         shifts = None
         if known.start is not None:
-            assembly = assemble(atoms, known.start, known.atoms.molecules, self._box)
+            if text not in self._assemblies:
+                self._assemblies[text] = assemble(atoms, known.start, known.atoms.molecules, self._box)
+            assembly = self._assemblies[text]
             if assembly.extended and (assembly.touching or as_point):
                 shifts = self.fixed_images[text] = assembly.shifts
         return measures.Group(atoms, masses / masses.sum(), known.atoms.molecules[atoms], self._box, shifts)

@@ -43,7 +43,8 @@ def assemble(atoms: Array, positions: Array, molecules: Array, box: Array | None
     if largest == len(members) <= _FEW:
         cells = _by_contacts(links, len(members))
     else:
-        cells = np.column_stack([_by_gap(along, owners) for along in fractions.T])
+        least_gaps = _CONTACT / 2 * np.linalg.norm(np.linalg.inv(box), axis=0)
+        cells = np.column_stack([_by_gap(fractions[:, axis], owners, least_gaps[axis]) for axis in range(3)])
     layered = len(members) > 2 and max(np.sort(_gaps(along)[1])[-2:].sum() for along in fractions.T) > _LAYERED
 
     shifts = (cells @ box)[member_of]
@@ -84,13 +85,14 @@ def _gaps(fractions: Array) -> tuple[Array, Array]:
     return wrapped, np.diff(wrapped, append=wrapped[0] + 1)
 
 
-def _by_gap(fractions: Array, owners: Array) -> Array:
+def _by_gap(fractions: Array, owners: Array, least_gap: float) -> Array:
     """Return each molecule's cell along one box vector, such that the widest empty layer lies outside the group.
 
-    The structure's own layout stands if the layer that it leaves outside is at least half as wide.
+    The structure's own layout stands if the layer that it leaves outside is at least half as wide, or if the group leaves
+    no layer of `least_gap` empty.
     """
     starts, widths = _gaps(fractions)
-    if 1 - np.ptp(fractions) >= widths.max() / 2:
+    if widths.max() < least_gap or 1 - np.ptp(fractions) >= widths.max() / 2:
         return np.zeros(owners.max() + 1, int)
     middle = starts[widths.argmax()] + widths.max() / 2
     cells = -np.floor(np.bincount(owners, fractions) / np.bincount(owners) - middle).astype(int)

@@ -12,6 +12,8 @@ from openmm_rare._cv.neighbours import close_pairs
 
 _NUDGE = 1e-4  # nm, of a typical atom, for a time derivative
 _PAIRS_AT_ONCE = 2**18
+_PAIRS_WITHOUT_SEARCH = 20_000  # up to which trying them all is faster than a search for neighbours
+_REACHES = (0.5, 1.5)  # nm, of the searches for the least distance
 # Best, Hummer and Eaton, PNAS 110, 17874 (2013): how sharply a contact breaks, per nm, and at what part of its length
 _SHARPNESS, _SLACK = 50.0, 1.8
 
@@ -188,6 +190,15 @@ class LeastDistance(Measure):
     box: Array | None
 
     def of_frame(self, positions: Array) -> float:
+        if len(self.atoms) * len(self.others) > _PAIRS_WITHOUT_SEARCH:
+            for reach in _REACHES:
+                pairs, _ = close_pairs(positions[self.atoms], positions[self.others], reach, self.box)
+                first, second = self.atoms[pairs[:, 0]], self.others[pairs[:, 1]]
+                if len(vectors := (positions[first] - positions[second])[first != second]):
+                    return np.linalg.norm(vectors - lattice_part(vectors, self.box), axis=1).min()
+        return self._over_all_pairs(positions)
+
+    def _over_all_pairs(self, positions: Array) -> float:
         least, rows = np.inf, max(1, _PAIRS_AT_ONCE // len(self.others))
         for start in range(0, len(self.atoms), rows):
             atoms = self.atoms[start : start + rows, None]

@@ -56,7 +56,7 @@ class Selector:
             evaluation = _Evaluation(self)
             atoms = np.flatnonzero(evaluation.mask(parse_selection(text), np.ones(len(self.labels), bool))).tolist()
             if not atoms:
-                cause = self._advice or " ".join(evaluation.misses) or "Check it against the structure."
+                cause = self._advice or " ".join(evaluation.misses) or "No atom meets all of its terms."
                 raise InputError(f"the selection '{text}' matches no atom. {cause}")
             doubts = dict.fromkeys(evaluation.misses + evaluation.doubts)
             self._known[text], self.warnings[text] = atoms, [f"In the selection '{text}': {one}" for one in doubts]

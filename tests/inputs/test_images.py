@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from small_inputs import Bead, job_of, tables_of, value_at, write_beads, write_pdb
 
 from openmm_rare import InputError, Study
-from openmm_rare._cv import groups
+from openmm_rare._cv import groups, measures
 from openmm_rare._cv.images import assemble
 
 
@@ -126,7 +126,9 @@ def in_water(tmp_path_factory):
     return {"forcefield": fields, "structure": str(file), "nonbondedCutoff": "0.8 nm"}, mdtraj.load(str(file))
 
 
-def test_the_least_distance_is_mdtrajs(in_water, either_way):
+@pytest.mark.parametrize("searches", [False, True])
+def test_the_least_distance_is_mdtrajs(in_water, either_way, monkeypatch, searches):
+    monkeypatch.setattr(measures, "_PAIRS_WITHOUT_SEARCH", 0 if searches else 10**9)
     system, frame = in_water
     job = job_of(
         system,
