@@ -88,8 +88,8 @@ def _gaps(fractions: Array) -> tuple[Array, Array]:
 def _by_gap(fractions: Array, owners: Array, least_gap: float) -> Array:
     """Return each molecule's cell along one box vector, such that the widest empty layer lies outside the group.
 
-    The structure's own layout stands if the layer that it leaves outside is at least half as wide, or if the group leaves
-    no layer of `least_gap` empty.
+    The structure's own layout stands if the layer that it leaves outside is at least half as wide, or if the group
+    leaves no layer of `least_gap` empty.
     """
     starts, widths = _gaps(fractions)
     if widths.max() < least_gap or 1 - np.ptp(fractions) >= widths.max() / 2:
