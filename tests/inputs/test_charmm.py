@@ -183,15 +183,17 @@ def test_explicit_exclusions_hold_unless_nbxmod_is_negative(load, after, options
         ("NIMPHI", ["IMPROPER\nX CX CX CX 7 0 0\nCX X X CX 2 0 30"], 2 * (1 - math.pi / 6) ** 2),
         ("NPHI", ["DIHEDRALS\nCX CX CX CX 2 0 0"], 2),
         ("NPHI", ["PHI\nX CX CX X 9 1 0\nCX CX CX CX 2 1 0\nCX CX CX CX 3 2 0"], 5 + 2 * math.cos(1) + 3 * math.cos(2)),
+        ("NPHI", ["DIHE\nCX CX CX CX 2 1 0\nCX CX CX CX 3 1 90"], 5 + 2 * math.cos(1) + 3 * math.sin(1)),
         ("NPHI", ["DIHE\nCX CX CX CX 2 1 0\nCX CX CX CX 3 2 0", "DIHE\nCX CX CX CX 1 3 0"], 1 + math.cos(3)),
     ],
-    ids=["periodic improper", "wildcards", "harmonic dihedral", "two terms", "replaced"],
+    ids=["periodic improper", "wildcards", "harmonic dihedral", "two terms", "two phases", "replaced"],
 )
 def test_torsions_have_charmms_form(load, section, cards, expected):
     files = {f"{n}.prm": prm(card, HEADER.replace("nbxmod 5", "nbxmod 4")) for n, card in enumerate(cards)}
     built = load(psf(CHAIN, NBOND=LINKS, **{section: [(1, 2, 3, 4)]}), files)
     assert energy(built, TWISTED) == pytest.approx(expected * KJ)
     assert ("dihedral parameters in 1.prm replace earlier ones in 0.prm" in load.remarks.notes) == (len(cards) > 1)
+    assert bool(load.remarks.warnings) == cards[0].endswith("90")
 
 
 def test_cmap_and_urey_bradley_terms_are_openmms(load, tmp_path):
@@ -212,6 +214,20 @@ read rtf card unit 10
 read para card flex name "toppar/par"
 stream toppar/fix
 """
+WRONG = "read para card flex append\nNBFIX\nCX CY -7 4.0\nEND"
+CHOICE = f"""set model 1
+if model eq 2 then
+{WRONG}
+return
+else
+goto skip
+endif
+{WRONG}
+label skip
+if @model .eq. 1 then
+{FIX}endif
+{WRONG}
+"""
 TOPPAR = {"toppar/top": f"* title\n*\n36 1\n{MASSES}RESI A 0\nATOM C CX 0\nEND", "toppar/par": prm(), "toppar/fix": FIX}
 
 
@@ -223,8 +239,9 @@ TOPPAR = {"toppar/top": f"* title\n*\n36 1\n{MASSES}RESI A 0\nATOM C CX 0\nEND",
         {"a.prm": prm(after="NBFIX\nCX %Y -0.9 4.0")},
         {"toppar.str": "toppar/top\n\ntoppar/par ! comment\ntoppar/fix\n"},
         {"toppar.str": SCRIPT},
+        {"a.prm": prm(), "models.str": CHOICE},
     ],
-    ids=["before its types", "types defined again", "wildcard", "list", "script"],
+    ids=["before its types", "types defined again", "wildcard", "list", "script", "conditions"],
 )
 def test_an_nbfix_is_found_in_any_arrangement_of_files(load, files):
     assert energy(load(psf(PAIR), files, unlisted=TOPPAR), apart(0.4)) == pytest.approx(-0.9 * KJ)
@@ -297,6 +314,7 @@ def test_what_openmm_lacks_is_refused_unless_dropped(load, name, text, parameter
         ("names gone.prm", psf(PAIR), "gone.prm"),
         ("leads back", psf(PAIR), "stream a.prm"),
         ("within a residue topology", psf(PAIR), f"read rtf card\n{MASSES}{FIX}"),
+        ("jumps back", psf(PAIR), "label a\ngoto a\nstream b.str"),
         ("condition", psf(PAIR), "if @a eq 1 then\nstream b.str\nendif"),
     ],
     ids=lambda value: value[:20],

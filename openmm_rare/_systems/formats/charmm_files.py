@@ -3,6 +3,7 @@
 A file is a residue topology, parameters, a script that holds or names those, or a list of file names.
 """
 
+import operator
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,7 +16,8 @@ from openmm_rare._systems.structures import read_text
 _SCRIPT = re.compile(r"(READ\s+(RTF|PARA)|OPEN\s|STRE\w*\s)", re.IGNORECASE)
 _TOPOLOGY = re.compile(r"(RESI|PRES)\w*\s|\d+(\s+\d+)?$", re.IGNORECASE)
 _SECTION = re.compile(r"(ATOM|MASS|BOND|ANGL|THET|DIHE|PHI|IMPR|IMPH|CMAP|NONB|NBON|NBFI|HBON|END$)", re.IGNORECASE)
-_HARMLESS = {"BOML", "WRNL", "PRNL", "CLOS", "IOFO", "END", "ENDI", "ELSE", "LABE", "CALC", "INCR", "DECR", "ECHO"}
+_HARMLESS = {"BOML", "WRNL", "PRNL", "CLOS", "IOFO", "END", "ENDI", "ELSE", "LABE", "ECHO"}
+_COMPARISONS = {name.upper(): getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
 
 
 class Line(NamedTuple):
@@ -81,53 +83,85 @@ def _named(name: str, callers: tuple[Path, ...]) -> Path:
 
 
 def _script(lines: list[Line], callers: tuple[Path, ...], remarks: Remarks) -> Iterator[Card]:
-    """Follow the SET, OPEN, READ and STREAM commands of a script, which is the last of `callers`."""
+    """Follow the OPEN, READ and STREAM commands of a script, which is the last of `callers`."""
     file, rest = callers[-1], iter(lines)
-    variables: dict[str, str] = {}
     units: dict[str | None, str | None] = {}
-    depth = 0  # of IF blocks
-
-    def value(word: re.Match[str]) -> str:
-        return variables.get((word[1] or word[2]).upper(), word[0])
-
-    for number, written in rest:
-        words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', re.sub(r"@\{(\w+)\}|@(\w+)", value, written))]
-        keys = [word[:4].upper() for word in words]
-        if written.startswith("*") or not words:
-            continue
-        command, name, unit = keys[0], _after("NAME", words), _after("UNIT", words)
-        chooses = {"READ", "STRE", "OPEN", "GOTO", "RETU"}.intersection(keys if command == "IF" else keys[:1])
-        if command == "GOTO" or (chooses and (depth or command == "IF")):
-            raise InputError(
-                f"line {number} of {file} chooses what to read by a condition or a jump, which only CHARMM can follow. "
-                "List the files themselves."
-            )
-        if command in ("RETU", "STOP"):
-            return
-        if command in ("IF", "ENDI"):
-            depth += (keys[-1] == "THEN") - (command == "ENDI")
-            if "SET" in keys[:-1]:  # its value is now unknown
-                variables.pop(words[keys.index("SET") + 1].upper(), None)
-        elif command == "SET" and len(words) > 1:
-            variables.pop(words[1].upper(), None)
-            if not depth and (given := [word for word in words[2:] if word != "="]):
-                variables[words[1].upper()] = " ".join(given)
-        elif command == "OPEN":
+    for number, words in _commands(rest, file):
+        command, name, unit = words[0][:4].upper(), _after("NAME", words), _after("UNIT", words)
+        subject = "".join(words[1:2])[:4].upper()
+        if command == "OPEN":
             units[unit] = name
-        elif command == "STRE" and len(words) > 1:
+        elif command == "STRE" and subject:
             yield from _cards(_named(units.get(unit) or name or words[1], callers), callers, remarks)
-        elif command == "READ" and keys[1:2] in (["RTF"], ["PARA"]):
+        elif command == "READ" and subject.startswith(("RTF", "PARA")):
             if name := name or units.get(unit):
-                yield Card(source := _named(name, callers), _lines(source), keys[1] == "RTF")
+                yield Card(source := _named(name, callers), _lines(source), subject == "RTF")
             elif unit not in (None, "5"):
                 raise InputError(f"line {number} of {file} reads unit {unit}, which it does not open. List that file.")
             else:
-                yield Card(file, list(_until_end(rest)), keys[1] == "RTF")
+                yield Card(file, list(_until_end(rest)), subject == "RTF")
         elif command not in _HARMLESS:
             remarks.warn(
                 f"The command {words[0].upper()} in {file.name} is not carried out: only its topologies and parameters "
                 "are read. If it changes the physics, give the matching key of [system]."
             )
+
+
+def _commands(lines: Iterator[Line], file: Path) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line numbers and words of the commands that SET, IF, a forward GOTO and RETURN lead to."""
+    variables: dict[str, str] = {}
+    blocks: list[bool | None] = []  # whether the condition of each open IF holds. None if only CHARMM knows
+
+    def value(word: re.Match[str]) -> str:
+        return variables.get((word[1] or word[2]).upper(), word[0])
+
+    for number, text in lines:
+        words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', re.sub(r"@\{(\w+)\}|@(\w+)", value, text))]
+        conditions = blocks.copy()
+        while len(words) > 4 and words[0].upper() == "IF":
+            conditions.append(_holds(*words[1:4], variables))
+            words = words[4:]
+        if text.startswith("*") or not words:
+            continue
+        command = words[0][:4].upper()
+        if words[-1].upper() == "THEN":
+            own = conditions[len(blocks) :]
+            blocks.append(False if False in own else (len(words) == 1 and None not in own) or None)
+        elif blocks and len(words) == 1 and command in ("ELSE", "ENDI"):
+            held = blocks.pop()
+            if command == "ELSE":
+                blocks.append(None if held is None else not held)
+        elif False in conditions:
+            continue
+        elif command in ("SET", "CALC", "INCR", "DECR") and len(words) > 1:
+            variables.pop(words[1].upper(), None)
+            if command == "SET" and None not in conditions:
+                variables[words[1].upper()] = " ".join(word for word in words[2:] if word != "=")
+        elif None in conditions and command not in _HARMLESS:
+            raise InputError(
+                f"line {number} of {file} depends on a condition that only CHARMM can judge. List the files that it "
+                "reads, or remove the condition."
+            )
+        elif command == "GOTO":
+            label, blocks = " ".join(words[1:]).upper(), []
+            if not any(re.fullmatch(rf"LABE\w*\s+{re.escape(label)}", line.text.upper()) for line in lines):
+                raise InputError(f"line {number} of {file} jumps back, or to no label. List the files that it reads.")
+        elif command in ("RETU", "STOP"):
+            return
+        else:
+            yield number, words
+
+
+def _holds(left: str, comparison: str, right: str, variables: dict[str, str]) -> bool | None:
+    """Judge the condition of an IF, whose left side may be a variable without its @. None stands for unknown."""
+    left, compare = variables.get(left.upper(), left), _COMPARISONS.get(comparison.strip(".").upper())
+    if compare is None or re.search("[@?]", left + right):
+        return None
+    try:
+        return compare(float(left), float(right))
+    except ValueError:
+        known = left in variables.values() and compare in (operator.eq, operator.ne)
+        return compare(left.upper(), right.upper()) if known else None
 
 
 def _after(key: str, words: list[str]) -> str | None:

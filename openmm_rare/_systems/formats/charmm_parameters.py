@@ -154,6 +154,11 @@ class Parameters:
         entry = self._tables[section][key]
         if entry.replaced:
             self._remarks.note(f"{section} parameters in {entry.file} replace earlier ones in {entry.replaced}")
+        if section == "dihedral" and len({term[1] for term in entry.terms}) < len(entry.terms):
+            self._remarks.warn(
+                f"{entry.file} has several terms of one periodicity for the dihedral {' '.join(key)}. They add up, "
+                "as in CHARMM, where OpenMM would keep the last. If one is to replace another, remove that one."
+            )
         return entry.terms
 
     def _read(self, card: Card) -> None:
@@ -182,7 +187,8 @@ class Parameters:
                 terms, opening = [values], None
                 earlier = entries.get((section, key))
                 if earlier and section in _WILDCARDS:  # one card's lines add up, and a later card replaces them all
-                    terms = [*(term for term in earlier.terms if term[1] != values[1]), values]
+                    others = (term for term in earlier.terms if term != values)
+                    terms = [*(term for term in others if section == "dihedral" or term[1] != values[1]), values]
                 lost = earlier and any(term not in terms for term in earlier.terms) and section != "CMAP"
                 entries[section, key] = Entry(terms, name, name if lost else None)
                 grid = terms if section == "CMAP" else []
