@@ -119,7 +119,7 @@ def _commands(lines: Iterator[Line], file: Path) -> Iterator[tuple[int, list[str
         words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', re.sub(r"@\{(\w+)\}|@(\w+)", value, text))]
         conditions = blocks.copy()
         while len(words) > 4 and words[0].upper() == "IF":
-            conditions.append(_holds(*words[1:4], variables))
+            conditions.append(_holds(words[1], words[2], words[3], variables))
             words = words[4:]
         if text.startswith("*") or not words:
             continue
