@@ -17,9 +17,9 @@ from openmm_rare._systems import loaders, units
 from openmm_rare._systems.formats import first_rules
 from openmm_rare._systems.formats.amber import load_amber
 from openmm_rare._systems.formats.building import Built
-from openmm_rare._systems.formats.charmm import load_charmm
+from openmm_rare._systems.formats.charmm.load import load_charmm
 from openmm_rare._systems.formats.force_field import load_force_field
-from openmm_rare._systems.formats.gromacs import load_gromacs
+from openmm_rare._systems.formats.gromacs.load import load_gromacs
 from openmm_rare._systems.models import Model
 from openmm_rare._systems.naming import disagreement
 from openmm_rare._systems.reading import deserialize

@@ -20,10 +20,7 @@ from openmm_rare._errors import InputError
 from openmm_rare._systems.encodings import decoded
 from openmm_rare._systems.file_kinds import FileKind, kind_of
 from openmm_rare._systems.file_labels import FileLabels
-from openmm_rare._systems.reading import deserialize as deserialize
-from openmm_rare._systems.reading import read_bytes
-from openmm_rare._systems.reading import read_text as read_text
-from openmm_rare._systems.reading import reading as reading
+from openmm_rare._systems.reading import deserialize, read_bytes, reading
 
 _FORMATS = "PDB, mmCIF, a State XML, .gro, .g96, or Amber's or CHARMM's coordinates"
 _NO_CELL = 0.11  # nm. A cube of 1 Å is how the PDB format says that there is no cell

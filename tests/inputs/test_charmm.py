@@ -9,7 +9,7 @@ import pytest
 from openmm import app, unit
 
 from openmm_rare import InputError
-from openmm_rare._systems.formats.charmm import load_charmm
+from openmm_rare._systems.formats.charmm.load import load_charmm
 from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.structures import Structure
 

@@ -7,7 +7,7 @@ from openmm import app, unit
 
 from openmm_rare._errors import InputError
 from openmm_rare._systems.elements import infer_elements
-from openmm_rare._systems.formats.gromacs import load_gromacs
+from openmm_rare._systems.formats.gromacs.load import load_gromacs
 from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.structures import Structure
 

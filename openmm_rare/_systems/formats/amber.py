@@ -25,8 +25,9 @@ from openmm_rare._systems.formats.building import (
 )
 from openmm_rare._systems.formats.prmtop import Prmtop
 from openmm_rare._systems.formats.water import Water, find_waters, note_water_names
+from openmm_rare._systems.reading import read_text, reading
 from openmm_rare._systems.remarks import Remarks
-from openmm_rare._systems.structures import Structure, in_nanometres, read_text, reading
+from openmm_rare._systems.structures import Structure, in_nanometres
 
 # The flags that OpenMM reads, that are handled here, or that have no part in the energy.
 _KNOWN = re.compile(

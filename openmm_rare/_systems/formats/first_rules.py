@@ -14,7 +14,8 @@ from openmm.app.internal.unitcell import computeLengthsAndAngles
 
 from openmm_rare._arrays import Array
 from openmm_rare._errors import InputError
-from openmm_rare._systems.structures import Structure, read_text, reading
+from openmm_rare._systems.reading import read_text, reading
+from openmm_rare._systems.structures import Structure
 
 Options = Mapping[str, Any]  # the arguments of `createSystem`
 Built = tuple[mm.System, app.Topology]

@@ -17,8 +17,9 @@ from openmm_rare._systems.formats.building import (
     with_nonbonded_method,
 )
 from openmm_rare._systems.formats.water import find_waters, note_water_names
+from openmm_rare._systems.reading import reading
 from openmm_rare._systems.remarks import Remarks
-from openmm_rare._systems.structures import Structure, reading
+from openmm_rare._systems.structures import Structure
 
 _ACE = "28.3919551*"  # how the surface term of OpenMM's generalized Born forces begins
 _CHARMM36 = 'vdwSwitching = "force", switchDistance = "1 nm" and nonbondedCutoff = "1.2 nm"'

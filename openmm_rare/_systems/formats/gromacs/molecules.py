@@ -7,10 +7,10 @@ from openmm import app
 
 from openmm_rare._errors import InputError
 from openmm_rare._systems.elements import infer_elements
-from openmm_rare._systems.formats.gromacs_parameters import AtomType, Parameters, Values
-from openmm_rare._systems.formats.gromacs_sections import SITES, MoleculeType
-from openmm_rare._systems.formats.gromacs_sites import atom_indices, read_site
-from openmm_rare._systems.formats.gromacs_text import Line, is_number
+from openmm_rare._systems.formats.gromacs.parameters import AtomType, Parameters, Values
+from openmm_rare._systems.formats.gromacs.sections import SITES, MoleculeType
+from openmm_rare._systems.formats.gromacs.sites import atom_indices, read_site
+from openmm_rare._systems.formats.gromacs.text import Line, is_number
 
 Pair = tuple[int, int]
 

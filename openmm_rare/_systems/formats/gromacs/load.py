@@ -7,12 +7,12 @@ from openmm import app
 
 from openmm_rare._errors import InputError
 from openmm_rare._systems.formats.building import Built, Options, box_vectors, create_system, with_nonbonded_method
-from openmm_rare._systems.formats.gromacs_molecules import Molecule
-from openmm_rare._systems.formats.gromacs_names import file_labels, standard_topology
-from openmm_rare._systems.formats.gromacs_nonbonded import Blocks
-from openmm_rare._systems.formats.gromacs_sections import Sections, read_sections
-from openmm_rare._systems.formats.gromacs_system import SystemBuilder, constrained
-from openmm_rare._systems.formats.gromacs_text import Preprocessor, parse_defines
+from openmm_rare._systems.formats.gromacs.molecules import Molecule
+from openmm_rare._systems.formats.gromacs.names import file_labels, standard_topology
+from openmm_rare._systems.formats.gromacs.nonbonded import Blocks
+from openmm_rare._systems.formats.gromacs.sections import Sections, read_sections
+from openmm_rare._systems.formats.gromacs.system import SystemBuilder, constrained
+from openmm_rare._systems.formats.gromacs.text import Preprocessor, parse_defines
 from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.structures import Structure
 

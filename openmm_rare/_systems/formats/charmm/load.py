@@ -11,13 +11,14 @@ from openmm.app.internal.unitcell import computePeriodicBoxVectors
 from openmm_rare._arrays import Array
 from openmm_rare._errors import InputError, error_key
 from openmm_rare._systems.formats.building import Built, Options, needs_box, remark_on_solvent, with_nonbonded_method
-from openmm_rare._systems.formats.charmm_builder import CharmmBuilder
-from openmm_rare._systems.formats.charmm_files import read_cards
-from openmm_rare._systems.formats.charmm_nonbonded import check_electrostatics, with_cutoffs
-from openmm_rare._systems.formats.charmm_parameters import Parameters
-from openmm_rare._systems.formats.psf import Psf, read_psf
+from openmm_rare._systems.formats.charmm.builder import CharmmBuilder
+from openmm_rare._systems.formats.charmm.files import read_cards
+from openmm_rare._systems.formats.charmm.nonbonded import check_electrostatics, with_cutoffs
+from openmm_rare._systems.formats.charmm.parameters import Parameters
+from openmm_rare._systems.formats.charmm.psf import Psf, read_psf
+from openmm_rare._systems.reading import read_text, reading
 from openmm_rare._systems.remarks import Remarks
-from openmm_rare._systems.structures import Structure, in_nanometres, read_text, reading
+from openmm_rare._systems.structures import Structure, in_nanometres
 
 
 def load_charmm(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import openmm as mm
 
-from openmm_rare._systems.formats.gromacs_text import Line
+from openmm_rare._systems.formats.gromacs.text import Line
 
 _PARAMETERS = {(1, 1): 0, (2, 1): 1, (2, 2): 1, (3, 1): 2, (3, 2): 2, (3, 3): 2, (3, 4): 3}  # by parents and function
 

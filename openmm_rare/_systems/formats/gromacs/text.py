@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from openmm_rare._errors import InputError
+from openmm_rare._systems.reading import read_text
 from openmm_rare._systems.remarks import Remarks
-from openmm_rare._systems.structures import read_text
 
 _WORD = re.compile(r"\w+")
 _DIRECTIVE = re.compile(r"\s*#\s*(\w*)\s*(.*)")

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from openmm_rare._errors import InputError
+from openmm_rare._systems.reading import read_text
 from openmm_rare._systems.remarks import Remarks
-from openmm_rare._systems.structures import read_text
 
 _SCRIPT = re.compile(r"(READ\s+(RTF|PARA)|OPEN\s|STRE\w*\s)", re.IGNORECASE)
 _TOPOLOGY = re.compile(r"(RESI|PRES)\w*\s|\d+(\s+\d+)?$", re.IGNORECASE)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from openmm_rare._errors import InputError, suggest
-from openmm_rare._systems.formats.gromacs_leap import LEAP_MACRO, LeapOrder
-from openmm_rare._systems.formats.gromacs_parameters import SECTIONS, Parameters
-from openmm_rare._systems.formats.gromacs_text import Line, Preprocessor
+from openmm_rare._systems.formats.gromacs.leap import LEAP_MACRO, LeapOrder
+from openmm_rare._systems.formats.gromacs.parameters import SECTIONS, Parameters
+from openmm_rare._systems.formats.gromacs.text import Line, Preprocessor
 from openmm_rare._systems.remarks import Remarks
 
 SITES = ("virtual_sites1", "virtual_sites2", "virtual_sites3", "virtual_sites4", "virtual_sitesn")

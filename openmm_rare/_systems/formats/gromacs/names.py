@@ -5,8 +5,8 @@ from itertools import groupby
 from openmm import app
 
 from openmm_rare._systems.file_labels import FileLabels
-from openmm_rare._systems.formats.gromacs_molecules import Molecule
-from openmm_rare._systems.formats.gromacs_nonbonded import Blocks
+from openmm_rare._systems.formats.gromacs.molecules import Molecule
+from openmm_rare._systems.formats.gromacs.nonbonded import Blocks
 
 
 def standard_topology(blocks: Blocks) -> app.Topology:

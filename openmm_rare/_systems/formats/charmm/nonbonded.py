@@ -6,7 +6,7 @@ from typing import Any
 from openmm import app, unit
 
 from openmm_rare._systems.formats.building import Options, nanometres
-from openmm_rare._systems.formats.charmm_parameters import Header
+from openmm_rare._systems.formats.charmm.parameters import Header
 from openmm_rare._systems.remarks import Remarks
 
 _ENDINGS = ("VFSWITCH", "VSWITCH", "VSHIFT")

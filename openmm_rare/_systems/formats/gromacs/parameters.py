@@ -5,7 +5,7 @@ from math import sqrt
 from operator import contains
 from typing import NamedTuple
 
-from openmm_rare._systems.formats.gromacs_text import Line, is_number
+from openmm_rare._systems.formats.gromacs.text import Line, is_number
 
 Values = tuple[float, ...]
 Names = tuple[str, ...]

@@ -7,8 +7,8 @@ from typing import Any
 
 import openmm as mm
 
-from openmm_rare._systems.formats.gromacs_molecules import Molecule, Pair, Term, ordered
-from openmm_rare._systems.formats.gromacs_parameters import Parameters, Values
+from openmm_rare._systems.formats.gromacs.molecules import Molecule, Pair, Term, ordered
+from openmm_rare._systems.formats.gromacs.parameters import Parameters, Values
 
 Blocks = Sequence[tuple[Molecule, range]]  # each with the first atoms of its copies
 

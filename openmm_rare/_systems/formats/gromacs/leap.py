@@ -1,8 +1,8 @@
 """The order that grompp gives the atoms of an improper dihedral when a force field asks for that of Amber's LEaP."""
 
-from openmm_rare._systems.formats.gromacs_parameters import Names, Parameters
-from openmm_rare._systems.formats.gromacs_sites import atom_indices
-from openmm_rare._systems.formats.gromacs_text import Line
+from openmm_rare._systems.formats.gromacs.parameters import Names, Parameters
+from openmm_rare._systems.formats.gromacs.sites import atom_indices
+from openmm_rare._systems.formats.gromacs.text import Line
 
 LEAP_MACRO = "_FF_AMBER_LEAP_ATOM_REORDERING"  # defined by amber14sb.ff and amber19sb.ff of GROMACS 2026
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import openmm as mm
 from openmm import app, unit
 
-from openmm_rare._systems.formats.gromacs_bonded import BondedForces
-from openmm_rare._systems.formats.gromacs_molecules import Molecule, Pair, Term, ordered
-from openmm_rare._systems.formats.gromacs_nonbonded import Blocks, nonbonded_forces
-from openmm_rare._systems.formats.gromacs_parameters import Parameters
+from openmm_rare._systems.formats.gromacs.bonded import BondedForces
+from openmm_rare._systems.formats.gromacs.molecules import Molecule, Pair, Term, ordered
+from openmm_rare._systems.formats.gromacs.nonbonded import Blocks, nonbonded_forces
+from openmm_rare._systems.formats.gromacs.parameters import Parameters
 
 _CONSTRAINABLE = (1, 2, 3, 4)  # functions of [ bonds ]
 _CUTOFF = 1.0 * unit.nanometer

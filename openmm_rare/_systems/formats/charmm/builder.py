@@ -17,9 +17,9 @@ from openmm_rare._arrays import Array
 from openmm_rare._errors import InputError
 from openmm_rare._systems.elements import infer_elements
 from openmm_rare._systems.formats.building import Options, box_vectors, create_system, needs_box
-from openmm_rare._systems.formats.charmm_nonbonded import setting
-from openmm_rare._systems.formats.charmm_parameters import Mass, Parameters, Term, Types
-from openmm_rare._systems.formats.psf import Psf, Rows
+from openmm_rare._systems.formats.charmm.nonbonded import setting
+from openmm_rare._systems.formats.charmm.parameters import Mass, Parameters, Term, Types
+from openmm_rare._systems.formats.charmm.psf import Psf, Rows
 from openmm_rare._systems.formats.water import find_waters, note_water_names
 from openmm_rare._systems.remarks import Remarks
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import openmm as mm
 
-from openmm_rare._systems.formats.gromacs_molecules import Term
-from openmm_rare._systems.formats.gromacs_parameters import Values
+from openmm_rare._systems.formats.gromacs.molecules import Term
+from openmm_rare._systems.formats.gromacs.parameters import Values
 
 # By the number of atoms and the function: the force's name, its energy, and its parameters in the file's order.
 _CUSTOM = {

@@ -7,7 +7,7 @@ from itertools import combinations, combinations_with_replacement, takewhile
 from typing import NamedTuple
 
 from openmm_rare._errors import InputError
-from openmm_rare._systems.formats.charmm_files import Card
+from openmm_rare._systems.formats.charmm.files import Card
 from openmm_rare._systems.remarks import Remarks
 
 Types = tuple[str, ...]

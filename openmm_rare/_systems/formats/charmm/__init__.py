@@ -1,0 +1,1 @@
+"""A System from CHARMM's PSF and parameter files."""

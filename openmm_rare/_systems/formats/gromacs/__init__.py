@@ -1,0 +1,1 @@
+"""A System from a GROMACS topology, read by the rules of grompp."""
