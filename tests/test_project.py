@@ -65,7 +65,8 @@ def test_shared_code_knows_no_method_by_name():
         for node in ast.walk(tree)
         if name[0] != "_methods" and isinstance(node, ast.Constant) and node.value in METHODS
     }
-    assert named == {"_config/schema", "_paths/tree"}  # the default of sampling.method, and a column "committor"
+    # The default of sampling.method, AMOEBA's polarization "direct", and a column "committor"
+    assert named == {"_config/schema", "_config/options", "_paths/tree"}
 
 
 def test_the_conda_environment_has_the_same_dependencies():

@@ -56,7 +56,7 @@ def _molecule(job: Job) -> Rows:
     in_water = labels.water[pairs.reshape(-1, 2)].all(axis=1)
     hydrogens = labels.elements.where("H".__eq__)
     to_hydrogen = hydrogens[pairs.reshape(-1, 2)].any(axis=1) & ~in_water
-    counts = {"in water": in_water, "to other hydrogens": to_hydrogen, "between other atoms": ~(in_water | to_hydrogen)}
+    counts = {"in water": in_water, "of bonds to hydrogen": to_hydrogen, "of other pairs": ~(in_water | to_hydrogen)}
     rows.append(
         ("constraints", ", ".join(f"{mask.sum()} {kind}" for kind, mask in counts.items() if mask.any()) or "none")
     )

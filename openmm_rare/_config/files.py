@@ -14,6 +14,7 @@ from openmm_rare._config import options, schema
 from openmm_rare._config.runfile import RunFile
 from openmm_rare._errors import InputError, error_key
 from openmm_rare._systems import loaders, units
+from openmm_rare._systems.file_kinds import FileKind
 from openmm_rare._systems.formats import first_rules
 from openmm_rare._systems.formats.amber import load_amber
 from openmm_rare._systems.formats.building import Built
@@ -22,7 +23,7 @@ from openmm_rare._systems.formats.force_field import load_force_field
 from openmm_rare._systems.formats.gromacs.load import load_gromacs
 from openmm_rare._systems.models import Model
 from openmm_rare._systems.naming import disagreement
-from openmm_rare._systems.reading import deserialize
+from openmm_rare._systems.reading import deserialize, refuse_other_kinds
 from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.structures import Structure, in_nanometres, read_structure
 
@@ -39,6 +40,7 @@ _LOADERS: dict[type, tuple[Callable[..., Built], Callable[..., tuple[mm.System, 
     options.GromacsSource: (load_gromacs, first_rules.from_gromacs),
     options.CharmmSource: (load_charmm, first_rules.from_charmm),
 }
+_KINDS = {"amber": FileKind.PRMTOP, "gromacs": FileKind.TOP, "charmm": FileKind.PSF}
 _PERIODIC = (app.PME, app.LJPME, app.Ewald, app.CutoffPeriodic)
 _OWN_BOX = "To simulate in water, solvate the structure first. To confirm a box, give it as system.box."
 _BOTH_FILES = "Give a PDB or mmCIF file here, and this file as system.coordinates."
@@ -61,6 +63,8 @@ def load_files(
         return file.path(f"system.{written[name]}", text)
 
     structure = _structure(section, path, remarks)
+    if source in _KINDS:
+        refuse_other_kinds(path(source, getattr(section, source)), _KINDS[source])
     cell = structure.space_group if file.input_rules > 1 else None
     if isinstance(section, schema.XmlSource):
         system = deserialize(path("xml", section.xml), mm.System)

@@ -300,7 +300,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
     warnings = list(dict.fromkeys([*source.remarks.warnings, *compiled.warnings()]))
-    warnings += [] if source.reduced else input_warnings(source, dynamics)
+    warnings += [] if source.reduced else input_warnings(source, dynamics, compiled.topology_metadata.atoms.molecules)
     indices = sorted(variables.indices)
     if output.atoms is not None and kept_atoms is not None:
         selections[output.atoms] = kept_atoms

@@ -16,6 +16,7 @@ from openmm_rare._config import options, schema
 from openmm_rare._config.files import load_files
 from openmm_rare._config.runfile import SOURCES, RunFile
 from openmm_rare._config.schema import DynamicsSection, checked
+from openmm_rare._cv.images import touching_own_image
 from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.preparation import Recipe
 from openmm_rare._errors import InputError, error_key, suggest
@@ -158,7 +159,7 @@ def _external(model: Model, dimensions: int | None) -> Source:
     return Source(replace(model, dimensions=dimensions), False, identity)
 
 
-def input_warnings(source: Source, dynamics: Dynamics) -> Iterator[str]:
+def input_warnings(source: Source, dynamics: Dynamics, molecules: Array) -> Iterator[str]:
     """Yield warnings about input that OpenMM runs without complaint, but that is seldom meant."""
     system, topology = source.model.system, source.model.topology
     hydrogens = {atom.index for atom in topology.atoms() if atom.element is app.element.hydrogen}
@@ -175,6 +176,11 @@ def input_warnings(source: Source, dynamics: Dynamics) -> Iterator[str]:
                 f"The box has only {density:.2f} g/mL, far less than water. Unless it is meant to hold a vacuum, "
                 "solvate the structure, and let system.pressure find the volume."
             )
+    if box is not None and (atoms := touching_own_image(source.model.positions, molecules, box)):
+        yield (
+            f"A molecule touches its own periodic image, at the atoms with indices {atoms[0]} and {atoms[1]}. "
+            "Unless it is meant to, as in a crystal, solvate it in a larger box."
+        )
 
 
 def starting_positions(model: Model) -> Array:

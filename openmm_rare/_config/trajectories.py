@@ -10,12 +10,14 @@ from openmm_rare._cv.images import toward_start
 from openmm_rare._cv.molecules import bonds, made_whole, molecule_centres, molecule_numbers
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._results.run import Run
+from openmm_rare._systems.file_kinds import FileKind, kind_of, trajectory_format
 from openmm_rare._systems.models import Model
 from openmm_rare._systems.physics import periodic_box
 from openmm_rare._systems.remarks import Remarks
 
 _BOX_TOLERANCE = 2e-3  # relative. Some formats keep few digits
 _MOST_SCALED = 0.1
+_HEAD = 4096  # bytes, by which a file is told
 
 
 def load_trajectories(source: Path, model: Model, extended: list[list[int]], remarks: Remarks) -> tuple[Array, ...]:
@@ -81,10 +83,18 @@ def _read(file: Path, model: Model) -> Any:
     import mdtraj  # slow to import
 
     own_topology = file.name.lower().removesuffix(".gz").endswith((".pdb", ".gro", ".h5", ".cif", ".pdbx", ".mol2"))
+    start = b""
     try:
-        return mdtraj.load(str(file), **({} if own_topology else {"top": mdtraj.Topology.from_openmm(model.topology)}))
+        with file.open("rb") as stream:
+            name = trajectory_format(start := stream.read(_HEAD))
+        if own_topology and not name:
+            return mdtraj.load(str(file))
+        load = getattr(mdtraj, f"load_{name}") if name else mdtraj.load
+        return load(str(file), top=mdtraj.Topology.from_openmm(model.topology))
     except Exception as error:  # each of MDTraj's readers has errors of its own
         reason = " ".join(str(error).split())[:300]
+        found = kind_of(start)
+        kind = f" It is {found.value}." if found and found is not FileKind.TRAJECTORY else ""
         raise InputError(
-            f"MDTraj cannot read {file} as a trajectory of {len(model.positions)} atoms: {reason}"
+            f"MDTraj cannot read {file} as a trajectory of {len(model.positions)} atoms: {reason}{kind}"
         ) from error

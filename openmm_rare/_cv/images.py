@@ -14,6 +14,7 @@ from openmm_rare._cv.molecules import lattice_part, molecule_centres, molecule_n
 from openmm_rare._cv.neighbours import close_pairs
 
 _CONTACT = 0.6  # nm, between atoms of molecules that touch
+_OWN_CONTACT = 0.4  # nm, between a molecule and its image, within which no water fits
 _FEW = 64  # molecules. Up to here their contacts place them, and beyond it the empty layers of the box do
 _CONNECTED = 0.8  # of the molecules, which must touch. The others may be vapour
 _LAYERED = 0.7  # of a box vector, which the two widest empty layers must cover
@@ -111,3 +112,11 @@ def toward_start(frames: Array, start: Array, atoms: Array, molecules: Array, bo
     frames = frames.copy()
     frames[:, whole] -= (np.rint(fractions - drift) @ box)[:, numbers]
     return frames
+
+
+def touching_own_image(positions: Array, molecules: Array, box: Array) -> tuple[int, int] | None:
+    """Return two atoms at which the largest molecule touches its own image, or None if it does not."""
+    atoms = np.flatnonzero(molecules == np.bincount(molecules).argmax())
+    pairs, images = close_pairs(positions[atoms], positions[atoms], _OWN_CONTACT, box)
+    across = atoms[pairs[images.any(axis=1)]]
+    return (int(across[0].min()), int(across[0].max())) if len(across) else None

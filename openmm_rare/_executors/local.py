@@ -13,6 +13,7 @@ from loky import ProcessPoolExecutor
 from loky.backend import get_context
 
 from openmm_rare._executors.calls import Call, CallResult, WorkerContext, execute
+from openmm_rare._executors.plugins import AfterPlugins
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -92,7 +93,7 @@ class ProcessPool:
         # The first call starts the process. It inherits this mask, and so outlives a signal during its imports.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
-            self._futures[worker_id] = self._executors[worker_id].submit(_execute, call, worker)
+            self._futures[worker_id] = self._executors[worker_id].submit(_execute, AfterPlugins(call), worker)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         return self._futures[worker_id]

@@ -37,10 +37,16 @@ class FileKind(Enum):
     ARCHIVE = "an archive. Unpack it"
 
 
+_TRAJECTORIES = {
+    "netcdf": rb"CDF[\x01\x02](?!.*AMBERRESTART)",
+    "dcd": rb".{4}CORD",
+    "xtc": rb"\0\0\x07\xcb",
+    "trr": rb"\0\0\x07\xc9",
+}
 _BINARY = {
     FileKind.CHECKPOINT: rb"OpenMM Binary Checkpoint",
     FileKind.AMBER_NETCDF_RESTART: rb"CDF[\x01\x02].*AMBERRESTART",
-    FileKind.TRAJECTORY: rb"CDF[\x01\x02]|\x89HDF|.{4}CORD|\0\0\x07[\xcb\xc9]",
+    FileKind.TRAJECTORY: b"|".join([*_TRAJECTORIES.values(), rb"\x89HDF"]),
     FileKind.GROMACS_BINARY: rb".{8}VERSION |\0\x02\x9f\x29",
     FileKind.ARCHIVE: rb"PK\x03\x04|BZh\d1AY|\xfd7zXZ|.{257}ustar",
 }
@@ -77,3 +83,8 @@ def kind_of(raw: bytes) -> FileKind | None:
         return FileKind.NAMD_BINARY
     text = decoded(raw[:_HEAD])
     return next((kind for kind, pattern in _TEXT.items() if re.search(pattern, text, re.MULTILINE)), None)
+
+
+def trajectory_format(start: bytes) -> str | None:
+    """Return "netcdf", "dcd", "xtc" or "trr" from the first bytes of a trajectory, or None for any other file."""
+    return next((name for name, pattern in _TRAJECTORIES.items() if re.match(pattern, start, re.DOTALL)), None)

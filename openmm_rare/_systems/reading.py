@@ -12,7 +12,7 @@ import openmm as mm
 
 from openmm_rare._errors import InputError
 from openmm_rare._systems.encodings import decoded, oddity
-from openmm_rare._systems.file_kinds import kind_of
+from openmm_rare._systems.file_kinds import FileKind, kind_of
 
 _GZIP = b"\x1f\x8b"
 
@@ -30,6 +30,12 @@ def read_bytes(file: Path) -> bytes:
 def read_text(file: Path) -> str:
     """Return the decoded text of a file, which may be gzipped, or raise InputError."""
     return decoded(read_bytes(file))
+
+
+def refuse_other_kinds(file: Path, wanted: FileKind) -> None:
+    """Raise InputError if a file is plainly of another kind."""
+    if (kind := kind_of(read_bytes(file))) is not None and kind is not wanted:
+        raise InputError(f"cannot read {file} as {wanted.value.partition(',')[0]}: it is {kind.value}.")
 
 
 @contextmanager

@@ -7,9 +7,9 @@ import mdtraj
 import numpy as np
 import openmm as mm
 import pytest
-from small_inputs import Bead, bead_system, checked, job_of, write_beads, write_pdb
+from small_inputs import Bead, bead_system, checked, job_of, tables_of, write_beads, write_pdb
 
-from openmm_rare import InputError
+from openmm_rare import InputError, Study
 from openmm_rare._systems.structures import read_structure
 
 PAIR = [Bead("C", "ONE", 7, (0.1, 0.2, 0.3)), Bead("O", "TWO", 8, (1.1, 0.2, 0.3))]
@@ -127,3 +127,25 @@ def test_an_mmcif_file_gives_its_authors_chains_and_numbers(tmp_path):
     select = job.model._selector
     assert (select("chain H"), select("resSeq 107"), select("resSeq 301B and serial 7")) == ([0, 1], [0], [1])
     assert "dropped 1 atom(s) of entry" in job.source.remarks.notes[0]
+
+
+def test_a_molecule_that_touches_its_image_is_pointed_out(tmp_path):
+    rod, bonds = [Bead(f"C{n}", "ROD", 1, (0.2 * n, 1, 1)) for n in range(10)], [(n, n + 1) for n in range(9)]
+    assert "indices 0 and 9" in job_of(write_beads(tmp_path, rod, (2.1, 2, 2), bonds)).warnings[0]
+    assert job_of(write_beads(tmp_path, rod, (2.5, 2, 2), bonds)).warnings == []
+
+
+@pytest.mark.parametrize("source", ["gromacs", "charmm"])
+def test_a_topology_under_the_wrong_key_is_sent_to_its_own(source):
+    system = {source: f"{formats.ALANINE}.prmtop", "structure": f"{formats.ALANINE}.pdb"}
+    with pytest.raises(InputError, match=r"it is an Amber topology, which belongs in system\.amber"):
+        job_of(system | ({"parameters": "none.prm"} if source == "charmm" else {}))
+
+
+@pytest.mark.parametrize("suffix", ["dcd", "xtc", "trr", "nc"])
+def test_a_trajectory_is_read_under_any_name(tmp_path, suffix):
+    tables = tables_of(write_beads(tmp_path, PAIR))
+    mdtraj.Trajectory([MOVED] * 2, mdtraj.load(tables["system"]["structure"]).top).save(tmp_path / f"pulled.{suffix}")
+    file = (tmp_path / f"pulled.{suffix}").rename(tmp_path / "pulled.crd")
+    tables["sampling"] = {"method": "tps", "tps": {"initial_path": str(file)}}
+    assert Study.from_settings(**tables)._job.trajectories[0] == pytest.approx(np.array([MOVED] * 2), abs=1e-3)

@@ -1,7 +1,9 @@
 """Workers that are not in step, that die, and that belong to a Dask scheduler. Everything here is on loopback."""
 
+import contextlib
 import copy
 import dataclasses
+import importlib
 import json
 import os
 import signal
@@ -279,3 +281,11 @@ def test_the_job_script_resubmits_itself_until_the_run_is_over(tmp_path):
     assert subprocess.run(arguments, cwd=tmp_path, env=env, capture_output=True, timeout=200).returncode == 0
     assert Run(tmp_path / "my run").result.converged
     assert (tmp_path / "submitted").read_text().splitlines() == ["requeue 42"]
+
+
+def test_a_worker_imports_the_plugins_that_define_forces(tmp_path, monkeypatch):
+    (tmp_path / "a_plugin.py").write_text("import openmm\nclass PluginForce(openmm.Force): ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    importlib.import_module("a_plugin")
+    with contextlib.closing(ProcessPool(1)) as pool:
+        assert pool.submit("worker 0", lambda _: "a_plugin" in sys.modules, None).result().value

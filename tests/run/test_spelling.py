@@ -132,12 +132,12 @@ def test_unreadable_files_name_the_cause(tmp_path, content, message):
         RunFile.read(tmp_path / "x.toml")
 
 
-def test_a_topology_that_openmm_cannot_decode_names_the_cause(tmp_path):
+def test_a_topology_is_decoded_or_its_encoding_is_named(tmp_path):
     (tmp_path / "x.prmtop").write_bytes(Path(f"{formats.ALANINE}.prmtop").read_text().encode("utf-16"))
+    system = {"amber": tmp_path / "x.prmtop", "structure": f"{formats.ALANINE}.crd"}
+    assert Study.from_file("alanine-tis", {"system": system})._job.physics.atoms == 22
     with pytest.raises(InputError, match=r"x\.prmtop is saved as UTF-16"):
-        Study.from_file(
-            "alanine-tis", {"system": {"amber": tmp_path / "x.prmtop", "structure": f"{formats.ALANINE}.crd"}}
-        )
+        Study.from_file("alanine-tis", {"system": system, "input_rules": 1})
 
 
 SPELLINGS = {
