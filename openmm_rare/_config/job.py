@@ -50,6 +50,7 @@ from openmm_rare._systems.models import Model
 from openmm_rare._systems.physics import LARGE, Physics
 
 DEFAULT_ERROR = 0.1  # when a run file has no stop rule
+_CLASHING = 1000.0  # kJ/mol for each atom
 _NOT_SEARCHED = (
     "No routes were searched for, since sampling.search is false. The rate is that of the route and the sub-basin that "
     "the first paths happened to find."
@@ -301,6 +302,11 @@ def _assemble(file: RunFile, source: Source) -> Job:
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
     warnings = list(dict.fromkeys([*source.remarks.warnings, *compiled.warnings()]))
     warnings += [] if source.reduced else input_warnings(source, dynamics, compiled.topology_metadata.atoms.molecules)
+    if not (source.reduced or source.recipe) and start.potential_energy > _CLASHING * physics.atoms:
+        warnings.append(
+            f"The starting structure's energy is {start.potential_energy:.3g} kJ/mol, so atoms probably overlap. "
+            "Check that the structure and the box belong to the topology, or set system.minimize = true."
+        )
     indices = sorted(variables.indices)
     if output.atoms is not None and kept_atoms is not None:
         selections[output.atoms] = kept_atoms

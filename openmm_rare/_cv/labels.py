@@ -12,6 +12,8 @@ from openmm_rare._tags import stored
 
 _NUCLEOTIDES = {"A", "C", "G", "U", "I", "DA", "DC", "DG", "DT", "DI"}
 _BACKBONE = ("N", "CA", "C", "O")
+_NUCLEIC_BACKBONE = ("P", "OP1", "OP2", "O5'", "C5'", "C4'", "C3'", "O3'")
+_AMIDE_CAPS = ("NHE", "NH2")
 _SHOWN = 4  # atoms or residues of a group, by name
 
 
@@ -57,7 +59,8 @@ class Labels:
     residue_indices: Array  # from 0
     chain_indices: Array
     bonds: Array
-    other_numbering: str | None = None  # a sentence, if two files number the residues differently
+    other_numbering: str | None = None  # the names of two files that number the residues differently
+    other_numbers: Array | None = None  # of the residues, in the second of those
 
     def __len__(self) -> int:
         return len(self.serials)
@@ -72,7 +75,8 @@ class Labels:
     def protein(self) -> Array:
         """The atoms of residues that are named as amino acids or caps, or that have a peptide's backbone."""
         has = [self._per_residue(self.names[-1].where(name.__eq__)) > 0 for name in _BACKBONE]
-        return self._by_residue_name("is_protein") | np.all(has, axis=0)
+        caps = self.residue_names[-1].where(_AMIDE_CAPS.__contains__)
+        return self._by_residue_name("is_protein") | caps | np.all(has, axis=0)
 
     @cached_property
     def nucleic(self) -> Array:
@@ -92,6 +96,10 @@ class Labels:
     @cached_property
     def backbone(self) -> Array:
         return self.protein & self.names[-1].where(_BACKBONE.__contains__)
+
+    @cached_property
+    def nucleic_backbone(self) -> Array:
+        return self.nucleic & self.names[-1].where(_NUCLEIC_BACKBONE.__contains__)
 
     @cached_property
     def sidechain(self) -> Array:

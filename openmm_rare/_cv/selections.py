@@ -75,7 +75,7 @@ class _Evaluation:
         """Return the atoms of a term. `scope` holds those that the rest of its conjunction leaves."""
         match node:
             case Kind(name):
-                return self._kind(name)
+                return self._kind(name, scope)
             case Words(field, words):
                 return np.any([self._word(field, word, scope) for word in words], axis=0)
             case Numbers():
@@ -85,7 +85,7 @@ class _Evaluation:
                 return self._noted(found, f"{field} =~ {pattern}", field)
             case Comparison(field, comparison, value):
                 found = _COMPARE[comparison](self._values(field), value)
-                self._doubt_numbering(field, found, lambda numbers: _COMPARE[comparison](numbers, value))
+                self._doubt_numbering(field, found, scope, lambda numbers: _COMPARE[comparison](numbers, value))
                 return self._noted(found, f"{field} {comparison} {value:g}", field)
             case Logic("not", (inner,)):
                 return ~self.mask(inner, scope)
@@ -102,13 +102,15 @@ class _Evaluation:
         assert isinstance(node, Near)
         return self._near(node)
 
-    def _kind(self, name: str) -> Array:
+    def _kind(self, name: str, scope: Array) -> Array:
         labels = self._labels
         if name in ("all", "none"):
             return np.full(len(labels), name == "all")
         if name in ("hydrogen", "noh"):
             hydrogens = labels.elements.where(("H", "D").__contains__)
             return self._noted(hydrogens, name) if name == "hydrogen" else ~hydrogens & labels.elements.where(bool)
+        if name == "backbone" and not (labels.protein & scope).any():
+            return self._noted(labels.nucleic_backbone | labels.backbone, name)
         return self._noted(getattr(labels, name), name)
 
     def _word(self, field: str, word: str, scope: Array) -> Array:
@@ -140,14 +142,20 @@ class _Evaluation:
         def in_ranges(numbers: Array) -> Array:
             return np.any([(one.low <= numbers) & (numbers <= one.high) for one in node.ranges], axis=0)
 
-        self._doubt_numbering(node.field, found, in_ranges)
+        self._doubt_numbering(node.field, found, scope, in_ranges)
         return found
 
-    def _doubt_numbering(self, field: str, found: Array, test: Callable[[Array], Array]) -> None:
+    def _doubt_numbering(self, field: str, found: Array, scope: Array, test: Callable[[Array], Array]) -> None:
         """Warn where a residue's number could mean another residue."""
         labels = self._labels
-        if field == "resSeq" and labels.other_numbering:
-            self.doubts.append(labels.other_numbering)
+        if field == "resSeq" and labels.other_numbers is not None:
+            differs = (found != test(labels.other_numbers)) & (labels.residue_numbers != labels.other_numbers) & scope
+            if differs.any():
+                atom = int(np.argmax(differs))
+                self.doubts.append(
+                    f"resSeq follows {labels.other_numbering}, which gives {labels.residue(atom)} the number "
+                    f"{labels.other_numbers[atom]}. Look at the atoms that `check` lists."
+                )
         if field == "resid" and found.any() and not np.array_equal(found, test(labels.residue_numbers)):
             first = int(np.argmax(found))
             self.doubts.append(
@@ -224,5 +232,7 @@ def _rank(node: Selection) -> int:
     """Return a term's turn within `and`. Those whose meaning depends on the other terms come last."""
     if isinstance(node, Logic):
         return max(map(_rank, node.parts))
+    if node == Kind("backbone"):
+        return 3
     ranks = {"resSeq": 1, "resname": 2, "name": 3}
     return ranks.get(node.field, 0) if isinstance(node, Words | Numbers | Comparison) else 0

@@ -7,6 +7,7 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import openmm as mm
 from openmm import app, unit
 from openmm.app.internal.unitcell import reducePeriodicBoxVectors
@@ -124,7 +125,11 @@ def molecule(
         dropped = "".join(f" Reading it {note}." for note in structure.notes if note.startswith("dropped"))
         raise InputError(f"{counts}.{dropped} Give the structure that the system was built from.", "system.structure")
     _set_defaults(system, structure.parameters or {})
-    if structure.box is not None and periodic_box(system) is not None:
+    if structure.box is not None and (own := periodic_box(system)) is not None:
+        if not np.allclose(own.diagonal(), structure.box.diagonal(), rtol=1e-3):
+            remarks.note(
+                f"the box replaces the System's own, of {' x '.join(f'{side:.4g}' for side in own.diagonal())} nm"
+            )
         system.setDefaultPeriodicBoxVectors(*reducePeriodicBoxVectors(structure.box.tolist()))
     advice = ""
     if topology is None or topology.getNumAtoms() != atoms:

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from openmm_rare._arrays import Array
 from openmm_rare._cv.labels import Labels
 from openmm_rare._errors import InputError
 
-_MUTATED = 0.1  # of the residues that two molecules share, which may differ if they are outside the group
+_MUTATED = 0.1  # of the residues that two chains share, which may differ if they are outside the group
 _VARIANTS = {  # of a residue, by its protons or its place in the chain, beyond those that OpenMM renames
     "CYS": "CYX CYM CYS2 CYSH",
     "ASP": "ASH ASPH ASPP",
@@ -31,14 +30,14 @@ class _Residue(NamedTuple):
     atoms: range
 
 
-def matching_atoms(atoms: list[int], ours: Labels, molecules: Array, theirs: Labels, file: str) -> list[int]:
+def matching_atoms(atoms: list[int], ours: Labels, theirs: Labels, file: str) -> list[int]:
     """Return the index in `theirs` of each of `atoms`, or raise InputError if that is missing or ambiguous."""
     own, other = _residues(ours), _residues(theirs)
     wanted = ours.residue_indices[atoms].tolist()
     if [residue.kind for residue in own] == [residue.kind for residue in other]:
         pairing = {residue: residue for residue in wanted}
     else:
-        pairing = _paired_residues(set(wanted), own, other, molecules, ours, file)
+        pairing = _paired_residues(set(wanted), own, other, ours, file)
     found = []
     by_residue: dict[int, list[int]] = defaultdict(list)
     for atom, residue in zip(atoms, wanted, strict=True):
@@ -59,18 +58,31 @@ def _residues(labels: Labels) -> list[_Residue]:
     return residues
 
 
-def _paired_residues(
-    wanted: set[int], own: list[_Residue], other: list[_Residue], molecules: Array, ours: Labels, file: str
-) -> _Pairing:
-    """Pair the wanted residues, one molecule at a time, where most of that molecule's sequence agrees.
+def _chains(residues: list[_Residue], labels: Labels) -> list[list[int]]:
+    """Return the runs of residues that are each bonded to the one before, so that a disulfide joins no two chains.
+
+    A ligand or a water is a chain of one. Amino acids with no bonds, as in a model of beads, go by their chain's name.
+    """
+    links = {(first, second) for first, second in labels.residue_indices[labels.bonds].tolist() if first != second}
+    linked = {index for link in links for index in link}
+    chains: list[list[int]] = []
+    for index, residue in enumerate(residues):
+        before = index - 1
+        beads = all(labels.protein[residues[one].atoms[0]] and one not in linked for one in (before, index))
+        if index and residue.chain == residues[before].chain and (beads or (before, index) in links):
+            chains[-1].append(index)
+        else:
+            chains.append([index])
+    return chains
+
+
+def _paired_residues(wanted: set[int], own: list[_Residue], other: list[_Residue], ours: Labels, file: str) -> _Pairing:
+    """Pair the wanted residues, one chain at a time, where most of that chain's sequence agrees.
 
     Among equal copies the same chain and numbers decide, or else the order if both structures have equally many.
     """
-    by_molecule: dict[int, list[int]] = defaultdict(list)
-    for index, residue in enumerate(own):
-        by_molecule[int(molecules[residue.atoms[0]])].append(index)
     copies: dict[tuple[str, ...], list[list[int]]] = defaultdict(list)
-    for members in by_molecule.values():
+    for members in _chains(own, ours):
         copies[tuple(own[index].kind for index in members)].append(members)
     numbered = {(residue.chain, residue.number, residue.code): index for index, residue in enumerate(other)}
 
@@ -103,15 +115,24 @@ def _best_placements(
     other: list[_Residue],
     numbered: dict[tuple[str, int, str], int],
 ) -> list[_Pairing]:
-    """Return the pairings of a molecule's needed residues under which the most of all its residues agree."""
+    """Return the pairings of a chain's needed residues under which the most of all its residues agree.
+
+    Each chain of the other structure has its own best, since the copies in a crystal lack different residues.
+    """
     scores: dict[tuple[int, ...], int] = {}
     for placement in _placements(members, needed[0], own, other, numbered):
         agreeing = {index for index, place in placement.items() if own[index].kind == other[place].kind}
         if agreeing.issuperset(needed) and len(agreeing) >= (1 - _MUTATED) * len(placement):
             places = tuple(placement[index] for index in needed)
             scores[places] = max(scores.get(places, 0), len(agreeing))
-    most = max(scores.values(), default=0)
-    return [dict(zip(needed, places, strict=True)) for places, score in scores.items() if score == most]
+    most: dict[str, int] = defaultdict(int)
+    for places, score in scores.items():
+        most[other[places[0]].chain] = max(most[other[places[0]].chain], score)
+    return [
+        dict(zip(needed, places, strict=True))
+        for places, score in scores.items()
+        if score == most[other[places[0]].chain] >= max(most.values()) / 2
+    ]
 
 
 def _placements(
@@ -121,7 +142,7 @@ def _placements(
     other: list[_Residue],
     numbered: dict[tuple[str, int, str], int],
 ) -> Iterator[_Pairing]:
-    """Yield each way to lay a molecule along a chain of the other structure: by order, or by numbers and an offset."""
+    """Yield each way to lay a chain along one of the other structure: by order, or by numbers and an offset."""
     for place, start in enumerate(other):
         if start.kind != own[anchor].kind:
             continue
@@ -150,7 +171,7 @@ def _one_of(
     members: list[int],
     orders: list[list[list[int]]],
 ) -> _Pairing | None:
-    """Choose among placements that fit equally well. `orders` are lists of like molecules that include `members`."""
+    """Choose among placements that fit equally well. `orders` are lists of like chains that include `members`."""
     in_chain = [one for one in best if residue.chain and other[one[index]].chain == residue.chain]
     by_number = [one for one in in_chain or best if other[one[index]].number == residue.number]
     for narrowed in (by_number, in_chain):

@@ -50,14 +50,9 @@ def labels_of(topology: app.Topology, files: Sequence[FileLabels] = (), bonds: A
     )
     for other in files:
         if other.residue_numbers is not None and other is not numbered:
-            differs = (labels.residue_numbers != other.residue_numbers) & (labels.protein | labels.nucleic)
-            if differs.any():
-                atom = int(np.argmax(differs))
-                sentence = (
-                    f"resSeq follows {numbered.file}, where {labels.residue(atom)} is what {other.file} numbers "
-                    f"{other.residue_numbers[atom]}. Look at the atoms that `check` lists."
-                )
-                return replace(labels, other_numbering=sentence)
+            numbers = np.where(labels.protein | labels.nucleic, other.residue_numbers, labels.residue_numbers)
+            if (numbers != labels.residue_numbers).any():
+                return replace(labels, other_numbering=f"{numbered.file}, and not {other.file}", other_numbers=numbers)
     return labels
 
 

@@ -23,7 +23,7 @@ def read_reference(file: Path, atoms: list[int], labels: Labels, molecules: Arra
     count = len(structure.positions)
     all_alike = len(labels.names[0].words) == len(labels.residue_names[0].words) == 1
     if (theirs := _labels(structure)) is not None and not all_alike:
-        chosen = matching_atoms(atoms, labels, molecules, theirs, file.name)
+        chosen = matching_atoms(atoms, labels, theirs, file.name)
     elif count in (len(labels), len(atoms)):
         chosen = atoms if count == len(labels) else list(range(count))
     else:

@@ -3,6 +3,7 @@
 import io
 import re
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -148,7 +149,8 @@ def _charmm_fields(line: str) -> list[str]:
 
 def _pdb(file: Path, raw: bytes) -> Structure:
     text = decoded(raw)
-    parsed = PdbStructure(io.StringIO(text), load_all_models=True)
+    with warnings.catch_warnings(action="ignore"):  # of repeated numbers, which are usual, and names, which are noted
+        parsed = PdbStructure(io.StringIO(text), load_all_models=True)
     pdb = app.PDBFile(parsed)
     atoms = [  # those that PDBFile keeps, in its order
         atom

@@ -59,3 +59,15 @@ def test_other_residues_are_refused(tmp_path, beads, words):
 def test_one_chain_cannot_stand_for_two(tmp_path):
     with pytest.raises(InputError, match="nothing tells which is its own"):
         reference(tmp_path, "all", chain(0))
+
+
+def test_chains_that_a_disulfide_joins_are_matched_one_by_one(tmp_path):
+    beads = [
+        bead._replace(position=tuple(place))
+        for bead, place in zip(
+            chain(0) + chain(1), [*PLACES[0], *PLACES[1] - PLACES[1, 7] + PLACES[0, 7] + 0.1], strict=True
+        )
+    ]
+    system = write_beads(tmp_path, beads, bonds=[(7, 19), *((n, n + 1) for n in range(23) if n != 11)])
+    found = reference(tmp_path, "resSeq 2:12", chain(0, residues=range(1, 12)) + chain(1), system)
+    assert found == pytest.approx(np.vstack((PLACES[0, 1:], PLACES[1, 1:] + 2)))

@@ -183,7 +183,8 @@ def test_two_files_that_number_a_protein_differently_are_pointed_out(tmp_path):
     system = {"amber": f"{formats.ALANINE}.prmtop", "structure": str(file)}
     job = job_of(system, x="position_x('resSeq 32 and name CA')")
     assert job.selections == {"resSeq 32 and name CA": [8]}
-    assert "resSeq follows numbered.pdb" in job.warnings[0]
+    assert "resSeq follows numbered.pdb, and not alanine-dipeptide.prmtop" in job.warnings[0]
+    assert "ALA32 the number 2" in job.warnings[0]
 
     lines = file.read_text().splitlines()
     lines[7:9] = lines[8:6:-1]
@@ -198,3 +199,12 @@ def test_within_sees_through_a_triclinic_box():
     distances = mdtraj.compute_distances(frame, [(8, atom) for atom in range(len(positions))])[0]
     select = Selector(labels_of(topology), formats.wrapped(positions) - 2 * formats.TRICLINIC[2], formats.TRICLINIC)
     assert select("within 0.8 nm of index 8") == np.flatnonzero(distances < 0.8).tolist()
+
+
+def test_a_backbone_is_a_nucleic_acids_only_where_there_is_no_protein(tmp_path):
+    beads = [
+        Bead("CA", "ALA", 1),
+        *(Bead(name, "DA", 2, (1 + n, 0, 0), "B") for n, name in enumerate(["P", "C4'", "N9"])),
+    ]
+    select = job_of(write_beads(tmp_path, beads)).model._selector
+    assert (select("backbone"), select("backbone and nucleic")) == ([0], [1, 2])

@@ -149,3 +149,13 @@ def test_a_trajectory_is_read_under_any_name(tmp_path, suffix):
     file = (tmp_path / f"pulled.{suffix}").rename(tmp_path / "pulled.crd")
     tables["sampling"] = {"method": "tps", "tps": {"initial_path": str(file)}}
     assert Study.from_settings(**tables)._job.trajectories[0] == pytest.approx(np.array([MOVED] * 2), abs=1e-3)
+
+
+def test_overlapping_atoms_are_pointed_out(tmp_path):
+    ions = [Bead("NA", "NA", 1), Bead("NA", "NA", 2, (0.02, 0, 0))]
+    file = tmp_path / "ions.pdb"
+    write_pdb(file, ions)
+    file.write_text(file.read_text().replace(" N\n", "Na\n"))
+    system = {"forcefield": "amber14/tip3p.xml", "structure": str(file)}
+    assert "atoms probably overlap" in job_of(system).warnings[0]
+    assert job_of(system | {"minimize": True}).warnings == []

@@ -230,8 +230,9 @@ def _relay(said: Remarks, prmtop: Prmtop, options: Options, remarks: Remarks) ->
             continue
         model, radii = repr(options["implicitSolvent"]), " ".join(prmtop.texts("RADIUS_SET")) or "not named"
         remarks.warn(
-            f"The prmtop's radii and screening factors are used, as in Amber, but they ({radii}) are not all those "
-            f"that {model} was fitted with. If that is not meant, run LEaP with: set default PBRadii {_RADII[model]}."
+            f"The prmtop's radii and screening factors are used, as in Amber, but some of them (set: {radii}) differ "
+            f"from those that {model} was fitted with, as in files from an older LEaP. "
+            f"If that is not meant, run LEaP with: set default PBRadii {_RADII[model]}."
         )
 
 

@@ -8,6 +8,7 @@ from openmm import unit
 from openmm_rare._errors import InputError
 
 _KEY = "system.vdwSwitching"
+_CHARGE_SQUARED = unit.elementary_charge**2
 _PAIR = "4*epsilon*((sigma/r)^12-(sigma/r)^6)"
 
 
@@ -72,9 +73,11 @@ def _move_pairs(nonbonded: mm.NonbondedForce, system: mm.System) -> None:
     custom.addPerBondParameter("epsilon")
     for index in range(nonbonded.getNumExceptions()):
         first, second, charges, sigma, epsilon = nonbonded.getExceptionParameters(index)
-        if epsilon.value_in_unit(unit.kilojoule_per_mole):
-            custom.addBond(first, second, [sigma, epsilon])
-            nonbonded.setExceptionParameters(index, first, second, charges, sigma, 0.0)
+        if depth := epsilon.value_in_unit(unit.kilojoule_per_mole):
+            # Plain numbers, since OpenMM is slow to strip units from its arguments
+            size, product = sigma.value_in_unit(unit.nanometer), charges.value_in_unit(_CHARGE_SQUARED)
+            custom.addBond(first, second, [size, depth])
+            nonbonded.setExceptionParameters(index, first, second, product, size, 0.0)
     if custom.getNumBonds():
         custom.setUsesPeriodicBoundaryConditions(nonbonded.getExceptionsUsePeriodicBoundaryConditions())
         custom.setForceGroup(nonbonded.getForceGroup())

@@ -20,6 +20,8 @@ from openmm_rare._systems.reading import read_text, reading
 from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.structures import Structure, in_nanometres
 
+_HAS_BOX = r'"dimensions"|BOXLX\s*='
+
 
 def load_charmm(
     file: Path, parameters: Sequence[Path], structure: Structure, options: Options, remarks: Remarks
@@ -31,8 +33,9 @@ def load_charmm(
     _check_psf(psf, remarks)
     with error_key("system.parameters"):
         known = Parameters(read_cards(parameters, remarks), remarks)
-    if structure.box is None and needs_box(options) and (info := file.with_name("sysinfo.dat")).is_file():
-        structure = structure._replace(box=_box(info, remarks))
+    for info in (file.with_name("sysinfo.dat"), file.with_suffix(".str")):
+        if structure.box is None and needs_box(options) and info.is_file() and re.search(_HAS_BOX, read_text(info)):
+            structure = structure._replace(box=_box(info, remarks))
     builder = CharmmBuilder(psf, known, structure.box, remarks)
     if source := known.hydrogen_bonds(builder.type_names):
         why = f"{source} has explicit HBOND terms for these atoms, which OpenMM does not read."
@@ -63,7 +66,7 @@ def _check_psf(psf: Psf, remarks: Remarks) -> None:
 
 
 def _box(file: Path, remarks: Remarks) -> Array:
-    """Return the box in CHARMM-GUI's sysinfo.dat, which is JSON, or in older versions has lines like BOXLX = 50."""
+    """Return the box in CHARMM-GUI's sysinfo.dat, which is JSON, or in an older file with lines like BOXLX = 50."""
     text = read_text(file)
     with reading([file], "system.box"):
         if text.lstrip().startswith("{"):

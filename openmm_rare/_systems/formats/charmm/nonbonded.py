@@ -56,7 +56,7 @@ def with_cutoffs(headers: Sequence[Header], options: Options, remarks: Remarks) 
         remarks.note(f"there is no cutoff, though {asked}")
         return result
     if other := next((one for one in headers if _scheme(one) != _scheme(header)), None):
-        remarks.note(f"{other.file} has {_described(other)}, and {header.file} goes first")
+        remarks.note(f"{other.file} has {_described(other)}, but that of {header.file} is used")
     cutoff = nanometres(options, "nonbondedCutoff", off)
     result["nonbondedCutoff"] = cutoff * unit.nanometer
     if options["nonbondedMethod"] is app.LJPME:

@@ -92,8 +92,9 @@ def _remark_on_force_field(molecules: list[Molecule], text: Preprocessor, option
     is_charmm |= any(term.function == 5 and term.values[3] for molecule in molecules for term in molecule.angles)
     if is_charmm and method is not app.NoCutoff and not options.keys() & {"vdwSwitching", "switchDistance"}:
         remarks.warn(
-            "The topology looks like CHARMM36, which is made for a force switch, and none is set. In [system], set "
-            'vdwSwitching = "force", switchDistance = "1.0 nm" and nonbondedCutoff = "1.2 nm".'
+            "The topology looks like CHARMM's, and no switch is set. CHARMM36 is made for "
+            'vdwSwitching = "force", switchDistance = "1.0 nm" and nonbondedCutoff = "1.2 nm" in [system]. '
+            'If your .mdp file has no switch, say so with switchDistance = "0 nm".'
         )
     if options.get("vdwSwitching") == "force":
         remarks.note("GROMACS's force-switch is a polynomial, so its Lennard-Jones energy differs a little from this")
@@ -101,9 +102,10 @@ def _remark_on_force_field(molecules: list[Molecule], text: Preprocessor, option
     if beads := [molecule.name for molecule in charged if not any(molecule.elements)]:
         remarks.warn(
             f"{beads[0]} looks coarse-grained and has charges, which are not screened here as they are by epsilon-r "
-            "in an .mdp file (15 for Martini). If yours sets it, divide the topology's charges by its square root."
+            "in an .mdp file (15 for Martini). If yours sets it, divide the topology's charges by its square root. "
+            "A reaction field here also has a dielectric constant of 78.3, whatever epsilon-rf is."
         )
-    if charged and method in (app.CutoffPeriodic, app.CutoffNonPeriodic):
+    elif charged and method in (app.CutoffPeriodic, app.CutoffNonPeriodic):
         remarks.warn(
             "OpenMM's reaction field has a dielectric constant of 78.3 and, unlike GROMACS's, leaves out excluded "
             'pairs. For the same electrostatics in both, use nonbondedMethod = "PME".'
