@@ -1,4 +1,5 @@
 # conda env create -f environment.yml && conda activate openmm-rare && pip install --no-deps .
+# For an NVIDIA GPU, add the line "- cuda-version=12.4", with the CUDA version that nvidia-smi shows on the GPU node.
 name: openmm-rare
 channels:
   - conda-forge
@@ -23,5 +24,6 @@ dependencies:
   - tomlkit>=0.13
   - typer>=0.15
   # for clusters
+  - cryptography>=42
   - dask-jobqueue>=0.9
   - distributed>=2024.8

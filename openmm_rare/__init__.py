@@ -4,6 +4,7 @@ The public interface is the names in `__all__`, here and in the modules `moves`,
 Everything else is private and may change.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,10 @@ __all__ = [
     "wca_dimer",
     "wca_force",
 ]
+
+# HDF5 can open no file where flock fails, as on some Lustre and NFS mounts. It reads this once, when it is loaded.
+# A run needs no such locks: it never changes a file, and has a lock of its own.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 # Searched in this order on first use, so that importing the package, in a worker or for --help, loads nothing heavy.
 _MODULES = ("_errors", "_statistics.errors", "_results.run", "_systems.forces", "_systems.models", "_runner.study")

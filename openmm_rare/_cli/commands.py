@@ -194,9 +194,7 @@ def _run(job: "Job", out: Path, platform: str, workers: int | None, copies: int 
     from openmm_rare._cli.display import progress_display
     from openmm_rare._runner.launch import run_job
 
-    for note in job.warnings + job.sampling.notes:
-        print(f"warning: {note}", file=sys.stderr)
-    with job.file.errors_located(), progress_display() as on_progress:
+    with job.file.errors_located(), progress_display(job.warnings + job.sampling.notes) as on_progress:
         return run_job(job, out, platform, workers, copies, on_progress)
 
 

@@ -22,10 +22,14 @@ _LOG_SECONDS = 10
 
 
 @contextmanager
-def progress_display() -> Iterator["OnProgress"]:
-    """Yield a callback that shows progress on standard error: as a bar on a terminal, or else as plain lines."""
+def progress_display(warnings: list[str]) -> Iterator["OnProgress"]:
+    """Yield a callback that shows progress on standard error: as a bar on a terminal, or else as plain lines.
+
+    It begins with the platform and the device, and then the `warnings` about the input.
+    """
+    opening = _Opening(warnings)
     if not sys.stderr.isatty():
-        yield _Log()
+        yield _Log(opening)
         return
     text = bars.TextColumn("{task.description}", markup=False)
     columns = (bars.BarColumn(20), bars.TaskProgressColumn(), bars.TimeElapsedColumn(), text)
@@ -33,11 +37,26 @@ def progress_display() -> Iterator["OnProgress"]:
         task, objections = bar.add_task("starting", total=1.0), _NewObjections()
 
         def show(update: "Progress") -> None:
-            for text in objections(update):
+            for text in opening(update) + objections(update):
                 bar.console.print(text, markup=False, highlight=False)
             bar.update(task, completed=update.fraction, description=_headline(update))
 
         yield show
+
+
+class _Opening:
+    """Gives the platform and the device whenever they change, and the warnings about the input once."""
+
+    def __init__(self, warnings: list[str]) -> None:
+        self._warnings, self._place = [f"warning: {text}" for text in warnings], ""
+
+    def __call__(self, update: "Progress") -> list[str]:
+        result, lines = update.result, []
+        if "device" in result and (place := f"platform {result['platform']}, on {result['device']}") != self._place:
+            lines.append(place)
+            self._place = place
+        lines, self._warnings = lines + self._warnings, []
+        return lines
 
 
 class _NewObjections:
@@ -57,10 +76,12 @@ class _NewObjections:
 class _Log:
     """Prints a line of progress at most every `_LOG_SECONDS`."""
 
-    def __init__(self) -> None:
-        self._last, self._objections = -float("inf"), _NewObjections()
+    def __init__(self, opening: _Opening) -> None:
+        self._last, self._opening, self._objections = -float("inf"), opening, _NewObjections()
 
     def __call__(self, update: "Progress") -> None:
+        for text in self._opening(update):
+            print(text, file=sys.stderr, flush=True)
         if time.monotonic() - self._last >= _LOG_SECONDS and update.result["stop_reason"] is None:
             self._last = time.monotonic()
             elapsed, steps = duration(update.result["wall_seconds"]), update.result["md_steps"]

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import openmm as mm
-from loky import cpu_count
 
 from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Engine, Propagate, Sampler, Snapshot, Until
 from openmm_rare._engines.compiled.terms import UnsupportedError, read_terms
+from openmm_rare._engines.idle_gpus import refuse_idle_gpus
+from openmm_rare._engines.openmm.allocation import job_cores
 from openmm_rare._engines.openmm.context import GPU_PLATFORMS, Device
 from openmm_rare._engines.openmm.gpus import find_gpus, opencl_is_on_the_host
 from openmm_rare._engines.openmm.layouts import GridLayout, find_layout
@@ -66,6 +67,7 @@ class Setup:
     reason: str | None = None  # why `auto` did not take the compiled engine
     local_rank: int | None = None  # the worker's number on its machine, which picks its GPU
     asynchronous: bool = False
+    device_name: str = "CPU"  # where the choice was made
 
     @property
     def on_gpu(self) -> bool:
@@ -140,9 +142,21 @@ def preparing_device(physics: Physics, platform: str, local_rank: int | None, th
     """Choose the device that prepares the structure. Nothing is timed, since clashes would spoil a timing."""
     names = _platforms(physics, platform)
     gpus = [name for name in names if name in GPU_PLATFORMS and (len(names) == 1 or any(find_gpus(name)))]
+    if platform.lower() == "auto" and not gpus:
+        refuse_idle_gpus("CPU", compiled=False)
     if gpus or physics.atoms >= SMALL:
-        return Device(next(iter(gpus), "CPU"), threads or cpu_count(), local_rank)
+        return Device(next(iter(gpus), "CPU"), threads or job_cores(), local_rank)
     return Device("Reference")
+
+
+def choose_for_run(
+    physics: Physics, positions: Array, platform: str, workers: int | None, copies: int | None, cores: int | None = None
+) -> Setup:
+    """Return what `choose` does, with its device's name. Raise InputError if `auto` would leave a GPU idle."""
+    setup = choose(physics, positions, platform, workers, copies, cores)
+    if platform.lower() == "auto" and not setup.on_gpu:
+        refuse_idle_gpus(setup.platform, compiled=setup.platform == COMPILED)
+    return replace(setup, device_name=setup.device.name)
 
 
 def choose(
@@ -154,7 +168,7 @@ def choose(
     """
     check_options(platform, workers, copies)
     names = _platforms(physics, platform)
-    cores = cores or cpu_count()
+    cores = cores or job_cores()
     reason = None
     candidates = [one for name in names if name != COMPILED for one in _setups(physics, name, workers, copies, cores)]
     if COMPILED in names:

@@ -13,9 +13,12 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._executors import dask_worker
 from openmm_rare._executors.calls import Call, CallResult, LostError
+from openmm_rare._executors.plugins import AfterPlugins
 
 QUEUES = {"slurm": "SLURMCluster", "pbs": "PBSCluster"}
 
@@ -61,8 +64,9 @@ class DaskPool:
 
     def submit(self, worker_id: str, call: Call, worker: bytes | None) -> "Future[CallResult]":
         _, local_rank = self._registered[worker_id]
+        pickled = cloudpickle.dumps(AfterPlugins(call))  # here, since a scheduler would pickle it anew without that
         payload = dask_worker.DaskPayload(
-            run=self._run, local_rank=local_rank, threads=self._threads[worker_id], call=call, worker=worker
+            run=self._run, local_rank=local_rank, threads=self._threads[worker_id], call=pickled, worker=worker
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # a large System, once for each worker
@@ -151,7 +155,7 @@ def _connect(scheduler: str, options: dict[str, Any], jobs: int | None, stack: E
             build = getattr(dask_jobqueue, QUEUES[queue])
             cluster = stack.enter_context(build(**(_with_gpu(queue, _JOB | options) | {"scheduler_options": own})))
             _submit_first(cluster, jobs)
-        except (TypeError, ValueError, RuntimeError, OSError) as error:
+        except (TypeError, ValueError, RuntimeError, OSError, ImportError) as error:
             raise InputError(f"{queue} took no job: {' '.join(str(error).split())}", "cluster.options") from error
         return stack.enter_context(Client(cluster, set_as_default=False))
     target = {"scheduler_file" if scheduler.endswith(".json") else "address": scheduler}
@@ -169,9 +173,11 @@ def _with_gpu(queue: str, options: dict[str, Any]) -> dict[str, Any]:
     directives = options.get("job_extra_directives", [])
     if queue == "pbs":
         return {"resource_spec": f"select=1:ncpus={options['cores']}:ngpus=1:mem={options['memory']}"} | options
-    if re.search("--gres|--gpus|-G", str(directives)):
+    if any(re.search(r"--gres[= ](\S*,)?(gres/)?gpu\b|--gpus|(^|\s)-G", directive) for directive in directives):
         return options
-    return options | {"job_extra_directives": [*directives, "--gres=gpu:1"]}
+    # Of several --gres options only the last counts, so the GPU joins the user's.
+    joined = [re.sub(r"(--gres[= ]\s*\S+)", r"\1,gpu:1", directive) for directive in directives]
+    return options | {"job_extra_directives": joined if joined != list(directives) else [*directives, "--gres=gpu:1"]}
 
 
 def _submit_first(cluster: Any, jobs: int) -> None:

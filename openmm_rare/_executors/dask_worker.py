@@ -2,13 +2,14 @@
 
 import importlib.metadata
 import os
+import pickle
 import socket
 import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from openmm_rare._executors.calls import Call, CallResult, LostError, WorkerContext, execute
+from openmm_rare._executors.calls import CallResult, LostError, WorkerContext, execute
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "SLURM_JOB_ID", "PBS_JOBID")
 
@@ -35,7 +36,7 @@ class DaskPayload:
     run: str
     local_rank: int
     threads: int
-    call: Call
+    call: bytes  # pickled
     worker: bytes | None
 
 
@@ -66,7 +67,7 @@ def receive(payload: DaskPayload) -> CallResult:
             raise LostError("it has restarted")
         worker_context = _worker_contexts[payload.run][0]
         worker_context.local_rank, worker_context.threads = payload.local_rank, payload.threads
-        return execute(worker_context, payload.call, payload.worker)
+        return execute(worker_context, pickle.loads(payload.call), payload.worker)
 
 
 def halt(run: str) -> None:

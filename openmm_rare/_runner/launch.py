@@ -15,7 +15,7 @@ from openmm_rare._config.description import understood
 from openmm_rare._config.first_rules import under_rules_of
 from openmm_rare._config.job import Job
 from openmm_rare._config.system import digest
-from openmm_rare._engines.choice import Setup, check_options, choose, preparing_device
+from openmm_rare._engines.choice import Setup, check_options, choose_for_run, preparing_device
 from openmm_rare._engines.openmm.preparation import Preparation, Recipe, prepare
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._executors.calls import WorkerContext
@@ -42,7 +42,7 @@ def run_job(
     check_options(platform, workers, copies)
     setup = stalled = None
     if not (scheduler or job.source.recipe):
-        setup = choose(job.physics, job.start.positions, platform, workers, copies)
+        setup = choose_for_run(job.physics, job.start.positions, platform, workers, copies)
     with locked(directory) as still_ours, _caught_signals(clock), ExitStack() as stack:
         store = Store(directory, _manifest(job, directory), still_ours)
         pool: WorkerPool = InlinePool(clock.overdue)
@@ -126,6 +126,7 @@ class _Launch:
     ) -> None:
         self._job, self._store, self._dispatcher, self._platform = job, store, dispatcher, platform
         self._clock, self._on_progress = clock, on_progress
+        self._place: dict[str, str] = {}  # the platform and the device of the preparation, where they are known
 
     def prepared(self) -> Job | None:
         """Return the job with its structure minimized and equilibrated, or None if the invocation ends first."""
@@ -133,6 +134,9 @@ class _Launch:
         if (recipe := job.source.recipe) is None:
             return job
         progress = store.start(Preparation) or Preparation(job.start.positions, periodic_box(job.physics.system))
+        if not (progress.done or job.cluster.scheduler):
+            device = preparing_device(job.physics, self._platform, None, None)
+            self._place = {"platform": device.platform, "device": device.name}
         while not progress.done:
             stage = f"equilibrating: {progress.steps * job.physics.dynamics.timestep:.3g} of {recipe.equilibrate:g} ps"
             stage = "minimizing" if recipe.minimize and not progress.minimized else stage
@@ -145,7 +149,7 @@ class _Launch:
     def chosen(self, job: Job, workers: int | None, copies: int | None) -> Setup | None:
         """Return the choice of engine, workers and copies, or None if the invocation ends first."""
         if not job.cluster.scheduler:
-            return choose(job.physics, job.start.positions, self._platform, workers, copies)
+            return choose_for_run(job.physics, job.start.positions, self._platform, workers, copies)
         setup = self._call(partial(_choose, job.physics, job.start.positions, self._platform, copies), "starting")
         return setup and replace(setup, workers=workers or max(1, len(self._dispatcher.worker_ids())))
 
@@ -166,6 +170,7 @@ class _Launch:
         return {
             "format_version": RESULT_VERSION,
             "method": self._job.sampling.section.method,
+            **self._place,
             "rate": None,
             "converged": False,
             "stop_reason": reason,
@@ -186,4 +191,4 @@ def _prepare(
 def _choose(
     physics: Physics, positions: Array, platform: str, copies: int | None, worker_context: WorkerContext
 ) -> Setup:
-    return choose(physics, positions, platform, 1, copies, worker_context.threads)
+    return choose_for_run(physics, positions, platform, 1, copies, worker_context.threads)

@@ -187,8 +187,13 @@ class Loop:
         self._next_commit = now + max(min(_COMMIT_SECONDS, 0.25 * now), affordable)
 
     def _warnings(self) -> Iterator[str]:
-        """Yield the warnings about the execution: exceptions in the user's code, lost moves and idle workers."""
-        manifest = self._store.manifest
+        """Yield the warnings about the execution: exceptions in the user's code, lost data and idle workers."""
+        manifest, output = self._store.manifest, self._job.output
+        if self._store.path_bytes > output.gigabytes * 2**30 and (kept := self._store.path_count) < output.paths:
+            yield (
+                f"No more paths are kept: {kept} of the {output.paths} that were asked for fill output.gigabytes = "
+                f"{output.gigabytes:g}. The rate is not affected. Raise that, or set output.stride."
+            )
         for text in manifest.exceptions.values():
             yield f"{text} Such frames count as NaN, and their trials are rejected. Mend the function."
         # The compiled engine redoes a move with the same noise, so there nothing is favoured.
@@ -213,6 +218,7 @@ class Loop:
             "format_version": RESULT_VERSION,
             "method": self._job.sampling.section.method,
             "platform": setup.platform,
+            "device": setup.device_name,
             "converged": self._error_is_reached(found) and not found.objections,
             "stop_reason": reason,
             "warnings": [*found.objections, *found.warnings, *self._job.warnings, *self._warnings()],

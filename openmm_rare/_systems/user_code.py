@@ -6,11 +6,15 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from openmm_rare._errors import InputError
 from openmm_rare._systems.encodings import wide_encoding
 from openmm_rare._systems.reading import read_text
+
+# A PythonForce is serialized by the name of its function's module, so this is part of a System's digest.
+BUILDER_MODULE = "_openmm_rare_user_code"
 
 
 def split_name(text: str) -> tuple[str, str]:
@@ -21,25 +25,30 @@ def split_name(text: str) -> tuple[str, str]:
     return file, function
 
 
-def load_function(file: Path, name: str) -> Callable[..., Any]:
-    """Run a Python file as a module, and return its function of this name."""
+def load_module(file: Path, module_name: str) -> ModuleType:
+    """Run a Python file as a module of this name."""
     read_text(file)
     if encoding := wide_encoding(file.read_bytes()):
         raise InputError(f"{file} is saved as {encoding}, which Python cannot read. Save it as UTF-8.")
-    spec = importlib.util.spec_from_file_location("_openmm_rare_user_code", file)
+    spec = importlib.util.spec_from_file_location(module_name, file)
     if spec is None or spec.loader is None:
         raise InputError(f'{file} is not a Python file. Write it like "build.py:make".')
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     with _as_script(file):
         spec.loader.exec_module(module)
-    if not callable(function := getattr(module, name, None)):
+    return module
+
+
+def load_function(file: Path, name: str, module_name: str = "_openmm_rare_user_function") -> Callable[..., Any]:
+    """Run a Python file as a module, and return its function of this name."""
+    if not callable(function := getattr(load_module(file, module_name), name, None)):
         raise InputError(f"{file} defines no function '{name}'. Check the name.")
     return function
 
 
 def call_user(file: Path, name: str) -> Any:
     """Load a function from a Python file, and call it with no arguments."""
-    function = load_function(file, name)
+    function = load_function(file.absolute(), name, BUILDER_MODULE)
     with _as_script(file):
         return function()
 

@@ -289,3 +289,16 @@ def test_a_worker_imports_the_plugins_that_define_forces(tmp_path, monkeypatch):
     importlib.import_module("a_plugin")
     with contextlib.closing(ProcessPool(1)) as pool:
         assert pool.submit("worker 0", lambda _: "a_plugin" in sys.modules, None).result().value
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for the queue needs setsid")
+def test_jobs_in_a_queue_connect_over_tls(tmp_path):
+    options = {"interface": "lo", "worker_extra_args": ["--no-dashboard"], "local_directory": str(tmp_path)}
+    options |= {"security": True, "shared_temp_directory": str(tmp_path)}
+    tables = changed(WARM, dynamics=LANGEVIN, cluster={"options": options}, stop={"md_steps": 1e4})
+    (tmp_path / "run.toml").write_text(tomlkit.dumps(tables))
+    arguments = ("run", tmp_path / "run.toml", "--out", tmp_path / "out", "--platform", "Reference")
+    done = cli(*arguments, "--scheduler", "slurm", "--workers", 1, env=fake_queue(tmp_path))
+    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
+    assert "tls://" in next(tmp_path.glob("job-*.sh")).read_text()

@@ -1,5 +1,8 @@
 """Opening an OpenMM Context on a device, and reading it quickly into NumPy arrays."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +10,11 @@ import openmm as mm
 from openmm import _openmm, unit
 
 from openmm_rare._arrays import Array
-from openmm_rare._engines.openmm.gpus import find_gpus
+from openmm_rare._engines.openmm.gpus import find_gpus, gpu_name
 from openmm_rare._errors import InputError
 
 GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
+_THREADS = "OPENMM_CPU_THREADS"
 POSITIONS, VELOCITIES, FORCES, ENERGY = mm.State.Positions, mm.State.Velocities, mm.State.Forces, mm.State.Energy
 
 
@@ -23,7 +27,7 @@ class Device:
     """Where a Context runs: an OpenMM platform, with its threads or its GPU."""
 
     platform: str
-    threads: int = 1  # of the CPU platform
+    threads: int = 1  # of the CPU platform, or that serve a GPU
     local_rank: int | None = None  # picks the GPU, modulo their number. None leaves that to OpenMM
 
     @property
@@ -34,6 +38,11 @@ class Device:
     def gpu(self) -> str | None:
         """The index of the selected GPU, or None if none is selected."""
         return self._selection().get("DeviceIndex")
+
+    @property
+    def name(self) -> str:
+        """The GPU's model, or "CPU"."""
+        return gpu_name(self.platform) if self.is_gpu else "CPU"
 
     def _selection(self) -> dict[str, str]:
         if not self.is_gpu or self.local_rank is None:
@@ -47,9 +56,26 @@ class Device:
         if self.is_gpu:
             properties["Precision"] = "mixed"  # single precision neither conserves energy nor retraces a path
         try:
-            return mm.Context(system, integrator, mm.Platform.getPlatformByName(self.platform), properties)
+            with _host_threads(self.threads) if self.is_gpu else nullcontext():
+                return mm.Context(system, integrator, mm.Platform.getPlatformByName(self.platform), properties)
         except mm.OpenMMException as error:
             raise DeviceError(f"OpenMM's {self.platform} platform cannot run this system: {error}") from error
+
+
+@contextmanager
+def _host_threads(threads: int) -> Iterator[None]:
+    """Limit the threads of a GPU's Context that is opened in this block, unless the user has done so.
+
+    OpenMM would start one for every core of the node, and wake them all for each frame.
+    """
+    if _THREADS in os.environ:
+        yield
+        return
+    os.environ[_THREADS] = str(threads)
+    try:
+        yield
+    finally:
+        del os.environ[_THREADS]
 
 
 def _read_through_units(state: mm.State, what: int, out: Array) -> None:

@@ -25,6 +25,12 @@ def find_gpus(platform: str) -> list[dict[str, str]]:
     return [{key: device[key] for key in _INDICES if key in device} for device in devices] or [{}]
 
 
+@cache
+def gpu_name(platform: str) -> str:
+    """Return the model of the device that a GPU platform takes by default."""
+    return _describe(mm.Platform.getPlatformByName(platform), {}).get("DeviceName", "an unknown GPU")
+
+
 def opencl_is_on_the_host() -> bool:
     """Return whether all OpenCL devices are known to be CPUs. Those take seconds to start, and are never fastest."""
     platform = mm.Platform.getPlatformByName("OpenCL")
