@@ -39,6 +39,7 @@ class CompiledVariables:
     selector: Selector
     select: Callable[[str], list[int]]  # the selector, but under input rules 1
     known_by: dict[str, str]  # for each variable, its text or a digest of its code
+    reference_doubts: list[str]
 
     @property
     def groups(self) -> Groups:
@@ -66,6 +67,7 @@ class CompiledVariables:
     def warnings(self) -> Iterator[str]:
         """Yield the doubts about every selection so far, and about groups that seem misused."""
         labels = self.selector.labels
+        yield from self.reference_doubts
         joined = {one.group for one in self.topology_metadata.references} - self.groups.selections.keys()  # by rmsd()
         for text, doubts in self.selector.warnings.items():
             yield from () if text in joined else doubts
@@ -78,6 +80,12 @@ class CompiledVariables:
                     f"{labels.atom(atoms[solute][0])} and {labels.atom(atoms[~solute][0])}. "
                     "Add a chain, a segid or 'not water' if that is not meant."
                 )
+        for text in self.groups.scattered_points:
+            rule = "keep their starting images" if text in self.groups.fixed_images else "are gathered about the first"
+            yield (
+                f"The molecules of the point '{text}' are far apart in the box, so their centre depends on their "
+                f"periodic images. They {rule}. Check its value, or use min_distance() or coordination()."
+            )
         polymers = labels.protein | labels.nucleic
         for text in self.groups.fitted_on_themselves if polymers.any() else ():
             if not polymers[self.groups.selections[text]].any():
@@ -100,12 +108,16 @@ def compile_variables(table: Mapping[str, Any], model: Model, file: RunFile) -> 
     else:
         metadata = TopologyMetadata(atoms, [], labels, selector.positions, selector.box, model.positions)
 
+    doubts: list[str] = []
+
     def reference(group: str, name: str) -> Array:
         if (known := metadata.reference(group, name)) is None:
             if first_selector:
                 known = read_first_reference(file.path_naming(name), group, atoms, first_selector, model)
             else:
-                known = read_reference(file.path_naming(name), selector(group), labels, atoms.molecules)
+                known = read_reference(
+                    file.path_naming(name), selector(group), labels, atoms.molecules, box, doubts.append
+                )
             metadata.references.append(Reference(group, name, known))
         return known
 
@@ -119,7 +131,7 @@ def compile_variables(table: Mapping[str, Any], model: Model, file: RunFile) -> 
                 texts[name], known_by[name] = _supplied(value, f"variables.{name}", model, file)
     topology_context = TopologyContext(atoms, select, reference, PotentialEnergy(model.system), labels, metadata.start)
     variables = Variables(texts, len(model.positions), model.dimensions, box, topology_context)
-    return CompiledVariables(variables, metadata, selector, select, known_by)
+    return CompiledVariables(variables, metadata, selector, select, known_by, doubts)
 
 
 def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measure, str]:

@@ -50,6 +50,7 @@ class Groups:
         self._assemblies: dict[str, Assembly] = {}
         self.selections: dict[str, list[int]] = {}  # all that have been used
         self.fixed_images: dict[str, Array] = {}  # the shifts of the atoms of those that are extended
+        self.scattered_points: list[str] = []  # whose molecules are far apart
         self.fitted_on_themselves: list[str] = []  # by an rmsd() that names no group to fit on
 
     @property
@@ -167,6 +168,8 @@ class Groups:
             if text not in self._assemblies:
                 self._assemblies[text] = assemble(atoms, known.start, known.atoms.molecules, self._box)
             assembly = self._assemblies[text]
+            if as_point and assembly.doubtful:
+                self.scattered_points.append(text)
             if assembly.extended and (assembly.touching or as_point):
                 shifts = self.fixed_images[text] = assembly.shifts
         return measures.Group(atoms, masses / masses.sum(), known.atoms.molecules[atoms], self._box, shifts)

@@ -5,6 +5,7 @@ reaches over much of the box, such as a bilayer, a slab or a large multimer. Suc
 starting structure, and keeps those images. Molecules never wrap in a run, so its variables are continuous.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from openmm_rare._cv.neighbours import close_pairs
 
 _CONTACT = 0.6  # nm, between atoms of molecules that touch
 _OWN_CONTACT = 0.4  # nm, between a molecule and its image, within which no water fits
-_FEW = 64  # molecules. Up to here their contacts place them, and beyond it the empty layers of the box do
+_FEW = 64  # molecules, up to which they are joined where they have the most contacts
 _CONNECTED = 0.8  # of the molecules, which must touch. The others may be vapour
-_LAYERED = 0.7  # of a box vector, which the two widest empty layers must cover
+_THICKEST_LAYERS = 0.3  # of a box vector, together
+_LIKELY, _SURE = 0.2, 0.01  # chances that molecules would lie in such thin layers by accident
 _COMPACT = 1 / 3  # of each box vector, from the first molecule
 
 
@@ -25,34 +27,59 @@ class Assembly(NamedTuple):
     """A group as it is put together in one structure."""
 
     shifts: Array  # to add to each atom's position
-    touching: bool  # whether its molecules are in contact
-    extended: bool  # whether it holds together, and is too large to be gathered about its first molecule
+    touching: bool = True  # whether its molecules are in contact
+    finite: bool = True  # whether they are, and their contacts do not lead round the box
+    extended: bool = False  # whether it holds together, and is too large to be gathered about its first molecule
+    doubtful: bool = False  # whether its molecules are far apart, and in no clear layers
 
 
 def assemble(atoms: Array, positions: Array, molecules: Array, box: Array | None) -> Assembly:
     """Put a group's molecules together. `positions` and `molecules` are of all atoms, with each molecule whole."""
     members, member_of = np.unique(molecules[atoms], return_inverse=True)
     if box is None or len(members) == 1:
-        return Assembly(np.zeros((len(atoms), 3)), touching=True, extended=False)
-    whole = np.flatnonzero(np.isin(molecules, members))
+        return Assembly(np.zeros((len(atoms), 3)))
+    whole, inverse = np.flatnonzero(np.isin(molecules, members)), np.linalg.inv(box)
     points, owners = _thinned(positions[whole], np.searchsorted(members, molecules[whole]))
     pairs, images = close_pairs(points, points, _CONTACT, box)
     links = np.column_stack((owners[pairs], images))[owners[pairs[:, 0]] < owners[pairs[:, 1]]]
-    largest = np.bincount(molecule_numbers(len(members), links[:, :2])).max()
-    touching = bool(largest >= _CONNECTED * len(members))
-    fractions = points @ np.linalg.inv(box)
-    if largest == len(members) <= _FEW:
-        cells = _by_contacts(links, len(members))
+    clusters = molecule_numbers(len(members), links[:, :2])
+    main = clusters == np.bincount(clusters).argmax()
+    touching = bool(main.mean() >= _CONNECTED)
+
+    links, cells, windings = links[main[links[:, 0]]], np.zeros((len(members), 3), int), 3
+    if touching:
+        cells = (_by_contacts if len(members) <= _FEW else _by_search)(links, main)
+        misfits = np.unique(cells[links[:, 1]] - cells[links[:, 0]] - links[:, 2:], axis=0)
+        windings = int(np.linalg.matrix_rank(misfits))  # the number of directions in which contacts lead round the box
+    if windings < (2 if len(members) <= _FEW else 1):
+        centres = molecule_centres(points, owners)[0] + cells @ box
+        cells[~main] = -np.rint(lattice_part(centres[~main] - centres[main].mean(axis=0), box) @ inverse)
+        cells -= np.rint(np.median(cells, axis=0)).astype(int)
     else:
-        least_gaps = _CONTACT / 2 * np.linalg.norm(np.linalg.inv(box), axis=0)
+        least_gaps, fractions = _CONTACT / 2 * np.linalg.norm(inverse, axis=0), points @ inverse
         cells = np.column_stack([_by_gap(fractions[:, axis], owners, least_gaps[axis]) for axis in range(3)])
-    layered = len(members) > 2 and max(np.sort(_gaps(along)[1])[-2:].sum() for along in fractions.T) > _LAYERED
 
     shifts = (cells @ box)[member_of]
     centres, numbers = molecule_centres(positions[atoms] + shifts, member_of)
     arms = centres - centres[numbers[0]]
-    spread = len(members) > 2 and np.abs(arms @ np.linalg.inv(box)).max() > _COMPACT
-    return Assembly(shifts, touching, bool((touching or layered) and (spread or lattice_part(arms, box).any())))
+    spread = bool(np.abs(arms @ inverse).max() > _COMPACT or lattice_part(arms, box).any())
+    chance = 0.0 if touching else _chance_of_layers(centres @ inverse)
+    return Assembly(
+        shifts,
+        touching,
+        finite=windings == 0,
+        extended=spread and chance < _LIKELY,
+        doubtful=spread and chance > _SURE and len(members) > 2,
+    )
+
+
+def _chance_of_layers(fractions: Array) -> float:
+    """Return a bound on the chance that random points lie in two layers as thin as these, along any box vector."""
+    count = len(fractions)
+    thickness = max(0.0, 1 - max(np.sort(_gaps(along)[1])[-2:].sum() for along in fractions.T))
+    if count < 3 or thickness > _THICKEST_LAYERS:
+        return 1.0
+    return 3 * math.comb(count, 2) * (count - 1) * thickness ** (count - 2)
 
 
 def _thinned(positions: Array, owners: Array) -> tuple[Array, Array]:
@@ -62,22 +89,38 @@ def _thinned(positions: Array, owners: Array) -> tuple[Array, Array]:
     return positions[kept], owners[kept]
 
 
-def _by_contacts(links: Array, count: int) -> Array:
-    """Return each molecule's cell, by joining them one at a time where they have the most contacts.
+def _by_contacts(links: Array, cluster: Array) -> Array:
+    """Return the cells of a cluster's molecules, by joining them one at a time where they have the most contacts.
 
     A row of `links` is a contact: two molecules, and the cell of the second as seen from the first.
     """
     distinct, contacts = np.unique(links, axis=0, return_counts=True)
     ranked = distinct[np.lexsort((distinct[:, 2:].any(axis=1), -contacts))]
-    cells, placed = np.zeros((count, 3), int), np.arange(count) == 0
-    for _ in range(count - 1):
+    cells, placed = np.zeros((len(cluster), 3), int), np.arange(len(cluster)) == cluster.argmax()
+    for _ in range(cluster.sum() - 1):
         first, second, *cell = ranked[np.argmax(placed[ranked[:, 0]] != placed[ranked[:, 1]])]
         if placed[first]:
             cells[second] = cells[first] + cell
         else:
             cells[first] = cells[second] - cell
         placed[[first, second]] = True
-    return cells - np.rint(np.median(cells, axis=0)).astype(int)
+    return cells
+
+
+def _by_search(links: Array, cluster: Array) -> Array:
+    """Return the cells of a cluster's molecules, by following contacts outward from its first."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    count = len(cluster)
+    keys, firsts = np.unique(links[:, 0] * count + links[:, 1], return_index=True)
+    graph = coo_array((np.ones(len(keys)), (keys // count, keys % count)), shape=(count, count)).tocsr()
+    order, parents = csgraph.breadth_first_order(graph, cluster.argmax(), directed=False)
+    children, parents = order[1:].astype(np.int64), parents[order[1:]].astype(np.int64)
+    rows = firsts[np.searchsorted(keys, np.minimum(children, parents) * count + np.maximum(children, parents))]
+    steps, cells = links[rows, 2:] * np.sign(children - parents)[:, None], np.zeros((count, 3), int)
+    for child, parent, step in zip(children, parents, steps, strict=True):
+        cells[child] = cells[parent] + step
+    return cells
 
 
 def _gaps(fractions: Array) -> tuple[Array, Array]:
@@ -101,16 +144,22 @@ def _by_gap(fractions: Array, owners: Array, least_gap: float) -> Array:
 
 
 def toward_start(frames: Array, start: Array, atoms: Array, molecules: Array, box: Array) -> Array:
-    """Return frames in which the molecules of a group lie in the images that they have in the starting structure.
+    """Return frames whose molecules lie in the images that a group's fixed shifts put together.
 
-    Other programs wrap molecules into the box. A drift of the whole group is allowed for.
+    Other programs wrap molecules into the box. A cluster may have turned, so it is put together anew in each frame. The
+    molecules of a layer are taken near their starting places, after a drift of the whole is allowed for.
     """
-    whole = np.flatnonzero(np.isin(molecules, molecules[atoms]))
-    moved, numbers = molecule_centres(frames[:, whole] - start[whole], molecules[whole])
-    fractions = moved @ np.linalg.inv(box)
-    drift = np.angle(np.exp(2j * np.pi * fractions).mean(axis=1, keepdims=True)) / (2 * np.pi)
-    frames = frames.copy()
-    frames[:, whole] -= (np.rint(fractions - drift) @ box)[:, numbers]
+    whole, frames = np.flatnonzero(np.isin(molecules, molecules[atoms])), frames.copy()
+    first = assemble(whole, start, molecules, box)
+    for frame in frames:
+        if first.finite and (now := assemble(whole, frame, molecules, box)).finite:
+            frame[whole] += now.shifts - first.shifts
+            frame[whole] -= lattice_part((frame[whole] - start[whole]).mean(axis=0), box)
+        else:
+            moved, numbers = molecule_centres(frame[whole] - start[whole], molecules[whole])
+            fractions = moved @ np.linalg.inv(box)
+            drift = np.angle(np.exp(2j * np.pi * fractions).mean(axis=0)) / (2 * np.pi)
+            frame[whole] -= (np.rint(fractions - drift) @ box)[numbers]
     return frames
 
 

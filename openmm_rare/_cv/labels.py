@@ -73,18 +73,16 @@ class Labels:
 
     @cached_property
     def protein(self) -> Array:
-        """The atoms of residues that are named as amino acids or caps, or that have a peptide's backbone."""
+        """The atoms of residues that are named as amino acids or caps, or that have a backbone and lie in a chain."""
         has = [self._per_residue(self.names[-1].where(name.__eq__)) > 0 for name in _BACKBONE]
         caps = self.residue_names[-1].where(_AMIDE_CAPS.__contains__)
-        return self._by_residue_name("is_protein") | caps | np.all(has, axis=0)
+        return self._by_residue_name("is_protein") | caps | (np.all(has, axis=0) & self._linked)
 
     @cached_property
     def nucleic(self) -> Array:
         """The atoms of residues that are named as nucleotides, or that have a sugar and lie in a chain."""
         has = [self._per_residue(self.names[-1].where(name.__eq__)) > 0 for name in ("C1'", "O3'", "O5'")]
-        linked = self.residue_indices[self.bonds]
-        in_a_chain = np.isin(self.residue_indices, linked[linked[:, 0] != linked[:, 1]])
-        return self.residue_names[-1].where(_NUCLEOTIDES.__contains__) | (np.all(has, axis=0) & in_a_chain)
+        return self.residue_names[-1].where(_NUCLEOTIDES.__contains__) | (np.all(has, axis=0) & self._linked)
 
     @cached_property
     def ions(self) -> Array:
@@ -138,6 +136,12 @@ class Labels:
             residues = f"{len(firsts)} residues ({kinds}) from {self.residue(firsts[0])} to {self.residue(firsts[-1])}"
         names = _shortened(list(dict.fromkeys(self.names[0][atom] for atom in atoms)))
         return f"{len(atoms)} atoms ({names}) in {residues}, indices {atoms[0]} to {atoms[-1]}"
+
+    @cached_property
+    def _linked(self) -> Array:
+        """The atoms of residues that have a bond to another residue."""
+        ends = self.residue_indices[self.bonds]
+        return np.isin(self.residue_indices, ends[ends[:, 0] != ends[:, 1]])
 
     def _is(self, symbol: str | None) -> Array:
         """Return a mask of one element's atoms, or for None of those that have any element."""

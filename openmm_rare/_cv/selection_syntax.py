@@ -246,7 +246,7 @@ class _Parser:
     def _range(self, field: str, text: str) -> Range:
         if field == "resSeq" and (match := re.fullmatch(r"(-?\d+)([A-Za-z])", text)):
             return Range(text, int(match[1]), int(match[1]), match[2])
-        number = _NUMBER if field == "mass" else r"-?\d+"
+        number = _NUMBER if field == "mass" else r"-?\d+(?:\.0*)?"
         if not (match := re.fullmatch(f"({number})(?:[:-]({number}))?", text)):
             self._refuse(f"'{text}' is no value of {field}. Give numbers, or ranges such as '1 to 5' or '1:5'")
         low, high = float(match[1]), float(match[2] or match[1])

@@ -3,7 +3,7 @@
 import fnmatch
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -81,8 +81,7 @@ class _Evaluation:
             case Numbers():
                 return self._numbers(node, scope)
             case Comparison(field, _, str(pattern)):
-                found = _first_match(self._columns(field), [re.compile(pattern).match], scope)
-                return self._noted(found, f"{field} =~ {pattern}", field)
+                return self._noted(self._matching(field, pattern, scope), f"{field} =~ {pattern}", field)
             case Comparison(field, comparison, value):
                 found = _COMPARE[comparison](self._values(field), value)
                 self._doubt_numbering(field, found, scope, lambda numbers: _COMPARE[comparison](numbers, value))
@@ -117,13 +116,28 @@ class _Evaluation:
         """Return the atoms that have a word itself, or if there are none, that match it as a pattern."""
         tests: list[Callable[[str], object]] = [word.__eq__]
         if field == "element":
-            tests = [word.capitalize().__eq__]
+            tests = [("" if word == "VS" else word.capitalize()).__eq__]  # MDTraj's name for a virtual site
+        elif field == "name" and scope.any() and self._labels.water[scope].all() and word.isalnum():
+            # One file may hold waters under several names.
+            found = np.any([column.where(word.__eq__) for column in self._labels.names], axis=0)
+            return self._noted(found, f"name {word}", field)
         elif re.search(r"\.[*+?]|[\[|]", word):  # a regular expression, as VMD has them in double quotes
             with suppress(re.error):
                 tests.append(re.compile(word).fullmatch)
         elif re.search(r"[*?]", word):
             tests.append(lambda name: fnmatch.fnmatchcase(name, word))
         return self._noted(_first_match(self._columns(field), tests, scope), f"{field} {word}", field)
+
+    def _matching(self, field: str, pattern: str, scope: Array) -> Array:
+        """Return the atoms whose word begins with a pattern. As in MDTraj, it is meant for the standard names first."""
+        columns, tests = self._columns(field), [re.compile(pattern).match]
+        found, in_files = _first_match(columns[::-1], tests, scope), _first_match(columns, tests, scope)
+        if (differs := (found != in_files) & scope).any():
+            self.doubts.append(
+                f"=~ goes by OpenMM's standard names, and the files' own would decide otherwise for "
+                f'{self._labels.atom(int(np.argmax(differs)))}. For those, write a pattern such as {field} "H.*".'
+            )
+        return found
 
     def _numbers(self, node: Numbers, scope: Array) -> Array:
         codes, values = self._labels.insertion_codes, self._values(node.field)
@@ -218,7 +232,7 @@ class _Evaluation:
         }[field]
 
 
-def _first_match(columns: list[Column], tests: list[Callable[[str], object]], scope: Array) -> Array:
+def _first_match(columns: list[Column], tests: Sequence[Callable[[str], object]], scope: Array) -> Array:
     """Return the atoms that pass a test in the first column where one in `scope` does, or else where any does.
 
     So a name is the file's if the file uses it there, and OpenMM's standard name otherwise.

@@ -166,10 +166,13 @@ def _topology_context(run: "Run") -> TopologyContext:
     else:
         select = Selector(metadata.labels, metadata.given_positions, metadata.given_box)
 
+    def warn(doubt: str) -> None:
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+
     def selected(text: str) -> list[int]:
         atoms = select(text)
         for doubt in select.warnings[text] if isinstance(select, Selector) else ():
-            warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+            warn(doubt)
         return atoms
 
     def reference(group: str, name: str) -> Array:
@@ -177,7 +180,7 @@ def _topology_context(run: "Run") -> TopologyContext:
             return known
         if isinstance(select, FirstSelector):
             return read_first_reference(Path(name), group, metadata.atoms, select)
-        return read_reference(Path(name), select(group), select.labels, metadata.atoms.molecules)
+        return read_reference(Path(name), select(group), select.labels, metadata.atoms.molecules, select.box, warn)
 
     return TopologyContext(metadata.atoms, selected, reference, None, metadata.labels, metadata.start)
 

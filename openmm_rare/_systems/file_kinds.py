@@ -39,7 +39,7 @@ class FileKind(Enum):
 
 _TRAJECTORIES = {
     "netcdf": rb"CDF[\x01\x02](?!.*AMBERRESTART)",
-    "dcd": rb".{4}CORD",
+    "dcd": rb"(T\0{3,7}|\0{3,7}T)CORD",
     "xtc": rb"\0\0\x07\xcb",
     "trr": rb"\0\0\x07\xc9",
 }
@@ -47,11 +47,13 @@ _BINARY = {
     FileKind.CHECKPOINT: rb"OpenMM Binary Checkpoint",
     FileKind.AMBER_NETCDF_RESTART: rb"CDF[\x01\x02].*AMBERRESTART",
     FileKind.TRAJECTORY: b"|".join([*_TRAJECTORIES.values(), rb"\x89HDF"]),
-    FileKind.GROMACS_BINARY: rb".{8}VERSION |\0\x02\x9f\x29",
+    FileKind.GROMACS_BINARY: rb"\0\0\0.{5}VERSION |\0\x02\x9f\x29",
     FileKind.ARCHIVE: rb"PK\x03\x04|BZh\d1AY|\xfd7zXZ|.{257}ustar",
 }
 _NUMBER = r" *-?\d+\.\d+"
-_TEXT = {  # the first that matches counts
+_TEXT = {  # the first that matches counts, so those with a free title come first
+    FileKind.AMBER_COORDINATES: rf"\A.*\n *\d+.*\n({_NUMBER}){{3}}",
+    FileKind.GRO: rf"\A.*\n *\d+ *\n.{{20}}{_NUMBER}",
     FileKind.LFS_POINTER: r"\Aversion https://git-lfs",
     FileKind.WEB_PAGE: r"(?i)\A\s*<(!doctype )?html",
     FileKind.STATE: r"^\s*(<\?.*\?>)?<State\b",
@@ -66,8 +68,6 @@ _TEXT = {  # the first that matches counts
     FileKind.G96: r"^POSITION(RED)? *$",
     FileKind.CHARMM_COORDINATES: r"\A\s*(\*.*\n)+\s*\d+( +EXT)? *\n +\d+ +\d+ ",
     FileKind.PDB: rf"^(ATOM  |HETATM).{{24}}{_NUMBER}",
-    FileKind.AMBER_COORDINATES: rf"\A.*\n *\d+.*\n({_NUMBER}){{3}}",
-    FileKind.GRO: rf"\A.*\n *\d+ *\n.{{20}}{_NUMBER}",
     FileKind.TOP: r"^ *(\[ *(moleculetype|molecules|defaults) *\]|#include )",
 }
 

@@ -1,15 +1,18 @@
 """Finding a group's atoms in another structure, by the sequence of its residues and the names of their atoms."""
 
+import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from openmm_rare._arrays import Array
 from openmm_rare._cv.labels import Labels
 from openmm_rare._errors import InputError
 
-_MUTATED = 0.1  # of the residues that two chains share, which may differ if they are outside the group
+_MUTATED = 0.1  # of the residues that two chains share, which may differ
+_SHORTEST_MUTANT = 5  # residues
 _VARIANTS = {  # of a residue, by its protons or its place in the chain, beyond those that OpenMM renames
     "CYS": "CYX CYM CYS2 CYSH",
     "ASP": "ASH ASPH ASPP",
@@ -30,14 +33,29 @@ class _Residue(NamedTuple):
     atoms: range
 
 
-def matching_atoms(atoms: list[int], ours: Labels, theirs: Labels, file: str) -> list[int]:
-    """Return the index in `theirs` of each of `atoms`, or raise InputError if that is missing or ambiguous."""
-    own, other = _residues(ours), _residues(theirs)
-    wanted = ours.residue_indices[atoms].tolist()
-    if [residue.kind for residue in own] == [residue.kind for residue in other]:
+def matching_atoms(
+    atoms: list[int], ours: Labels, theirs: Labels, positions: Array, file: str, warn: Callable[[str], None]
+) -> list[int]:
+    """Return the index in `theirs` of each of `atoms`, or raise InputError if that is missing or ambiguous.
+
+    `positions` are those of `theirs`.
+    """
+    own = _residues(ours)
+    other = _with_our_ligand_names(_residues(theirs), theirs, own, ours)
+    wanted, kinds = ours.residue_indices[atoms].tolist(), [residue.kind for residue in other]
+    if [residue.kind for residue in own] == kinds:
         pairing = {residue: residue for residue in wanted}
+    elif [own[residue].kind for residue in dict.fromkeys(wanted)] == kinds and len({one.chain for one in other}) == 1:
+        pairing = {residue: place for place, residue in enumerate(dict.fromkeys(wanted))}
     else:
-        pairing = _paired_residues(set(wanted), own, other, ours, file)
+        places = positions[[residue.atoms[0] for residue in other]]
+        pairing = _paired_residues(set(wanted), own, other, places, ours, file)
+    for residue, place in pairing.items():
+        if own[residue].kind != other[place].kind:
+            warn(
+                f"{file} has {theirs.residue(other[place].atoms[0])} in the place of "
+                f"{ours.residue(own[residue].atoms[0])}. Leave that residue out of the group, unless it is a mutation."
+            )
     found = []
     by_residue: dict[int, list[int]] = defaultdict(list)
     for atom, residue in zip(atoms, wanted, strict=True):
@@ -58,6 +76,23 @@ def _residues(labels: Labels) -> list[_Residue]:
     return residues
 
 
+def _with_our_ligand_names(other: list[_Residue], theirs: Labels, own: list[_Residue], ours: Labels) -> list[_Residue]:
+    """Return the other residues, with our name for a ligand that has the same atoms under a name that we lack."""
+
+    def ligands(residues: list[_Residue], labels: Labels, known: list[_Residue]) -> dict[str, frozenset[str]]:
+        kinds, polymer = {one.kind for one in known}, labels.protein | labels.nucleic
+        names = {
+            one.kind: frozenset(name for atom in one.atoms if (name := labels.names[0][atom]).lstrip("123")[:1] != "H")
+            for one in residues
+            if one.kind not in kinds and not polymer[one.atoms[0]]
+        }
+        return {kind: heavy for kind, heavy in names.items() if len(heavy) > 2}
+
+    by_atoms = {heavy: kind for kind, heavy in ligands(own, ours, other).items()}
+    renamed = {kind: by_atoms.get(heavy, kind) for kind, heavy in ligands(other, theirs, own).items()}
+    return [residue._replace(kind=renamed.get(residue.kind, residue.kind)) for residue in other]
+
+
 def _chains(residues: list[_Residue], labels: Labels) -> list[list[int]]:
     """Return the runs of residues that are each bonded to the one before, so that a disulfide joins no two chains.
 
@@ -76,10 +111,13 @@ def _chains(residues: list[_Residue], labels: Labels) -> list[list[int]]:
     return chains
 
 
-def _paired_residues(wanted: set[int], own: list[_Residue], other: list[_Residue], ours: Labels, file: str) -> _Pairing:
+def _paired_residues(
+    wanted: set[int], own: list[_Residue], other: list[_Residue], places: Array, ours: Labels, file: str
+) -> _Pairing:
     """Pair the wanted residues, one chain at a time, where most of that chain's sequence agrees.
 
     Among equal copies the same chain and numbers decide, or else the order if both structures have equally many.
+    A lone ligand is the copy nearest to the chains already paired. `places` has a position for each other residue.
     """
     copies: dict[tuple[str, ...], list[list[int]]] = defaultdict(list)
     for members in _chains(own, ours):
@@ -87,7 +125,7 @@ def _paired_residues(wanted: set[int], own: list[_Residue], other: list[_Residue
     numbered = {(residue.chain, residue.number, residue.code): index for index, residue in enumerate(other)}
 
     pairing: _Pairing = {}
-    for alike in copies.values():
+    for alike in sorted(copies.values(), key=lambda alike: -len(alike[0])):
         touched = [members for members in alike if wanted.intersection(members)]
         for members in touched:
             needed = [index for index in members if index in wanted]
@@ -98,6 +136,9 @@ def _paired_residues(wanted: set[int], own: list[_Residue], other: list[_Residue
                     f"{file} does not hold the group's residues from {name} on ({sequence}) with the same neighbours. "
                     "Give a structure that has them all, under the same names, or select fewer."
                 )
+            if pairing and len(members) == len(alike) == 1:
+                paired = places[list(pairing.values())]
+                best = [min(best, key=lambda one: np.linalg.norm(paired - places[one[needed[0]]], axis=1).min())]
             chosen = _one_of(best, own[needed[0]], needed[0], other, members, [alike, touched])
             if chosen is None or not set(chosen.values()).isdisjoint(pairing.values()):
                 raise InputError(
@@ -120,9 +161,11 @@ def _best_placements(
     Each chain of the other structure has its own best, since the copies in a crystal lack different residues.
     """
     scores: dict[tuple[int, ...], int] = {}
-    for placement in _placements(members, needed[0], own, other, numbered):
+    for placement in _placements(members, needed[:2], own, other, numbered):
         agreeing = {index for index, place in placement.items() if own[index].kind == other[place].kind}
-        if agreeing.issuperset(needed) and len(agreeing) >= (1 - _MUTATED) * len(placement):
+        # A short chain may have one mutation too, but only outside the group.
+        allowed = max(_MUTATED * len(placement), agreeing.issuperset(needed) and len(placement) > _SHORTEST_MUTANT)
+        if placement.keys() >= set(needed) and len(placement) - len(agreeing) <= allowed:
             places = tuple(placement[index] for index in needed)
             scores[places] = max(scores.get(places, 0), len(agreeing))
     most: dict[str, int] = defaultdict(int)
@@ -130,20 +173,20 @@ def _best_placements(
         most[other[places[0]].chain] = max(most[other[places[0]].chain], score)
     return [
         dict(zip(needed, places, strict=True))
-        for places, score in scores.items()
+        for places, score in sorted(scores.items())
         if score == most[other[places[0]].chain] >= max(most.values()) / 2
     ]
 
 
 def _placements(
     members: list[int],
-    anchor: int,
+    anchors: list[int],
     own: list[_Residue],
     other: list[_Residue],
     numbered: dict[tuple[str, int, str], int],
 ) -> Iterator[_Pairing]:
     """Yield each way to lay a chain along one of the other structure: by order, or by numbers and an offset."""
-    for place, start in enumerate(other):
+    for anchor, (place, start) in itertools.product(anchors, enumerate(other)):  # two, since one may be mutated
         if start.kind != own[anchor].kind:
             continue
         in_order = ((index, place + index - anchor) for index in members)

@@ -52,6 +52,10 @@ def read_structure(file: Path) -> Structure:
         structure = _READERS[kind](file, raw)
     if structure.box is not None and structure.box.max() < _NO_CELL:
         structure = structure._replace(box=None)
+    if structure.positions.shape[1:] != (3,) or not np.isfinite(structure.positions).all():
+        raise InputError(f"{file} has coordinates that are missing or not finite. Repair it.")
+    if structure.box is not None and not (structure.box.diagonal() > 0).all():
+        raise InputError(f"the box in {file} has a side that is not above zero. Repair it.")
     if structure.box is None or len(structure.positions) > _LIQUID * structure.box.diagonal().prod():
         structure = structure._replace(space_group=None)
     return structure

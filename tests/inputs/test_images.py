@@ -11,7 +11,7 @@ from small_inputs import Bead, job_of, tables_of, value_at, write_beads, write_p
 
 from openmm_rare import InputError, Study
 from openmm_rare._cv import groups, measures
-from openmm_rare._cv.images import assemble
+from openmm_rare._cv.images import assemble, toward_start
 
 
 @pytest.fixture(params=["written", "measured"])
@@ -158,3 +158,37 @@ def test_hydrogen_bonds_are_counted_once_each(in_water, first, second):
     assert list(job.start.variables.values()) == counts
     with pytest.raises(InputError, match="needs an N or O"):
         job_of(system, n="hydrogen_bonds('name CA', 'water')")
+
+
+def test_a_few_molecules_far_apart_are_no_layer_and_bring_a_warning(tmp_path):
+    places = [(0.5, 1, 2), (3, 4.4, 0.3), (4.6, 2.5, 4)]
+    job = job_of(
+        write_beads(tmp_path, [Bead("C", "GAS", n + 1, place) for n, place in enumerate(places)], (6, 6, 6)),
+        x="position_x('all')",
+    )
+    assert value_at(job, "x", [[0.1, 0, 0], [5.9, 0, 0], [6.3, 0, 0]]) == pytest.approx(0.1)
+    assert "far apart in the box" in job.warnings[0]
+
+
+def test_a_bilayer_of_lipids_that_do_not_touch_has_its_centre(tmp_path):
+    beads, (side, _, height), bonds = bilayer(0.2, across=3)
+    beads = [bead._replace(position=np.multiply(bead.position, [2, 2, 1])) for bead in beads]
+    job = job_of(write_beads(tmp_path, beads, (2 * side, 2 * side, height), bonds), z="position_z('name P')")
+    assert (job.start.variables["z"] + 1) % 6.5 - 1 == pytest.approx(0.2)
+
+
+def test_a_droplet_is_put_together_in_a_dodecahedron():
+    box = 6.4 * np.array([[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5**0.5]])
+    grid = 0.5 * np.array([*itertools.product(range(-5, 6), repeat=3)])
+    ball = grid[np.linalg.norm(grid, axis=1) <= 2.5]
+    wrapped, count = ball - np.floor(ball @ np.linalg.inv(box)) @ box, len(ball)
+    assembly = assemble(np.arange(count), wrapped, np.arange(count), box)
+    assert np.ptp(wrapped + assembly.shifts - ball, axis=0) == pytest.approx([0, 0, 0], abs=1e-9)
+
+
+def test_a_multimer_that_has_turned_in_a_trajectory_stays_whole():
+    rod, box = 0.25 * (np.arange(16)[:, None] - 7.5) * [1, 0, 0], 5 * np.eye(3)
+    turned = np.array([Rotation.from_euler("z", angle, degrees=True).apply(rod) for angle in (0, 135, 180)]) + 1
+    saved = turned - 5 * np.floor(np.repeat(turned[:, ::4], 4, axis=1) / 5)
+    found = toward_start(saved, rod + 1, np.arange(16), np.arange(16) // 4, box)
+    assert found == pytest.approx(turned)

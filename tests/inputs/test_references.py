@@ -71,3 +71,32 @@ def test_chains_that_a_disulfide_joins_are_matched_one_by_one(tmp_path):
     system = write_beads(tmp_path, beads, bonds=[(7, 19), *((n, n + 1) for n in range(23) if n != 11)])
     found = reference(tmp_path, "resSeq 2:12", chain(0, residues=range(1, 12)) + chain(1), system)
     assert found == pytest.approx(np.vstack((PLACES[0, 1:], PLACES[1, 1:] + 2)))
+
+
+def test_a_mutation_within_the_group_brings_a_warning(tmp_path):
+    system = write_beads(tmp_path, chain(0), bonds=[(n, n + 1) for n in range(11)])
+    file = write_pdb(tmp_path / "mutant.pdb", chain(0, 5, names=["TRP", *SEQUENCE[1:]]))
+    job = job_of(system, q=f"rmsd('name CA', '{file}')")
+    assert job.start.variables["q"] < 1e-6
+    assert "A:TRP5 in the place of A:MET1" in job.warnings[0]
+
+
+def ligand(name, chain, shift):
+    return [
+        Bead(f"C{n}", name, 90, tuple(PLACES[0, 3] + [0.1 * n, 0.3, 0.1 * (n == 2)] + shift), chain) for n in range(3)
+    ]
+
+
+def test_a_ligand_is_the_copy_in_its_own_receptor_whatever_its_name(tmp_path):
+    system = write_beads(tmp_path, chain(0) + ligand("LIG", "B", 0), bonds=[(n, n + 1) for n in range(14) if n != 11])
+    file = write_pdb(tmp_path / "crystal.pdb", chain(0) + ligand("UNL", "A", 0) + chain(1) + ligand("UNL", "B", 2))
+    assert job_of(system, q=f"rmsd('resname LIG', '{file}', 'name CA')").start.variables["q"] < 1e-6
+
+
+def test_a_part_of_the_system_that_the_box_cuts_is_made_whole(tmp_path):
+    beads = [*chain(0), Bead("O", "HOH", 20, (1, 1, 1), "W")]
+    system = write_beads(tmp_path, beads, (3, 3, 3), [(n, n + 1) for n in range(11)])
+    wrapped = [bead._replace(position=np.mod(bead.position, 3)) for bead in chain(0)]
+    assert np.ptp([bead.position for bead in wrapped]) > 2.5
+    file = write_pdb(tmp_path / "dry.pdb", wrapped, (3, 3, 3))
+    assert job_of(system, q=f"rmsd('name CA', '{file}')").start.variables["q"] < 1e-6

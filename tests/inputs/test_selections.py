@@ -208,3 +208,12 @@ def test_a_backbone_is_a_nucleic_acids_only_where_there_is_no_protein(tmp_path):
     ]
     select = job_of(write_beads(tmp_path, beads)).model._selector
     assert (select("backbone"), select("backbone and nucleic")) == ([0], [1, 2])
+
+
+def test_names_that_programs_spell_differently(tmp_path):
+    beads = [Bead(name, "SAM", 1, (n, 0, 0)) for n, name in enumerate(["N", "CA", "C", "O"])]
+    beads += [Bead("HN", "ALA", 2, (0, 1, 0)), Bead("O", "HOH", 3, (0, 2, 0)), Bead("OW", "SOL", 4, (0, 3, 0))]
+    select = job_of(write_beads(tmp_path, beads)).model._selector
+    assert (select("protein"), select("water and name O")) == ([4], [5, 6])
+    assert select("name =~ 'O$'") == [3, 5, 6]
+    assert "SOL4-OW" in select.warnings["name =~ 'O$'"][0]

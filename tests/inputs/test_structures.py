@@ -159,3 +159,9 @@ def test_overlapping_atoms_are_pointed_out(tmp_path):
     system = {"forcefield": "amber14/tip3p.xml", "structure": str(file)}
     assert "atoms probably overlap" in job_of(system).warnings[0]
     assert job_of(system | {"minimize": True}).warnings == []
+
+
+@pytest.mark.parametrize("title", ["GROMACS VERSION 2021.4", "PSF converted", "REST 2 replica", "* a star"])
+def test_a_title_does_not_decide_what_a_file_is(tmp_path, title):
+    (file := tmp_path / "conf.gro").write_text(TEXTS["gro"].replace("title", title))
+    assert read_structure(file).positions == pytest.approx(np.array(MOVED))
