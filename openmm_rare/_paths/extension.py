@@ -36,4 +36,4 @@ def complete(piece: Path, ensemble: FlexibleEnsemble, most_points: int, seeds: S
     if not ensemble.starts_in(past.path.first[1]):
         return Trial(Outcome.WRONG_START, past.frames)
     whole = yield from extend(past.path, ensemble.until, longest, seeds[1], overrun=overrun)
-    return ensemble.judged(whole._replace(frames=past.frames + whole.frames), most_points)
+    return ensemble.judged(Trial(whole.outcome, past.frames + whole.frames, whole.path), most_points)

@@ -65,6 +65,14 @@ class Path:
         return cls((Piece(frames, segment.dimensions, segment.lead, sign),), len(frames), segment.lambda_max)
 
     @classmethod
+    def between(cls, past: Segment, point: "Path", future: Segment) -> "Path":
+        """Return `Path.of(past, backward=True) + point + Path.of(future)`, without the paths in between."""
+        before = Piece(past.frames[::-1], past.dimensions, past.lead, -1)
+        after = Piece(future.frames, future.dimensions, future.lead)
+        length = len(past.frames) + point.length + len(future.frames)
+        return cls((before, *point.pieces, after), length, max(past.lambda_max, point.lambda_max, future.lambda_max))
+
+    @classmethod
     def _from_pieces(cls, pieces: list[Piece]) -> "Path":
         if len(pieces) == 1:
             return cls(tuple(pieces), len(pieces[0].frames), lambda_max_of(pieces[0].frames))
@@ -72,9 +80,12 @@ class Path:
         return cls(tuple(pieces), len(readings), lambda_max_of(readings))
 
     def __add__(self, later: "Path") -> "Path":
-        if not isinstance(later, Path):
-            raise TypeError("only a Path joins a Path. Use Path.of(segment), or context.frame(snapshot)")
-        return Path(self.pieces + later.pieces, self.length + later.length, max(self.lambda_max, later.lambda_max))
+        try:
+            pieces = self.pieces + later.pieces
+        except AttributeError:
+            raise TypeError("only a Path joins a Path. Use Path.of(segment), or context.frame(snapshot)") from None
+        highest = later.lambda_max if later.lambda_max > self.lambda_max else self.lambda_max  # faster than max()
+        return Path(pieces, self.length + later.length, highest)
 
     def __repr__(self) -> str:
         return f"Path(length={self.length}, lambda_max={self.lambda_max:.6g}, end={self.end})"
@@ -108,11 +119,13 @@ class Path:
         return Snapshot(phase[0], phase[1] if piece.sign > 0 else -phase[1], piece.sign * piece.lead)
 
     def _locate(self, frame: int) -> tuple[Piece, int]:
+        if frame == -1:
+            return self.pieces[-1], len(self.pieces[-1].frames) - 1
         frame = frame + self.length if frame < 0 else frame
         for piece in self.pieces if frame >= 0 else ():
-            if frame < len(piece.frames):
+            if frame < (size := len(piece.frames)):
                 return piece, frame
-            frame -= len(piece.frames)
+            frame -= size
         raise IndexError("no such frame")
 
     def cut(self, start: int, stop: int) -> "Path":

@@ -50,15 +50,12 @@ class TaskContext:
 
     def record(self, table: str, key: RecordKey, steps: int = 0, **columns: Any) -> None:
         """Add a row to a table. Every one of the table's own columns must be given by name, and no other."""
-        names, rows = self.tables[table].names, self._rows[table]
+        names = self.tables[table].names
         if tuple(columns) != names:  # in the table's order they need no sorting, which is faster
             if columns.keys() != set(names):
                 raise TypeError(f"a record of '{table}' has the columns {names}, and not {tuple(columns)}")
             columns = {name: columns[name] for name in names}
-        rows.append((*key, steps, *columns.values()))
-        self.steps += steps
-        if len(rows) >= _LOOSE_ROWS:
-            self._pack(table)
+        self._add(table, (*key, steps, *columns.values()), steps)
 
     def record_move(
         self, key: RecordKey, ensemble: int, move: MoveCode, trial: Trial, path: Path | None, peak: float | None = None
@@ -70,17 +67,16 @@ class TaskContext:
         frames, lambda_max, end = 0, -math.inf, NO_STATE
         if path is not None:
             frames, lambda_max, end = path.length, path.lambda_max, path.end
-        self.record(
-            "moves",
-            key,
-            trial.frames * self.steps_per_frame,
-            ensemble=ensemble,
-            move=move,
-            outcome=trial.outcome,
-            frames=frames,
-            peak=lambda_max if peak is None else peak,
-            end=end,
-        )
+        # This is the commonest record, so it is spared the cost of naming its columns. Their order is that of `MOVES`.
+        steps, peak = trial.frames * self.steps_per_frame, lambda_max if peak is None else peak
+        self._add("moves", (*key, steps, ensemble, move, trial.outcome, frames, peak, end), steps)
+
+    def _add(self, table: str, row: tuple[Any, ...], steps: int) -> None:
+        rows = self._rows[table]
+        rows.append(row)
+        self.steps += steps
+        if len(rows) >= _LOOSE_ROWS:
+            self._pack(table)
 
     def records(self) -> list[tuple[str, Array]]:
         """Return all records in small chunks, each with the name of its table."""

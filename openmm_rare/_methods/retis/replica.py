@@ -182,7 +182,7 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
 
     def _zero_rounds(self) -> Routine[None]:
         """Make the rounds of [0-] and [0+]: in turn a shot in each, and a swap. Every round samples the flux."""
-        replica, plan = self.replica, self.plan
+        replica, plan, key = self.replica, self.plan, self.key
         while (done := replica.moves[0]) < replica.zero_rounds(plan) and not self.pause():
             assert replica.minus_path is not None
             random, minus_path, path = self.streams[0].at(replica.cycle, done), replica.minus_path, replica.paths[0]
@@ -207,11 +207,9 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
                 )
                 yield from self._move_zero_plus(path, done == 0, random)
             replica.minus_path = trial.path or minus_path
-            self.task.record_move(
-                self.key, INSIDE, MoveCode.SWAP if done % 2 else MoveCode.SHOOT, trial, replica.minus_path
-            )
+            self.task.record_move(key, INSIDE, MoveCode.SWAP if done % 2 else MoveCode.SHOOT, trial, replica.minus_path)
             frames = replica.minus_path.length + replica.paths[0].length - 4
-            self.task.record("flux", self.key, frames=frames, crossings=1, not_finite=False)
+            self.task.record("flux", key, frames=frames, crossings=1, not_finite=False)
             if moved is not None:
                 record_transfer(moved, INSIDE, self.task, self.key)
             replica.moves[0] += 1

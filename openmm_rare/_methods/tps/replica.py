@@ -84,9 +84,9 @@ class TpsReplica(Replica[TpsPlan]):
 
         transition = transition_in(self.path, classifier)
         assert transition is not None
-        channel = problem.channels.of(transition)
+        channel, ensemble = problem.channels.of(transition), plan.ensemble(problem)
         while not (self.finished(plan) or task.pause()):
-            move, fresh, routine = self._next_move(problem, plan, task, stream.at(self.cycle, self.moves))
+            move, fresh, routine = self._next_move(ensemble, plan, task, stream.at(self.cycle, self.moves))
             trial = yield from routine
             before = transition.end
             if trial.path is not None:
@@ -116,10 +116,9 @@ class TpsReplica(Replica[TpsPlan]):
                     task.keep(self.cycle, self.index, self.path)
 
     def _next_move(
-        self, problem: Problem, plan: TpsPlan, task: TaskContext, random: np.random.Generator
+        self, ensemble: PathEnsemble, plan: TpsPlan, task: TaskContext, random: np.random.Generator
     ) -> tuple[MoveCode, bool, Routine[Trial]]:
         """Start the next move. Return its kind, whether it draws fresh velocities, and its routine."""
-        ensemble = plan.ensemble(problem)
         if isinstance(ensemble, FixedLengthEnsemble) and self.moves % 2:
             return MoveCode.SHIFT, False, shift(self.path, ensemble, max(1, ensemble.length // 4), random)
         if isinstance(ensemble, TisEnsemble) and plan.one_way:

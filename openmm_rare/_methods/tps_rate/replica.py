@@ -119,7 +119,7 @@ class TpsRateReplica(Replica[TpsRatePlan]):
     ) -> Routine[None]:
         """Make and record the cycle's moves in one ensemble."""
         noisy = problem.physics.dynamics.kind != "nve"
-        inside, last = 0, 0
+        inside, last, key = 0, 0, self.key(plan)
         read = None  # the path that those bits belong to
         while self.moves[number] < plan.moves[number] and not task.pause():
             random = stream.at(self.cycle, self.moves[number])
@@ -131,7 +131,7 @@ class TpsRateReplica(Replica[TpsRatePlan]):
                 read = path
             task.record(
                 "windows",
-                self.key(plan),
+                key,
                 trial.frames * task.steps_per_frame,
                 ensemble=number,
                 move=move,

@@ -1,6 +1,7 @@
 """Moves and bootstrap for the umbrella windows. Each holds the paths of one length that end beyond its level."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -49,12 +50,14 @@ class WindowRound(BootstrapRound):
 
     length: int = 2
 
-    def _ensemble(self, problem: Problem) -> FixedLengthEnsemble:
+    def ensemble(self, problem: Problem) -> FixedLengthEnsemble:
         return FixedLengthEnsemble(problem.physics.classifier, self.length, self.level)
 
     def max_progress(self, problem: Problem, path: Path) -> float:
-        return self._ensemble(problem).max_progress(path)
+        return self.ensemble(problem).max_progress(path)
 
-    def move(self, problem: Problem, path: Path, context: MoveContext, random: np.random.Generator) -> Routine[Trial]:
+    def move(
+        self, problem: Problem, ensemble: Any, path: Path, context: MoveContext, random: np.random.Generator
+    ) -> Routine[Trial]:
         noisy = problem.physics.dynamics.kind != "nve"
-        return fixed_move(path, self._ensemble(problem), self.kick, noisy, context, random)[1]
+        return fixed_move(path, ensemble, self.kick, noisy, context, random)[1]

@@ -111,12 +111,13 @@ class FlexibleEnsemble(PathEnsemble):
         if not self.starts_in(past.end):
             return Trial(Outcome.WRONG_START, past.length)
 
-        path = Path.of(past, backward=True) + Path.at(point, order, state)
-        if not until.holds(order, state):
-            if path.length == longest:
-                return Trial(overrun, past.length)
-            future: Segment = yield Propagate(point, until, longest - path.length, seeds[1])
+        if until.holds(order, state):
+            path = Path.of(past, backward=True) + Path.at(point, order, state)
+        elif not (room := longest - past.length - 1):
+            return Trial(overrun, past.length)
+        else:
+            future: Segment = yield Propagate(point, until, room, seeds[1])
             if future.ending is not Ending.STOPPED:
                 return Trial(unfinished(future, overrun), past.length + future.length)
-            path += Path.of(future)
+            path = Path.between(past, Path.at(point, order, state), future)
         return self.judged(Trial(Outcome.ACCEPTED, path.length - 1, path, past.length), most_points)

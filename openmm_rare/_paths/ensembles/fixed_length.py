@@ -15,6 +15,8 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensembles.base import PathEnsemble
 from openmm_rare._paths.path import Path
 
+_NEVER = Until()
+
 
 @dataclass(frozen=True)
 class FixedLengthEnsemble(PathEnsemble):
@@ -57,20 +59,20 @@ class FixedLengthEnsemble(PathEnsemble):
         if (piece := context.frame(point)).end < 0:
             return Trial(Outcome.NOT_FINITE)
         trial = yield from self.padded(piece, frame, seeds)
-        return trial._replace(shooting_frame=frame)
+        return Trial(trial.outcome, trial.frames, trial.path, frame)
 
     def padded(self, piece: Path, before: int, seeds: Sequence[float]) -> Routine[Trial]:
         """Extend a piece to the full length, with `before` frames in front of it. Accept the path if it belongs."""
         known = piece.length
         if before:
-            past: Segment = yield Propagate(piece.snapshot(0), Until(0), before, seeds[0], backward=True)
+            past: Segment = yield Propagate(piece.snapshot(0), _NEVER, before, seeds[0], backward=True)
             if past.ending is Ending.BROKEN:
                 return Trial(Outcome.NOT_FINITE, past.length)
             piece = Path.of(past, backward=True) + piece
         if piece.first[1] != REACTANT:
             return Trial(Outcome.WRONG_START, before)
         if piece.length < self.length:
-            future: Segment = yield Propagate(piece.snapshot(-1), Until(0), self.length - piece.length, seeds[1])
+            future: Segment = yield Propagate(piece.snapshot(-1), _NEVER, self.length - piece.length, seeds[1])
             if future.ending is Ending.BROKEN:
                 return Trial(Outcome.NOT_FINITE, before + future.length)
             piece += Path.of(future)

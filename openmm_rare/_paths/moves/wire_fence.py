@@ -100,7 +100,7 @@ def wire_fence(
         for segment in (past, future):
             if segment.ending is not Ending.STOPPED:
                 return Trial(unfinished(segment, Outcome.CAPPED), integrated)
-        new = Path.of(past, backward=True) + Path.at(point, order, state) + Path.of(future)
+        new = Path.between(past, Path.at(point, order, state), future)
         if not (is_high(*new.first) and is_high(*new.last)):
             piece = new
     if piece is None:

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from openmm_rare._paths.context import MoveContext, Trial
 from openmm_rare._paths.driver import Routine
+from openmm_rare._paths.ensembles.base import PathEnsemble
 from openmm_rare._paths.ensembles.tis import LAMBDA_A, TisEnsemble
 from openmm_rare._paths.excursions import crossing_excursions
 from openmm_rare._paths.moves.shoot import shoot
@@ -65,9 +66,15 @@ class BootstrapRound(Plan):
         """Return the highest level that the path reaches, or infinity if it ends in a product."""
         return math.inf if problem.physics.classifier.is_product(path.end) else path.lambda_max
 
-    def move(self, problem: Problem, path: Path, context: MoveContext, random: np.random.Generator) -> Routine[Trial]:
+    def ensemble(self, problem: Problem) -> PathEnsemble:
+        """Return the level's ensemble."""
+        return TisEnsemble(problem.physics.classifier, self.level, problem.max_frames)
+
+    def move(
+        self, problem: Problem, ensemble: Any, path: Path, context: MoveContext, random: np.random.Generator
+    ) -> Routine[Trial]:
         """Start one Monte Carlo move in the level's ensemble."""
-        return shoot(path, TisEnsemble(context.classifier, self.level, problem.max_frames), context, random, self.kick)
+        return shoot(path, ensemble, context, random, self.kick)
 
     def describe_level(self, problem: Problem) -> str:
         """Return the level in words, for messages."""
@@ -91,12 +98,13 @@ class BootstrapChain(WorkUnit[BootstrapRound]):
         return len(self.reaches) >= plan.shots
 
     def advance(self, problem: Problem, plan: BootstrapRound, task: TaskContext) -> Routine[None]:
-        stream = Stream(problem.seed, StreamId.BOOTSTRAP, self.index)
+        stream, ensemble = Stream(problem.seed, StreamId.BOOTSTRAP, self.index), plan.ensemble(problem)
+        key = RecordKey(Phase.PREPARATION, plan.round, self.index)
         while not (self.finished(plan) or task.pause()):
-            trial = yield from plan.move(problem, self.path, task.context, stream.at(plan.round, len(self.reaches)))
+            random = stream.at(plan.round, len(self.reaches))
+            trial = yield from plan.move(problem, ensemble, self.path, task.context, random)
             if trial.path is not None:
                 self.path, self.accepted = trial.path, self.accepted + 1
                 self.best = max(self.best, self.path, key=lambda path: plan.max_progress(problem, path))
             self.reaches.append(plan.max_progress(problem, self.path))
-            key = RecordKey(Phase.PREPARATION, plan.round, self.index)
             task.record_move(key, NO_ENSEMBLE, MoveCode.SHOOT, trial, self.path)

@@ -5,7 +5,7 @@ Paths are made to last ever longer, until some reach a product.
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -43,9 +43,10 @@ class TimeRound(BootstrapRound):
     def max_progress(self, problem: Problem, path: Path) -> float:
         return min(DurationEnsemble.max_progress(path), self.ensemble(problem).longest)
 
-    def move(self, problem: Problem, path: Path, context: MoveContext, random: np.random.Generator) -> Routine[Trial]:
+    def move(
+        self, problem: Problem, ensemble: Any, path: Path, context: MoveContext, random: np.random.Generator
+    ) -> Routine[Trial]:
         """Shoot, unless the path comes from the level below and has first to be continued to this one's length."""
-        ensemble = self.ensemble(problem)
         fitted = yield from ensemble.refit(path, random.random())
         if fitted.path is None or fitted.frames:
             return fitted
