@@ -245,7 +245,8 @@ def test_bad_input_names_its_remedy(tmp_path, changes, words):
 
 def test_flexible_hydrogens_and_an_empty_box_bring_warnings(tmp_path):
     keys, tables = force_field(tmp_path)[0], changed(TABLES, dynamics__timestep="2 fs")
-    assert Study.from_settings(system=keys | {"box": ["1.7 nm"] * 3}, **tables)._job.warnings == []
+    dense = {"box": ["1.7 nm"] * 3, "minimize": True}  # the smaller box makes atoms overlap
+    assert Study.from_settings(system=keys | dense, **tables)._job.warnings == []
     found = Study.from_settings(system=keys | {"constraints": "none", "box": ["4 nm"] * 3}, **tables)._job.warnings
     assert [warning[:16] for warning in found] == ["Bonds to hydroge", "The box has only"]
 
