@@ -13,7 +13,6 @@ from openmm_rare._tags import stored
 _NUCLEOTIDES = {"A", "C", "G", "U", "I", "DA", "DC", "DG", "DT", "DI"}
 _BACKBONE = ("N", "CA", "C", "O")
 _NUCLEIC_BACKBONE = ("P", "OP1", "OP2", "O5'", "C5'", "C4'", "C3'", "O3'")
-_AMIDE_CAPS = ("NHE", "NH2")
 _SHOWN = 4  # atoms or residues of a group, by name
 
 
@@ -75,8 +74,7 @@ class Labels:
     def protein(self) -> Array:
         """The atoms of residues that are named as amino acids or caps, or that have a backbone and lie in a chain."""
         has = [self._per_residue(self.names[-1].where(name.__eq__)) > 0 for name in _BACKBONE]
-        caps = self.residue_names[-1].where(_AMIDE_CAPS.__contains__)
-        return self._by_residue_name("is_protein") | caps | (np.all(has, axis=0) & self._linked)
+        return self._by_residue_name("is_protein") | (np.all(has, axis=0) & self._linked)
 
     @cached_property
     def nucleic(self) -> Array:
