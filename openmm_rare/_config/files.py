@@ -17,7 +17,7 @@ from openmm_rare._systems import loaders, units
 from openmm_rare._systems.file_kinds import FileKind
 from openmm_rare._systems.formats import first_rules
 from openmm_rare._systems.formats.amber import load_amber
-from openmm_rare._systems.formats.building import Built
+from openmm_rare._systems.formats.building import PERIODIC_METHODS, Built
 from openmm_rare._systems.formats.charmm.load import load_charmm
 from openmm_rare._systems.formats.force_field import load_force_field
 from openmm_rare._systems.formats.gromacs.load import load_gromacs
@@ -41,7 +41,6 @@ _LOADERS: dict[type, tuple[Callable[..., Built], Callable[..., tuple[mm.System, 
     options.CharmmSource: (load_charmm, first_rules.from_charmm),
 }
 _KINDS = {"amber": FileKind.PRMTOP, "gromacs": FileKind.TOP, "charmm": FileKind.PSF}
-_PERIODIC = (app.PME, app.LJPME, app.Ewald, app.CutoffPeriodic)
 _OWN_BOX = "To simulate in water, solvate the structure first. To confirm a box, give it as system.box."
 _BOTH_FILES = "Give a PDB or mmCIF file here, and this file as system.coordinates."
 _Locate = Callable[[str, str], Path]  # from a key of [system] and a file's name in its value
@@ -77,7 +76,7 @@ def load_files(
         raise InputError(f"a force field needs the atoms' names and bonds. {_BOTH_FILES}", "system.structure")
     else:
         arguments = options.system_options(section, file)
-        if cell and arguments.get("nonbondedMethod") in _PERIODIC:
+        if cell and arguments.get("nonbondedMethod") in PERIODIC_METHODS:
             remarks.warn(f"The box is a crystal's cell ({cell}), in which a molecule touches its images. {_OWN_BOX}")
         elif cell:
             remarks.warn(f"The structure's cell is a crystal's ({cell}), so it is not taken for a box. {_OWN_BOX}")

@@ -37,6 +37,11 @@ def _has(force: mm.Force, getter: str) -> bool:
     return hasattr(force, getter) and getattr(force, getter)()
 
 
+def evaluating_device(physics: Physics) -> Device:
+    """Return the device that evaluates the starting structure, which is never a GPU."""
+    return Device("Reference" if physics.atoms < LARGE else "CPU")
+
+
 def energies_by_force(physics: Physics, positions: Array) -> list[tuple[str, float]]:
     """Return the name and the energy of each force. Those beyond OpenMM's last force group share one entry."""
     system = copy.deepcopy(physics.system)
@@ -47,6 +52,6 @@ def energies_by_force(physics: Physics, positions: Array) -> list[tuple[str, flo
             force.setReciprocalSpaceForceGroup(-1)
     if len(names) > _GROUPS:
         names[_GROUPS - 1 :] = ["all other forces"]
-    context = Device("Reference" if physics.atoms < LARGE else "CPU").context(system, mm.VerletIntegrator(0.001))
+    context = evaluating_device(physics).context(system, mm.VerletIntegrator(0.001))
     context.setPositions(in_three_dimensions(positions))
     return [(name, potential_energy(context.getState(energy=True, groups={n}))) for n, name in enumerate(names)]

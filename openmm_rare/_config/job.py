@@ -12,6 +12,7 @@ import openmm as mm
 from openmm import app
 
 from openmm_rare._arrays import Array
+from openmm_rare._config.forces import evaluating_device
 from openmm_rare._config.runfile import RunFile, flatten
 from openmm_rare._config.sampling import Sampling, build_channels, build_sampling, check_direction
 from openmm_rare._config.schema import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
@@ -33,7 +34,6 @@ from openmm_rare._cv.labels import Labels
 from openmm_rare._cv.regions import build_classifier
 from openmm_rare._cv.variables import Variables
 from openmm_rare._engines.base import Snapshot
-from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.probe import ContextProbe
 from openmm_rare._errors import InputError, error_key
 from openmm_rare._methods.registry import refuse_unsuitable
@@ -47,10 +47,9 @@ from openmm_rare._storage.manifest import Manifest
 from openmm_rare._storage.metadata import TopologyMetadata
 from openmm_rare._systems import units
 from openmm_rare._systems.models import Model
-from openmm_rare._systems.physics import LARGE, Physics
+from openmm_rare._systems.physics import Physics
 
 DEFAULT_ERROR = 0.1  # when a run file has no stop rule
-_CLASHING = 1000.0  # kJ/mol for each atom
 _NOT_SEARCHED = (
     "No routes were searched for, since sampling.search is false. The rate is that of the route and the sub-basin that "
     "the first paths happened to find."
@@ -301,12 +300,9 @@ def _assemble(file: RunFile, source: Source) -> Job:
     }
     flat = {key: _plain(value) for key, value in flatten(identity).items()}
     warnings = list(dict.fromkeys([*source.remarks.warnings, *compiled.warnings()]))
-    warnings += [] if source.reduced else input_warnings(source, dynamics, compiled.topology_metadata.atoms.molecules)
-    if not (source.reduced or source.recipe) and start.potential_energy > _CLASHING * physics.atoms:
-        warnings.append(
-            f"The starting structure's energy is {start.potential_energy:.3g} kJ/mol, so atoms probably overlap. "
-            "Check that the structure and the box belong to the topology, or set system.minimize = true."
-        )
+    if not source.reduced:
+        molecules = compiled.topology_metadata.atoms.molecules
+        warnings += input_warnings(source, dynamics, molecules, start.potential_energy)
     indices = sorted(variables.indices)
     if output.atoms is not None and kept_atoms is not None:
         selections[output.atoms] = kept_atoms
@@ -384,8 +380,7 @@ def _examine(physics: Physics, variables: Variables, positions: Array, sampling:
     """Evaluate the starting structure, and raise InputError if it is unfit. A `raw` one is yet to be prepared."""
     at_rest = np.zeros_like(positions)
     with error_key("system"):
-        platform = "Reference" if physics.atoms < LARGE else "CPU"
-        context = Device(platform).context(physics.system, mm.VerletIntegrator(physics.dynamics.timestep))
+        context = evaluating_device(physics).context(physics.system, mm.VerletIntegrator(physics.dynamics.timestep))
     _, potential = ContextProbe(physics, context).inspect(Snapshot(positions, at_rest))
     if not math.isfinite(potential):
         raise InputError("the starting structure's energy is not finite. Remove clashes, or move the start.", "system")

@@ -47,6 +47,7 @@ _MODELS: dict[str, tuple[type[schema.Section], Callable[..., Model]]] = {
     "lj-cluster": (schema.LjClusterSource, lj_cluster),
     "tagged-particle": (schema.TaggedSource, tagged_particle),
 }
+_CLASHING = 1000.0  # kJ/mol for each atom
 KEY_OF_FIELD = {name: key for key, (name, _) in _QUANTITIES.items()}
 
 
@@ -159,7 +160,7 @@ def _external(model: Model, dimensions: int | None) -> Source:
     return Source(replace(model, dimensions=dimensions), False, identity)
 
 
-def input_warnings(source: Source, dynamics: Dynamics, molecules: Array) -> Iterator[str]:
+def input_warnings(source: Source, dynamics: Dynamics, molecules: Array, potential_energy: float) -> Iterator[str]:
     """Yield warnings about input that OpenMM runs without complaint, but that is seldom meant."""
     system, topology = source.model.system, source.model.topology
     hydrogens = {atom.index for atom in topology.atoms() if atom.element is app.element.hydrogen}
@@ -180,6 +181,11 @@ def input_warnings(source: Source, dynamics: Dynamics, molecules: Array) -> Iter
         yield (
             f"A molecule touches its own periodic image, at the atoms with indices {atoms[0]} and {atoms[1]}. "
             "Unless it is meant to, as in a crystal, solvate it in a larger box."
+        )
+    if not source.recipe and potential_energy > _CLASHING * system.getNumParticles():
+        yield (
+            f"The starting structure's energy is {potential_energy:.3g} kJ/mol, so atoms probably overlap. "
+            "Check that the structure and the box belong to the topology, or set system.minimize = true."
         )
 
 

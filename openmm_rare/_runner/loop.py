@@ -189,7 +189,7 @@ class Loop:
     def _warnings(self) -> Iterator[str]:
         """Yield the warnings about the execution: exceptions in the user's code, lost data and idle workers."""
         manifest, output = self._store.manifest, self._job.output
-        if self._store.path_bytes > output.gigabytes * 2**30 and (kept := self._store.path_count) < output.paths:
+        if self._store.paths_exceed(output.gigabytes) and (kept := self._store.path_count) < output.paths:
             yield (
                 f"No more paths are kept: {kept} of the {output.paths} that were asked for fill output.gigabytes = "
                 f"{output.gigabytes:g}. The rate is not affected. Raise that, or set output.stride."

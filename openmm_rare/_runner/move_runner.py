@@ -16,7 +16,7 @@ from openmm_rare._engines.base import Snapshot
 from openmm_rare._engines.choice import check_options, choose
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, get_state, read
 from openmm_rare._engines.openmm.preparation import Preparation
-from openmm_rare._engines.openmm.probe import leapfrog_velocities
+from openmm_rare._engines.openmm.probe import integrator_velocities
 from openmm_rare._errors import InputError, RunError
 from openmm_rare._paths.context import Move, MoveContext, Trial
 from openmm_rare._paths.driver import Routine, drive
@@ -97,12 +97,8 @@ class MoveRunner:
 
     def load(self, snapshot: Snapshot, context: mm.Context) -> None:
         """Set the positions and velocities of such a Context, so that its next step goes on from the snapshot."""
-        physics = self._problem.physics
         self._check_size(context)
-        if physics.dynamics.own:
-            velocities = self.context.on_step(snapshot).velocities
-        else:
-            velocities = leapfrog_velocities(physics, self._engine.probe, snapshot._replace(forces=None))
+        velocities = integrator_velocities(self._problem.physics, self._engine.probe, snapshot._replace(forces=None))
         context.setPositions(in_three_dimensions(snapshot.positions))
         context.setVelocities(in_three_dimensions(velocities))
 

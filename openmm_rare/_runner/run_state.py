@@ -82,7 +82,7 @@ class RunState:
     def paths_wanted(self) -> int:
         """Return how many paths may be stored now, within the limits on their number and size."""
         output, store = self._job.output, self.store
-        room = 0 if store.path_bytes > output.gigabytes * 2**30 else output.paths - store.path_count
+        room = 0 if store.paths_exceed(output.gigabytes) else output.paths - store.path_count
         return int(max(0, min(self.paths_at_once, room)))
 
     def task(self, plan: Plan, work_units: WorkUnits, seed: int, seconds: float, among: int, paths: int) -> Task:

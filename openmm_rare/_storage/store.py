@@ -128,6 +128,10 @@ class Store:
     def path_count(self) -> int:
         return sum(stored.count for stored in self.manifest.paths) + len(self._paths)
 
+    def paths_exceed(self, gigabytes: float) -> bool:
+        """Return whether the kept paths take more than so many gigabytes."""
+        return self.path_bytes > gigabytes * 2**30
+
     def commit(
         self,
         state: Any,

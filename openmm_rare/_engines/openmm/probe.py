@@ -74,3 +74,10 @@ def leapfrog_velocities(physics: Physics, probe: Probe, start: Snapshot) -> Arra
         start, _ = probe.inspect(start)
     assert start.forces is not None
     return start.velocities - (start.lead + 1) * physics.half_kick * start.forces
+
+
+def integrator_velocities(physics: Physics, probe: Probe, start: Snapshot) -> Array:
+    """Return the velocities that a Context goes on from: on-step for the user's own integrator, and else leapfrog."""
+    if physics.dynamics.own:
+        return (probe.inspect(start)[0] if start.lead else start).velocities
+    return leapfrog_velocities(physics, probe, start)

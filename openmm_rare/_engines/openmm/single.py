@@ -11,7 +11,7 @@ from openmm_rare._arrays import Array, in_three_dimensions
 from openmm_rare._cv.classifier import BROKEN, REACTANT
 from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
-from openmm_rare._engines.openmm.probe import ContextProbe, leapfrog_velocities, stored_lead
+from openmm_rare._engines.openmm.probe import ContextProbe, integrator_velocities, stored_lead
 from openmm_rare._frames.disk import FrameWriter, SpillDirectory
 from openmm_rare._frames.layout import COORDINATES, ORDER, STATE, as_frames, phase_space
 from openmm_rare._systems.physics import Physics
@@ -79,10 +79,7 @@ class SingleEngine:
     def submit(self, request: Propagate, key: object) -> None:
         assert self._job is None
         start = request.start.reversed() if request.backward else request.start
-        if self._physics.dynamics.own:
-            velocities = (self.probe.inspect(start)[0] if start.lead else start).velocities
-        else:
-            velocities = leapfrog_velocities(self._physics, self.probe, start)
+        velocities = integrator_velocities(self._physics, self.probe, start)
         self._context.setPositions(in_three_dimensions(start.positions))
         self._context.setVelocities(in_three_dimensions(velocities))
         self._job = _Job(request, key, FrameWriter(self._spill_directory))

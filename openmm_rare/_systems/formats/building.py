@@ -20,7 +20,7 @@ from openmm_rare._systems.structures import Structure
 
 Options = Mapping[str, Any]  # the arguments of `createSystem`
 
-_PERIODIC = (app.PME, app.LJPME, app.Ewald, app.CutoffPeriodic)
+PERIODIC_METHODS = (app.PME, app.LJPME, app.Ewald, app.CutoffPeriodic)
 _OF_IMPLICIT_SOLVENT = (
     "implicitSolventSaltConc",
     "implicitSolventKappa",
@@ -52,7 +52,7 @@ def with_nonbonded_method(
     has_water = any(residue.name == "HOH" for residue in topology.residues())
     implicit = implicit or options.get("implicitSolvent") is not None
     method = options.get("nonbondedMethod")
-    if structure.box is None and (method in _PERIODIC or (method is None and has_water and not implicit)):
+    if structure.box is None and (method in PERIODIC_METHODS or (method is None and has_water and not implicit)):
         raise InputError(
             'the structure has no periodic box. Give system.box, or for a droplet nonbondedMethod = "NoCutoff".',
             "system.structure",
@@ -68,7 +68,7 @@ def with_nonbonded_method(
 def needs_box(options: Options) -> bool:
     """Return whether the options leave room for a periodic system."""
     if "nonbondedMethod" in options:
-        return options["nonbondedMethod"] in _PERIODIC
+        return options["nonbondedMethod"] in PERIODIC_METHODS
     return options.get("implicitSolvent") is None
 
 
