@@ -54,6 +54,7 @@ class Dispatcher:
         self._deadline = math.inf  # for running calls, once halted
         self._last_poll = time.monotonic()
         self.devices: set[str] = set()
+        self.warnings: list[str] = []
         self.finished = self.redone = 0
         self.busy_seconds = self.present_seconds = self.lost_seconds = 0.0
 

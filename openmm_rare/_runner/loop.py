@@ -196,6 +196,7 @@ class Loop:
             )
         for text in manifest.exceptions.values():
             yield f"{text} Such frames count as NaN, and their trials are rejected. Mend the function."
+        yield from self._dispatcher.warnings
         # The compiled engine redoes a move with the same noise, so there nothing is favoured.
         if not self._setup.code and manifest.dropped_seconds > max(60, _MOST_DROPPED * manifest.worker_seconds):
             yield (
