@@ -1,6 +1,7 @@
 """Digests of the user's code, by which a run directory knows that it has not changed."""
 
 import ast
+import hashlib
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable
@@ -9,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from openmm_rare._config.system import digest
+
+def digest(content: bytes) -> str:
+    """Return a short SHA-256 digest, in hexadecimal."""
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def source_digest(source: str, *more: object) -> str:

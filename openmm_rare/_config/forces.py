@@ -8,9 +8,8 @@ from openmm import unit
 
 from openmm_rare._arrays import Array, in_three_dimensions
 from openmm_rare._engines.openmm.context import Device, potential_energy
-from openmm_rare._systems.physics import LARGE, Physics
+from openmm_rare._systems.physics import LARGE, NONBONDED_METHODS, Physics
 
-_METHODS = ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME")
 _GROUPS = 32
 
 
@@ -19,7 +18,8 @@ def nonbonded_settings(system: mm.System) -> Iterator[str]:
     for force in system.getForces():
         if not hasattr(force, "getNonbondedMethod"):
             continue
-        method = next((name for name in _METHODS if getattr(force, name, None) == force.getNonbondedMethod()), "other")
+        number = force.getNonbondedMethod()
+        method = next((name for name in NONBONDED_METHODS if getattr(force, name, None) == number), "other")
         parts = [method]
         if method != "NoCutoff" and hasattr(force, "getCutoffDistance"):
             parts.append(f"cutoff {force.getCutoffDistance().value_in_unit(unit.nanometer):g} nm")

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,16 +11,17 @@ import openmm as mm
 from openmm import app
 
 from openmm_rare._arrays import Array
+from openmm_rare._config.code_digest import digest
 from openmm_rare._config.forces import evaluating_device
-from openmm_rare._config.runfile import RunFile, flatten
+from openmm_rare._config.identity import identity_of, refuse_changes, stored_settings
+from openmm_rare._config.runfile import RunFile
 from openmm_rare._config.sampling import Sampling, build_channels, build_sampling, check_direction
 from openmm_rare._config.schema import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
 from openmm_rare._config.search_variables import find_candidates
+from openmm_rare._config.serialized import Serialized
 from openmm_rare._config.system import (
-    KEY_OF_FIELD,
     Source,
     build_dynamics,
-    digest,
     input_warnings,
     load_source,
     starting_positions,
@@ -54,7 +54,6 @@ _NOT_SEARCHED = (
     "No routes were searched for, since sampling.search is false. The rate is that of the route and the sub-basin that "
     "the first paths happened to find."
 )
-_EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "sampling.interfaces", "sampling.search")
 
 
 @dataclass(frozen=True)
@@ -103,6 +102,7 @@ class Job:
     indices: list[int]  # of the atoms that the run file names by number
     selections: dict[str, list[int]]  # the atoms of each one in the run file
     fixed_images: dict[str, Array]  # for each extended group, the shifts of its atoms
+    variable_forces: dict[str, Serialized]  # by name, the variables that are given as a Force
 
     @property
     def model(self) -> Model:
@@ -110,9 +110,12 @@ class Job:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The run file's tables, as a run directory keeps them. [cluster] is left out, since it may hold secrets."""
-        tables = {name: table for name, table in self.file.tables.items() if name not in ("cluster", "input_rules")}
-        return _as_stored(tables)
+        """The run file's tables, as a run directory keeps them."""
+        return stored_settings(self.file)
+
+    def with_source(self, source: Source) -> "Job":
+        """Return the same run file's job around another system."""
+        return _assemble(self.file, source)
 
     def prepared(self, positions: Array, box: Array | None) -> "Job":
         """Return the same job, starting from the structure that its recipe has made."""
@@ -120,7 +123,7 @@ class Job:
         if box is not None:
             system.setDefaultPeriodicBoxVectors(*box)
         model = replace(self.model, system=system, positions=positions)
-        return _assemble(self.file, replace(self.source, model=model, recipe=None))
+        return self.with_source(replace(self.source, model=model, recipe=None))
 
     def with_overrides(self, overrides: Mapping[str, Any]) -> "Job":
         """Return the job with other values for some dotted keys. The system is not loaded again."""
@@ -213,24 +216,8 @@ class Job:
         return SearchVariables(tuple(candidates), self.variables.kernel(values))
 
     def refuse_changes(self, manifest: Manifest, directory: str) -> None:
-        """Raise InputError if the run file differs from the stored run in a way that invalidates its samples.
-
-        Adding or removing a variable is allowed, since a key that uses one has to change as well. So is adding or
-        removing the digest of a starting structure that the method studies.
-        """
-        before, now = flatten(manifest.settings), flatten(self.settings)
-        for key in [*self.identity, *manifest.identity]:
-            old, new = manifest.identity.get(key), self.identity.get(key)
-            if old == new and key.startswith(_EXPRESSIONS) and key in before and key in now:
-                old, new = _quoted_words(before[key]), _quoted_words(now[key])
-            if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
-                key = "system" if key in ("system.contents", "dynamics.own") else key
-                what = "this, or the code that it names," if key.endswith(".move") else "this"
-                raise InputError(
-                    f"{what} differs from the run in {directory}, whose samples would no longer apply. "
-                    "Restore it, or give another --out. Only [stop], [output] and [cluster] may change.",
-                    key,
-                )
+        """Raise InputError if the job differs from the stored run in a way that invalidates its samples."""
+        refuse_changes(self.identity, self.settings, manifest, directory)
 
 
 def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:
@@ -249,7 +236,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
     model, dynamics = source.model, build_dynamics(checked(DynamicsSection, top.dynamics, "dynamics"), source)
     if source.recipe and source.recipe.equilibrate and dynamics.kT is None:
         raise InputError("this needs dynamics.temperature. Give that, or leave this out.", "system.equilibrate")
-    compiled = compile_variables(top.variables, model, file)
+    compiled = compile_variables(top.variables, source, file)
     variables = compiled.variables
     with error_key("output.atoms"):
         kept_atoms = None if output.atoms is None else compiled.select(output.atoms)
@@ -283,22 +270,8 @@ def _assemble(file: RunFile, source: Source) -> Job:
             trajectories = load_trajectories(file.path(key, own.pop(name)), model, extended, source.remarks)
         if spec.studies_trajectory:  # known by its contents, since the file may move or change
             own[name] = digest(b"".join(frames.tobytes() for frames in trajectories))
-    studied = {"start": digest((start.positions.round(6) + 0.0).tobytes())}
-    identity = {
-        "system": source.identity | (studied if spec.studies_trajectory and name not in own else {}),
-        "dynamics": {KEY_OF_FIELD.get(name, name): value for name, value in vars(dynamics).items() if name != "drift"}
-        | {"own": dynamics.own and digest(dynamics.own.program.encode())},
-        "variables": compiled.identity,
-        "states": top.states,
-        "channels": top.channels if spec.sorts_channels else {},
-        "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
-        | {
-            "reactant": section.reactant,
-            "products": list(sampling.classifier.states[1 : 1 + sampling.classifier.products]),
-        }
-        | {section.method: own},
-    }
-    flat = {key: _plain(value) for key, value in flatten(identity).items()}
+    studies_start = spec.studies_trajectory and name not in own
+    identity = identity_of(top, source, dynamics, compiled, sampling, own, start.positions if studies_start else None)
     warnings = list(dict.fromkeys([*source.remarks.warnings, *compiled.warnings()]))
     if not source.reduced:
         molecules = compiled.topology_metadata.atoms.molecules
@@ -325,8 +298,8 @@ def _assemble(file: RunFile, source: Source) -> Job:
         temperatures=temperatures,
         channels=channels,
         trajectories=trajectories,
-        identity=flat,
-        topology_metadata=compiled.topology_metadata,
+        identity=identity,
+        topology_metadata=compiled.metadata_with(selections | compiled.groups.selections),
         kept_atoms=kept_atoms,
         cluster=checked(ClusterSection, top.cluster, "cluster"),
         warnings=warnings,
@@ -336,36 +309,8 @@ def _assemble(file: RunFile, source: Source) -> Job:
         indices=indices,
         selections=selections,
         fixed_images=fixed_images,
+        variable_forces=compiled.forces,
     )
-
-
-def _as_stored(table: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the table with a note in place of each function or Force."""
-    stored = {}
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            value = _as_stored(value)
-        elif callable(value) or isinstance(value, mm.Force):
-            value = {"object": type(value).__name__}
-        stored[key] = value
-    return stored
-
-
-def _plain(value: Any) -> Any:
-    """Return a value without differences of spelling: blanks in expressions, and rounding from converting units."""
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(f"{value:.12g}")
-    return re.sub(r"\s+", "", value) if isinstance(value, str) else value
-
-
-def _quoted_words(value: Any) -> list[str]:
-    """Return the words within quotes. An identity drops all blanks, but 'resid 1 2' is not 'resid 12'."""
-    if isinstance(value, list):
-        return [word for item in value for word in _quoted_words(item)]
-    quotes = re.finditer(r"(['\"]).*?\1", value, re.DOTALL) if isinstance(value, str) else ()
-    return [word for quote in quotes for word in re.findall(r"\w+", quote[0])]
 
 
 def _stop_rule(section: StopSection) -> StopRule:

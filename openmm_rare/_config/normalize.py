@@ -15,7 +15,7 @@ from openmm_rare._systems.encodings import UNKNOWN, decoded
 _MOST_BYTES = 2**20
 _MOST_DEPTH = 20
 _USERS_NAMES = ("variables", "states", "channels", "options")  # tables whose keys are not ours
-_CHOICES = ("model", "kind", "method", "move", "flux", "path_end", "swapping", "scheme", "free_energy")
+_CHOICES = ("model", "kind", "method", "move", "flux", "path_end", "swapping", "scheme", "free_energy", "resume_system")
 _AUTOMATIC = ("interfaces", "trials", "points", "store_every")
 _SYNTAX_HINTS = {
     "[\u2018\u2019\u201c\u201d\u201e]": "Use straight quotes.",

@@ -171,6 +171,7 @@ class TopLevel(Section):
 
     seed: Annotated[int, Field(ge=0)] | None = None
     input_rules: Literal[1, 2] = 2
+    resume_system: Literal["stored", "built"] | None = None
     system: dict[str, Any] = Field(default_factory=dict)
     dynamics: dict[str, Any] = Field(default_factory=dict)
     variables: dict[str, Any] = Field(default_factory=dict)

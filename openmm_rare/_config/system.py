@@ -1,8 +1,6 @@
 """From the tables [system] and [dynamics] to a model and its dynamics."""
 
-import hashlib
 import math
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,10 +14,12 @@ from openmm_rare._config import options, schema
 from openmm_rare._config.files import load_files
 from openmm_rare._config.runfile import SOURCES, RunFile
 from openmm_rare._config.schema import DynamicsSection, checked
+from openmm_rare._config.serialized import Serialized
 from openmm_rare._cv.images import touching_own_image
 from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.preparation import Recipe
 from openmm_rare._errors import InputError, error_key, suggest
+from openmm_rare._storage.metadata import TopologyMetadata
 from openmm_rare._systems import loaders, units
 from openmm_rare._systems.drift import Drift
 from openmm_rare._systems.dynamics import Dynamics
@@ -62,6 +62,8 @@ class Source:
     drift: Drift | None = None
     recipe: Recipe | None = None  # if the structure is yet to be prepared
     remarks: Remarks = field(default_factory=Remarks)
+    serialized: Serialized | None = None  # the System as it was built, if it is the user's own
+    kept: TopologyMetadata | None = None  # of the run that is resumed, whose atoms and images stand
 
 
 def load_source(table: dict[str, Any], file: RunFile, simulation: app.Simulation | None) -> Source:
@@ -138,16 +140,6 @@ def _with_recipe(source: Source, section: schema.MoleculeSource) -> Source:
     return replace(source, identity=source.identity | requested, recipe=Recipe(**requested) if requested else None)
 
 
-def digest(content: bytes) -> str:
-    """Return a short SHA-256 digest, in hexadecimal."""
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
-def fingerprint(serializable: mm.System | mm.Force) -> str:
-    """Return a digest of a System or a Force, which is the same whichever version of OpenMM serializes it."""
-    return digest(re.sub(r' openmmVersion="[^"]*"', "", mm.XmlSerializer.serialize(serializable)).encode())
-
-
 def _external(model: Model, dimensions: int | None) -> Source:
     """Return the source of a user's own system. It is known by its contents, since its files may move or change."""
     flat = len(model.positions) > 2 and not np.ptp(model.positions[:, 2]) and not model.system.getNumConstraints()
@@ -156,8 +148,9 @@ def _external(model: Model, dimensions: int | None) -> Source:
     dimensions = dimensions or 3
     if dimensions < 3 and (model.positions[:, dimensions:].any() or model.system.getNumConstraints()):
         raise InputError("with fewer than 3, unused coordinates must be 0, with no constraints.", "system.dimensions")
-    identity = {"contents": fingerprint(model.system), "dimensions": dimensions}
-    return Source(replace(model, dimensions=dimensions), False, identity)
+    serialized = Serialized.of(model.system)
+    identity = {"contents": serialized.fingerprint, "dimensions": dimensions}
+    return Source(replace(model, dimensions=dimensions), False, identity, serialized=serialized)
 
 
 def input_warnings(source: Source, dynamics: Dynamics, molecules: Array, potential_energy: float) -> Iterator[str]:

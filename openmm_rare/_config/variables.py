@@ -1,17 +1,18 @@
 """From the table [variables] to what expressions can use: selections, reference structures and the user's own code."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import openmm as mm
 
-from openmm_rare._arrays import Array
-from openmm_rare._config.code_digest import function_digest, source_digest
+from openmm_rare._arrays import Array, are_equal
+from openmm_rare._config.code_digest import digest, function_digest, source_digest
 from openmm_rare._config.runfile import RunFile
-from openmm_rare._config.system import digest, fingerprint
+from openmm_rare._config.serialized import Serialized
+from openmm_rare._config.system import Source
 from openmm_rare._cv.first_selections import FirstSelector
 from openmm_rare._cv.groups import Groups, TopologyContext
 from openmm_rare._cv.measures import Measure
@@ -19,7 +20,7 @@ from openmm_rare._cv.molecules import Atoms
 from openmm_rare._cv.selections import Selector
 from openmm_rare._cv.variables import Variables
 from openmm_rare._errors import InputError, error_key
-from openmm_rare._storage.metadata import Reference, TopologyMetadata
+from openmm_rare._storage.metadata import Reference, ResolvedSelection, TopologyMetadata
 from openmm_rare._systems.first_references import read_first_reference
 from openmm_rare._systems.models import Model
 from openmm_rare._systems.naming import labels_of
@@ -40,6 +41,7 @@ class CompiledVariables:
     select: Callable[[str], list[int]]  # the selector, but under input rules 1
     known_by: dict[str, str]  # for each variable, its text or a digest of its code
     reference_doubts: list[str]
+    forces: dict[str, Serialized]  # the variables that are given as a Force
 
     @property
     def groups(self) -> Groups:
@@ -63,6 +65,12 @@ class CompiledVariables:
         }
         arrays = references | selections | images
         return self.known_by | {name: digest(array.tobytes()) for name, array in arrays.items()}
+
+    def metadata_with(self, selections: Mapping[str, list[int]]) -> TopologyMetadata:
+        """Return the metadata for a run directory, with these selections and their images."""
+        assemblies = self.groups.assemblies
+        resolved = [ResolvedSelection(text, np.array(one), assemblies.get(text)) for text, one in selections.items()]
+        return replace(self.topology_metadata, selections=resolved)
 
     def warnings(self) -> Iterator[str]:
         """Yield the doubts about every selection so far, and about groups that seem misused."""
@@ -95,18 +103,29 @@ class CompiledVariables:
                 )
 
 
-def compile_variables(table: Mapping[str, Any], model: Model, file: RunFile) -> CompiledVariables:
-    """Compile [variables]: expressions, and the user's own functions and Forces."""
+def compile_variables(table: Mapping[str, Any], source: Source, file: RunFile) -> CompiledVariables:
+    """Compile [variables]: expressions, and the user's own functions and Forces.
+
+    A resumed run keeps its atoms and images. If its atoms have other labels now, they are found anew in its structure.
+    """
+    model, kept = source.model, source.kept
     box, atoms = periodic_box(model.system), Atoms.of(model.system, model.topology)
     given = model._selector
     labels = labels_of(model.topology) if given is None else given.labels
     selector = Selector(labels, model.positions, box) if given is None else given.fresh()
+    start, assemblies = model.positions, {}
+    if kept is not None and kept.given_positions is not None and kept.start is not None:
+        resolved = kept.selections if are_equal(labels, kept.labels) else []
+        chosen = {one.text: one.atoms.tolist() for one in resolved}
+        selector = selector.resumed(kept.given_positions, kept.given_box, chosen)
+        if source.recipe is None:  # the stored images are those of the prepared structure
+            start, assemblies = kept.start, {one.text: one.assembly for one in resolved if one.assembly}
     first_selector = FirstSelector(model.topology) if file.input_rules == 1 else None
     select = first_selector or selector
     if first_selector:
         metadata = TopologyMetadata(atoms, [])
     else:
-        metadata = TopologyMetadata(atoms, [], labels, selector.positions, selector.box, model.positions)
+        metadata = TopologyMetadata(atoms, [], labels, selector.positions, selector.box, start)
 
     doubts: list[str] = []
 
@@ -122,23 +141,27 @@ def compile_variables(table: Mapping[str, Any], model: Model, file: RunFile) -> 
         return known
 
     texts: dict[str, str | Measure | None] = {}
-    known_by = {}
+    known_by, forces = {}, {}
     for name, value in table.items():
         with error_key(f"variables.{name}"):
             if type(value) in (str, int, float):
                 texts[name] = known_by[name] = str(value)
             else:
-                texts[name], known_by[name] = _supplied(value, f"variables.{name}", model, file)
-    topology_context = TopologyContext(atoms, select, reference, PotentialEnergy(model.system), labels, metadata.start)
+                texts[name], known = _supplied(value, f"variables.{name}", model, file)
+                if isinstance(known, Serialized):
+                    forces[name], known = known, known.fingerprint
+                known_by[name] = known
+    energy = PotentialEnergy(model.system)
+    topology_context = TopologyContext(atoms, select, reference, energy, labels, metadata.start, assemblies)
     variables = Variables(texts, len(model.positions), model.dimensions, box, topology_context)
-    return CompiledVariables(variables, metadata, selector, select, known_by, doubts)
+    return CompiledVariables(variables, metadata, selector, select, known_by, doubts, forces)
 
 
-def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measure, str]:
-    """Return the measure and the digest of a variable that is given as a Force or a Python function."""
+def _supplied(value: Any, key: str, model: Model, file: RunFile) -> tuple[Measure, Serialized | str]:
+    """Return the measure of a variable that is given as a Force or a Python function, and its XML or its digest."""
     match value:
         case mm.Force():
-            return Energy.of_force(value, model.system), fingerprint(value)
+            return Energy.of_force(value, model.system), Serialized.of(value)
         case {"force": str(text)} if len(value) == 1:
             if text.lower().endswith(".xml"):
                 force = deserialize(file.path(f"{key}.force", text), mm.Force)

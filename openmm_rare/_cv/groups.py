@@ -6,8 +6,8 @@ Small groups are written into the program term by term, so that they compile and
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import sympy as sp
@@ -39,6 +39,7 @@ class TopologyContext:
     energy: measures.Measure | None = None
     labels: Labels | None = None
     start: Array | None = None  # the positions that extended groups take their images from. None under input rules 1
+    assemblies: Mapping[str, Assembly] = field(default_factory=dict)  # by selection, those that a run has stored
 
 
 class Groups:
@@ -47,7 +48,7 @@ class Groups:
     def __init__(self, geometry: Geometry, topology_context: TopologyContext) -> None:
         self._geometry, self._topology, self._box = geometry, topology_context, geometry.box
         self._centres: dict[str, Vector] = {}
-        self._assemblies: dict[str, Assembly] = {}
+        self.assemblies = dict(topology_context.assemblies)
         self.selections: dict[str, list[int]] = {}  # all that have been used
         self.fixed_images: dict[str, Array] = {}  # the shifts of the atoms of those that are extended
         self.scattered_points: list[str] = []  # whose molecules are far apart
@@ -165,9 +166,9 @@ class Groups:
         masses = masses if masses.any() else np.ones(len(atoms))
         shifts = None
         if known.start is not None:
-            if text not in self._assemblies:
-                self._assemblies[text] = assemble(atoms, known.start, known.atoms.molecules, self._box)
-            assembly = self._assemblies[text]
+            if text not in self.assemblies:
+                self.assemblies[text] = assemble(atoms, known.start, known.atoms.molecules, self._box)
+            assembly = self.assemblies[text]
             if as_point and assembly.doubtful:
                 self.scattered_points.append(text)
             if assembly.extended and (assembly.touching or as_point):

@@ -6,13 +6,14 @@ starting structure, and keeps those images. Molecules never wrap in a run, so it
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from openmm_rare._arrays import Array
 from openmm_rare._cv.molecules import lattice_part, molecule_centres, molecule_numbers
 from openmm_rare._cv.neighbours import close_pairs
+from openmm_rare._tags import stored
 
 _CONTACT = 0.6  # nm, between atoms of molecules that touch
 _OWN_CONTACT = 0.4  # nm, between a molecule and its image, within which no water fits
@@ -23,7 +24,9 @@ _LIKELY, _SURE = 0.2, 0.01  # chances that molecules would lie in such thin laye
 _COMPACT = 1 / 3  # of each box vector, from the first molecule
 
 
-class Assembly(NamedTuple):
+@stored("topology.assembly")
+@dataclass(frozen=True)
+class Assembly:
     """A group as it is put together in one structure."""
 
     shifts: Array  # to add to each atom's position

@@ -3,7 +3,7 @@
 import fnmatch
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -39,11 +39,19 @@ _LISTED = 12  # words that a message offers
 class Selector:
     """Turns selections into atom indices. `positions` and `box` are those of the structure as the user gave it.
 
-    `advice` stands in for the cause when a selection matches no atom.
+    `advice` stands in for the cause when a selection matches no atom. Those in `chosen` have their atoms already.
     """
 
-    def __init__(self, labels: Labels, positions: Array, box: Array | None, advice: str = "") -> None:
+    def __init__(
+        self,
+        labels: Labels,
+        positions: Array,
+        box: Array | None,
+        advice: str = "",
+        chosen: Mapping[str, list[int]] | None = None,
+    ) -> None:
         self.labels, self.positions, self.box, self._advice = labels, positions, box, advice
+        self._chosen = chosen or {}
         self.warnings: dict[str, list[str]] = {}  # by selection
         self._known: dict[str, list[int]] = {}
 
@@ -51,11 +59,15 @@ class Selector:
         """Return a selector for the same atoms that has seen no selection yet."""
         return Selector(self.labels, self.positions, self.box, self._advice)
 
+    def resumed(self, positions: Array, box: Array | None, chosen: Mapping[str, list[int]]) -> "Selector":
+        """Return a selector for the same atoms in a run's own structure, which keeps the atoms that it has chosen."""
+        return Selector(self.labels, positions, box, self._advice, chosen)
+
     def __call__(self, text: str) -> list[int]:
         if text not in self._known:
             evaluation = _Evaluation(self)
             atoms = np.flatnonzero(evaluation.mask(parse_selection(text), np.ones(len(self.labels), bool))).tolist()
-            if not atoms:
+            if not (atoms := self._chosen.get(text, atoms)):
                 cause = self._advice or " ".join(evaluation.misses) or "No atom meets all of its terms."
                 raise InputError(f"the selection '{text}' matches no atom. {cause}")
             doubts = dict.fromkeys(evaluation.misses + evaluation.doubts)

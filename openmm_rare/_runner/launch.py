@@ -1,6 +1,5 @@
 """One invocation: take the directory, find workers, prepare the structure, and run the loop."""
 
-import secrets
 import signal
 import threading
 from collections.abc import Iterator
@@ -14,10 +13,10 @@ from openmm_rare._arrays import Array
 from openmm_rare._config.description import understood
 from openmm_rare._config.first_rules import under_rules_of
 from openmm_rare._config.job import Job
-from openmm_rare._config.system import digest
+from openmm_rare._config.resuming import begin_or_resume
 from openmm_rare._engines.choice import Setup, check_options, choose_for_run, preparing_device
 from openmm_rare._engines.openmm.preparation import Preparation, Recipe, prepare
-from openmm_rare._errors import InputError, RunError
+from openmm_rare._errors import RunError
 from openmm_rare._executors.calls import WorkerContext
 from openmm_rare._executors.dispatcher import Dispatcher
 from openmm_rare._executors.local import STOP_SIGNALS, InlinePool, ProcessPool, WorkerPool
@@ -25,7 +24,7 @@ from openmm_rare._results.report.page import write_report
 from openmm_rare._runner.loop import Clock, Loop, OnProgress, Progress
 from openmm_rare._runner.stages import run_stages
 from openmm_rare._storage.lock import locked
-from openmm_rare._storage.manifest import RESULT_VERSION, Manifest
+from openmm_rare._storage.manifest import RESULT_VERSION
 from openmm_rare._storage.store import Store, existing_run
 from openmm_rare._systems.physics import SMALL, Physics, periodic_box
 
@@ -37,14 +36,18 @@ def run_job(
 ) -> signal.Signals | None:
     """Start, resume or extend the run in `directory`. Return the signal that ended it, if one did."""
     clock, scheduler = Clock(job.stop.seconds), job.cluster.scheduler
-    job = under_rules_of(job, directory)
-    _manifest(job, directory)  # refuse before anything is created or timed
+    given, seen = under_rules_of(job, directory), existing_run(directory)
+    job, manifest, unstored = begin_or_resume(given, directory, seen)  # refuse before anything is created or timed
     check_options(platform, workers, copies)
     setup = stalled = None
     if not (scheduler or job.source.recipe):
         setup = choose_for_run(job.physics, job.start.positions, platform, workers, copies)
     with locked(directory) as still_ours, _caught_signals(clock), ExitStack() as stack:
-        store = Store(directory, _manifest(job, directory), still_ours)
+        if (latest := existing_run(directory)) != seen:  # another process has run here meanwhile
+            job, manifest, unstored = begin_or_resume(given, directory, latest)
+            setup = None
+        store = Store(directory, manifest, still_ours)
+        store.commit_openmm(unstored)
         pool: WorkerPool = InlinePool(clock.overdue)
         if scheduler:
             from openmm_rare._executors.dask import DaskPool
@@ -71,36 +74,6 @@ def run_job(
     if stalled:
         raise RunError(stalled)
     return clock.caught[0] if clock.caught else None
-
-
-def _manifest(job: Job, directory: Path) -> Manifest:
-    """Return the manifest to run with: a new one, or the directory's if the job is compatible with its samples."""
-    manifest = existing_run(directory)
-    if manifest is None or not manifest.md_steps:  # with no samples there is nothing to protect
-        seed = secrets.randbits(31) if job.seed is None else job.seed
-        fresh = Manifest(
-            seed=seed,
-            settings=job.settings,
-            identity=job.identity,
-            origin=_origin(job),
-            input_rules=job.file.input_rules,
-        )
-        if manifest is not None and manifest.start and manifest.origin == fresh.origin:
-            fresh.start, fresh.commits = manifest.start, manifest.commits
-        return fresh
-    job.refuse_changes(manifest, str(directory))
-    if job.seed not in (None, manifest.seed):
-        raise InputError(f"the run in {directory} has seed {manifest.seed}. Use that, or give another --out.", "seed")
-    if manifest.paths and manifest.path_atoms != job.kept_atoms:
-        message = f"the paths in {directory} hold other atoms. Restore it, or give another --out."
-        raise InputError(message, "output.atoms")
-    return manifest.model_copy(update={"settings": job.settings})
-
-
-def _origin(job: Job) -> str:
-    """Return a digest of all that a prepared structure depends on."""
-    keys = {key: value for key, value in job.identity.items() if not key.startswith(("sampling.", "channels."))}
-    return digest(repr(sorted(keys.items())).encode() + (job.start.positions.round(4) + 0.0).tobytes())
 
 
 @contextmanager

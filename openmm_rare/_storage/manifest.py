@@ -56,6 +56,8 @@ class Manifest(BaseModel):
     search_shelved: list[Stored] = []  # files of frames that it refers to
     path_atoms: list[int] | None = None  # None for all
     inventory: Stored | None = None  # the `TopologyMetadata`
+    openmm: dict[str, Stored] = {}  # gzipped XML: of the "system", an own "integrator", and each "variable_NAME"
+    warnings: list[str] = []  # that every later result repeats
     start: Stored | None = None  # the structure as it is prepared
     origin: str | None = None  # a digest of what that was made from
     uneven: bool = False  # whether replicas may have run ahead of each other
@@ -72,6 +74,7 @@ class Manifest(BaseModel):
         tables = [stored for files in self.records.values() for stored in files]
         return [
             *filter(None, [self.checkpoint, self.inventory, self.start, self.search]),
+            *self.openmm.values(),
             *tables,
             *self.paths,
             *self.trees,

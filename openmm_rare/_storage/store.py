@@ -29,13 +29,14 @@ from openmm_rare._storage.metadata import TopologyMetadata
 from openmm_rare._storage.records import read_records, write_records
 from openmm_rare._storage.topology_file import write_topology
 from openmm_rare._storage.trajectories import write_paths
+from openmm_rare._storage.xml_files import write_xml
 from openmm_rare._systems.models import Model
 
 _MERGED_FILES = 8  # so many small files of records are merged into one
 _FULL_RECORDS, _FULL_BYTES = 2_000_000, 2**26  # of a file that is merged no more
 _LOOSE_BYTES = 2**16  # smaller arrays of records are joined, since each write has a fixed cost
-_STEMS = r"checkpoint|inventory|start|search|records/\w+|paths/paths|states/(?:frames|tree|spool)"
-_OURS = re.compile(rf"(?:{_STEMS})(?:-(\d+))+\.(?:nc|f8)(?:{re.escape(PARTIAL)})?")
+_STEMS = r"checkpoint|inventory|start|search|(?:openmm|records)/\w+|paths/paths|states/(?:frames|tree|spool)"
+_OURS = re.compile(rf"(?:{_STEMS})(?:-(\d+))+\.(?:nc|f8|xml\.gz)(?:{re.escape(PARTIAL)})?")
 
 
 def existing_run(directory: File) -> Manifest | None:
@@ -78,6 +79,14 @@ class Store:
         self.manifest.start = self._write("start", 0, write_checkpoint, preparation, [])
         write_json(self.directory / MANIFEST, self.manifest.model_dump())
         self._remove_uncommitted(())
+
+    def commit_openmm(self, texts: Mapping[str, str]) -> None:
+        """Commit the XML of OpenMM's objects, by name, if there is any."""
+        if texts:
+            self._begin_commit()
+            for name, text in texts.items():
+                self.manifest.openmm[name] = self._write(f"openmm/{name}", 0, write_xml, text, suffix=".xml.gz")
+            write_json(self.directory / MANIFEST, self.manifest.model_dump())
 
     def describe(self, model: Model, metadata: TopologyMetadata, path_atoms: list[int] | None, stride: int) -> None:
         """Write the topology files anew, which also mends them, and set which atoms and frames of paths are kept."""
@@ -190,10 +199,10 @@ class Store:
     def _is_full(self, stored: Stored) -> bool:
         return stored.count >= _FULL_RECORDS or (self.directory / stored.name).stat().st_size >= _FULL_BYTES
 
-    def _write(self, stem: str, count: int, write: Callable[..., None], *content: Any) -> Stored:
+    def _write(self, stem: str, count: int, write: Callable[..., None], *content: Any, suffix: str = ".nc") -> Stored:
         """Write this commit's file for `stem` by calling `write(path, *content)`, and return its entry."""
         self._still_ours()
-        name = f"{stem}-{self.manifest.commits:06}.nc"
+        name = f"{stem}-{self.manifest.commits:06}{suffix}"
         with written_whole(self.directory / name) as temporary:
             write(temporary, *content)
         return Stored(name=name, crc32=checksum(self.directory / name), count=count)

@@ -72,3 +72,12 @@ def read_topology(file: Path) -> "mdtraj.Topology":
         return mdtraj.load_pdb(str(file), no_boxchk=True).topology
     except Exception as error:  # its reader has errors of every kind
         raise damaged(file) from error
+
+
+def has_atoms_of(file: Path, topology: app.Topology) -> bool:
+    """Return whether a file that was written without labels has a topology's atoms and residues, name by name."""
+    if not file.is_file():
+        return False
+    lines = file.read_text(encoding="ascii", errors="replace").splitlines()
+    written = [(line[12:16].strip(), line[17:20].strip()) for line in lines if line.startswith(("ATOM", "HETATM"))]
+    return written == [(atom.name[:4], atom.residue.name[:3]) for atom in topology.atoms()]

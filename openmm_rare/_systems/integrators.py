@@ -59,17 +59,27 @@ def _custom(integrator: mm.Integrator, system: mm.System, timestep: float) -> di
         )
     if any(map(system.isVirtualSite, range(system.getNumParticles()))):
         raise InputError(f"a {name} takes forces before the virtual sites have moved, and so heats up. {_REMEDY}")
-    steps = [integrator.getComputationStep(index) for index in range(integrator.getNumComputations())]
-    groups = {group for step in steps for group in re.findall(r"\bf(\d*)\b", step[2])}
+    groups = {group for step in _steps(integrator) for group in re.findall(r"\bf(\d*)\b", step[2])}
     if "" not in groups and not {str(group) for group in force_groups(system)} <= groups:
         raise InputError("the integrator's steps leave out a force group. Give each one a step, or remove its forces.")
 
-    program = "; ".join(" ".join(map(str, step)) for step in steps)
-    settings = {"kind": _SYMMETRIC[name], "own": OwnIntegrator(program, mm.XmlSerializer.serialize(integrator))}
+    own = own_integrator(integrator)
+    settings = {"kind": _SYMMETRIC[name], "own": own}
     if settings["kind"] == "langevin":  # a is the share of the velocity that each of the noise steps keeps
-        settings["friction"] = -math.log(integrator.getGlobalVariableByName("a")) * program.count("gaussian") / timestep
+        noise_steps = own.program.count("gaussian")
+        settings["friction"] = -math.log(integrator.getGlobalVariableByName("a")) * noise_steps / timestep
         settings["kT"] = integrator.getGlobalVariableByName("kT")
     return settings
+
+
+def own_integrator(integrator: mm.CustomIntegrator) -> OwnIntegrator:
+    """Return a CustomIntegrator's steps and its XML."""
+    program = "; ".join(" ".join(map(str, step)) for step in _steps(integrator))
+    return OwnIntegrator(program, mm.XmlSerializer.serialize(integrator))
+
+
+def _steps(integrator: mm.CustomIntegrator) -> list[Any]:
+    return [integrator.getComputationStep(index) for index in range(integrator.getNumComputations())]
 
 
 def force_groups(system: mm.System) -> set[int]:

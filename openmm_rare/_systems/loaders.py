@@ -1,7 +1,6 @@
 """Molecules from openmmtools, from serialized files, and from the user's own Simulation."""
 
 import contextlib
-import copy
 import io
 import logging
 from collections.abc import Sequence
@@ -19,7 +18,7 @@ from openmm_rare._systems.elements import infer_elements
 from openmm_rare._systems.file_labels import FileLabels
 from openmm_rare._systems.models import Model, plain_topology
 from openmm_rare._systems.naming import disagreement, labels_of, topology_of
-from openmm_rare._systems.physics import for_path_sampling, periodic_box
+from openmm_rare._systems.physics import copy_of, for_path_sampling, periodic_box
 from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.structures import Structure, in_nanometres
 from openmm_rare._systems.user_code import call_user
@@ -79,7 +78,7 @@ def from_simulation(simulation: app.Simulation, remarks: Remarks) -> Model:
     positions = in_nanometres(state.getPositions(asNumpy=True))
     if len(positions) > 1 and not positions.any():
         raise InputError("the Simulation has no positions. Call simulation.context.setPositions() first.")
-    system = copy.deepcopy(simulation.system)
+    system = copy_of(simulation.system)
     integrated = simulation.integrator.getIntegrationForceGroups()
     for index in reversed(range(system.getNumForces())):
         force = system.getForce(index)

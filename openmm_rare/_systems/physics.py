@@ -19,6 +19,7 @@ from openmm_rare._systems.remarks import Remarks
 
 SMALL = 200  # atoms. Up to here, more replicas are cheap and paths stay in memory
 LARGE = 1000  # atoms. From here on threads pay, a Context is dear, and the Reference platform has no chance
+NONBONDED_METHODS = ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME")  # by number
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +109,23 @@ def sees_coordinates(force: mm.Force, axes: str = "xyz") -> bool:
     return any(re.search(rf"\b[{axes}]\d*\b", expression) for expression in expressions)
 
 
+def copy_of(system: mm.System) -> mm.System:
+    """Return a copy of a user's System. Raise InputError if OpenMM cannot serialize it, which is how it copies."""
+    try:
+        return copy.deepcopy(system)
+    except mm.OpenMMException as error:
+        raise InputError(
+            f"OpenMM cannot serialize the System, which workers and the run directory need: {str(error).rstrip('.')}. "
+            "A PythonForce's function must be at the top level of a file, and a plugin must support XmlSerializer."
+        ) from error
+
+
 def for_path_sampling(system: mm.System, remarks: Remarks) -> mm.System:
     """Return a copy without centre-of-mass motion removal, which edits velocities and is no part of the dynamics.
 
     Raise InputError for Drude particles, and for a barostat or an AndersenThermostat that may not be dropped.
     """
-    system = copy.deepcopy(system)
+    system = copy_of(system)
     for index in reversed(range(system.getNumForces())):
         name = type(system.getForce(index)).__name__
         if name == "CMMotionRemover":

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
 import openmm as mm
 from openmm import app, unit
 
@@ -15,6 +14,7 @@ from openmm_rare._arrays import Array
 from openmm_rare._errors import InputError
 from openmm_rare._systems.file_labels import FileLabels
 from openmm_rare._systems.formats.switching import switch_forces
+from openmm_rare._systems.pair_tables import number_types_in_order
 from openmm_rare._systems.remarks import Remarks
 from openmm_rare._systems.structures import Structure
 
@@ -133,9 +133,7 @@ def create_system(
             raise InputError("this force field has no use for it. Remove the key.", f"system.{unused[1]}") from error
         reason = " ".join(str(error).split())[:600].rstrip(".")
         raise InputError(f"OpenMM cannot build the system: {reason}. {advice}".strip()) from error
-    for force in system.getForces():
-        if isinstance(force, mm.CustomNonbondedForce):
-            _number_types_in_order(force)
+    number_types_in_order(system)
     if switching == "force":
         switch_forces(system, start, cutoff)
         if remarks is not None:
@@ -156,20 +154,3 @@ def _check_switching(options: Options, start: float, cutoff: float) -> None:
         raise InputError('LJPME keeps the attraction that a force switch ends. Use "PME", or remove the key.', key)
     if options["vdwSwitching"] == "force" and options.get("useDispersionCorrection"):
         raise InputError("a force switch has no dispersion correction. Remove useDispersionCorrection.", key)
-
-
-def _number_types_in_order(force: mm.CustomNonbondedForce) -> None:
-    """Number the rows of a force's tables of pairs as their atoms first appear. OpenMM takes them from a set."""
-    tables = [force.getTabulatedFunction(index) for index in range(force.getNumTabulatedFunctions())]
-    names = [force.getPerParticleParameterName(index) for index in range(force.getNumPerParticleParameters())]
-    elsewhere = re.search(r"\btype[12]\b", re.sub(r"\w\(type1, ?type2\)", "", force.getEnergyFunction()))
-    if names != ["type"] or elsewhere or not all(isinstance(table, mm.Discrete2DFunction) for table in tables):
-        return
-    types = [round(force.getParticleParameters(atom)[0]) for atom in range(force.getNumParticles())]
-    numbers = {old: new for new, old in enumerate(dict.fromkeys(types))}
-    for atom, old in enumerate(types):
-        force.setParticleParameters(atom, [numbers[old]])
-    for table in tables:
-        columns, rows, values = table.getFunctionParameters()
-        ordered = np.reshape(values, (rows, columns))[np.ix_(list(numbers), list(numbers))]
-        table.setFunctionParameters(len(numbers), len(numbers), ordered.ravel().tolist())

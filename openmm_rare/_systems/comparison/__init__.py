@@ -1,0 +1,1 @@
+"""Whether two Systems are the same physics, and if not, what differs."""
