@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 import openmm as mm
 
 from openmm_rare._config.code_digest import digest, function_digest
-from openmm_rare._systems.serialization import is_foreign
+from openmm_rare._systems.serialization import is_foreign_kind
 
 _LONGEST_VALUE = 100_000  # characters of a plugin's attribute. A longer one is an encoded model
 
@@ -28,12 +28,17 @@ class Serialized:
     def of(cls, built: mm.System | mm.Force) -> "Serialized":
         text = mm.XmlSerializer.serialize(built)
         fingerprint = digest(without_release(text).encode())
-        if any(is_foreign(Element("Force", type=kind)) for kind in set(re.findall(r' type="([^"]*)"', text))):
+        if has_foreign_forces(text):
             tree = ElementTree.fromstring(text)
             for force in tree.iter("Force"):
                 _replace_by_digests(force)
             text = ElementTree.tostring(tree, encoding="unicode")
         return cls(text, fingerprint)
+
+
+def has_foreign_forces(text: str) -> bool:
+    """Return whether XML that this process has written holds a PythonForce or a plugin's force. It is not parsed."""
+    return any(map(is_foreign_kind, set(re.findall(r' type="([^"]*)"', text))))
 
 
 def without_release(text: str) -> str:
@@ -45,7 +50,7 @@ def _replace_by_digests(force: Element) -> None:
     """Put digests in place of a PythonForce's function, and of a plugin's models and the files that it names."""
     if force.get("type") == "PythonForce":
         force.set("function", f"code {_code_digest(bytes.fromhex(force.attrib['function']))}")
-    elif is_foreign(Element("Force", force.attrib)):
+    elif is_foreign_kind(force.get("type", "")):
         for name, value in force.attrib.items():
             if len(value) > _LONGEST_VALUE:
                 force.set(name, f"text {digest(value.encode())}")

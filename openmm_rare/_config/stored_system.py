@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 
 import openmm as mm
 
+from openmm_rare._config.serialized import has_foreign_forces
 from openmm_rare._cv.labels import Labels
 from openmm_rare._systems.comparison.differences import Comparison, compare
 from openmm_rare._systems.pair_tables import number_types_in_order
@@ -27,9 +28,8 @@ class StoredSystem:
 def stored_system(stored: Element, built: mm.System, built_xml: str, labels: Labels, with_groups: bool) -> StoredSystem:
     """Load a stored System and compare it. Raise ValueError if this OpenMM cannot load it."""
     rest, old_foreign = without_foreign_forces(stored)
-    system, built_tree = load(rest), ElementTree.fromstring(built_xml)
-    new_foreign = without_foreign_forces(built_tree)[1]
-    built_rest = copy.deepcopy(built)
+    system, built_rest = load(rest), copy.deepcopy(built)
+    new_foreign = without_foreign_forces(ElementTree.fromstring(built_xml))[1] if has_foreign_forces(built_xml) else {}
     for place in reversed(new_foreign):
         built_rest.removeForce(place)
     own = compare(_as_written_now(copy.deepcopy(system)), _as_written_now(built_rest), labels, with_groups)

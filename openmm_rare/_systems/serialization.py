@@ -13,8 +13,12 @@ import openmm as mm
 
 def is_foreign(element: Element) -> bool:
     """Return whether an element is, or holds, a PythonForce or an object of a plugin."""
-    kinds = {one.get("type", "") for one in element.iter()}
-    return any(kind == "PythonForce" or (kind[:1].isalpha() and not hasattr(mm, kind)) for kind in kinds)
+    return any(map(is_foreign_kind, {one.get("type", "") for one in element.iter()}))
+
+
+def is_foreign_kind(kind: str) -> bool:
+    """Return whether an element's attribute `type` names a PythonForce or a class that is not OpenMM's."""
+    return kind == "PythonForce" or (kind[:1].isalpha() and not hasattr(mm, kind))
 
 
 def without_foreign_forces(system: Element) -> tuple[Element, dict[int, Element]]:

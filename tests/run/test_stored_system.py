@@ -236,7 +236,7 @@ def many_forces():
 
 def test_no_number_in_a_system_can_change_unseen():
     text, labels = mm.XmlSerializer.serialize(many_forces()), labels_of(plain_topology(6))
-    numbers = list(re.finditer(r' (?!version)\w+="(-?[\d.]+(?:e-?\d+)?)"', text))
+    numbers = list(re.finditer(r' (?!version|openmmVersion)\w+="(-?[\d.]+(?:e-?\d+)?)"', text))
     assert len(numbers) > 250
 
     def differences(new):
