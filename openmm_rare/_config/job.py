@@ -236,7 +236,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
     model, dynamics = source.model, build_dynamics(checked(DynamicsSection, top.dynamics, "dynamics"), source)
     if source.recipe and source.recipe.equilibrate and dynamics.kT is None:
         raise InputError("this needs dynamics.temperature. Give that, or leave this out.", "system.equilibrate")
-    compiled = compile_variables(top.variables, source, file)
+    compiled = compile_variables(top.variables, model, file, source.kept, raw=source.recipe is not None)
     variables = compiled.variables
     with error_key("output.atoms"):
         kept_atoms = None if output.atoms is None else compiled.select(output.atoms)

@@ -12,7 +12,6 @@ from openmm_rare._arrays import Array, are_equal
 from openmm_rare._config.code_digest import digest, function_digest, source_digest
 from openmm_rare._config.runfile import RunFile
 from openmm_rare._config.serialized import Serialized
-from openmm_rare._config.system import Source
 from openmm_rare._cv.first_selections import FirstSelector
 from openmm_rare._cv.groups import Groups, TopologyContext
 from openmm_rare._cv.measures import Measure
@@ -103,12 +102,14 @@ class CompiledVariables:
                 )
 
 
-def compile_variables(table: Mapping[str, Any], source: Source, file: RunFile) -> CompiledVariables:
+def compile_variables(
+    table: Mapping[str, Any], model: Model, file: RunFile, kept: TopologyMetadata | None = None, raw: bool = False
+) -> CompiledVariables:
     """Compile [variables]: expressions, and the user's own functions and Forces.
 
-    A resumed run keeps its atoms and images. If its atoms have other labels now, they are found anew in its structure.
+    A resumed run has `kept` its atoms and images. If the atoms have other labels now, they are found anew in its
+    structure. A `raw` structure is yet to be prepared.
     """
-    model, kept = source.model, source.kept
     box, atoms = periodic_box(model.system), Atoms.of(model.system, model.topology)
     given = model._selector
     labels = labels_of(model.topology) if given is None else given.labels
@@ -118,7 +119,7 @@ def compile_variables(table: Mapping[str, Any], source: Source, file: RunFile) -
         resolved = kept.selections if are_equal(labels, kept.labels) else []
         chosen = {one.text: one.atoms.tolist() for one in resolved}
         selector = selector.resumed(kept.given_positions, kept.given_box, chosen)
-        if source.recipe is None:  # the stored images are those of the prepared structure
+        if not raw:  # the stored images are those of the prepared structure
             start, assemblies = kept.start, {one.text: one.assembly for one in resolved if one.assembly}
     first_selector = FirstSelector(model.topology) if file.input_rules == 1 else None
     select = first_selector or selector
