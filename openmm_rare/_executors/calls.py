@@ -2,7 +2,6 @@
 
 import math
 import os
-import pickle
 import socket
 import threading
 import time
@@ -11,7 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from openmm_rare._errors import InputError
+from openmm_rare._executors.packing import load_error, unpack
+
 HUNG_SECONDS = 1800.0
+HUNG_STATUS = 124  # the exit code of a worker that has hung
+MOST_FAILURES = 3  # of calls in a row, after which a worker gets no more work
 
 
 class LostError(Exception):
@@ -46,7 +50,7 @@ class WorkerContext:
                 if ask() and self.alive == math.inf:
                     return
                 time.sleep(1)
-            os._exit(1)
+            os._exit(HUNG_STATUS)
 
         self.halted = halted
         threading.Thread(target=watchdog, daemon=True).start()
@@ -65,13 +69,24 @@ class CallResult(NamedTuple):
 
 
 def execute(worker_context: WorkerContext, call: Call, worker: bytes | None) -> CallResult:
-    """Run `call` and time it. `worker` is the pickled, compressed `Worker`, sent with the first call that needs it."""
+    """Run `call` and time it. `worker` is the packed, compressed `Worker`, sent with the first call that needs it."""
     worker_context.alive = begun = time.monotonic()
     try:
         if worker is not None:
-            worker_context.worker = pickle.loads(zlib.decompress(worker))
+            worker_context.worker = unpack(zlib.decompress(worker))
         value = call(worker_context)
     finally:
         worker_context.alive = math.inf
     device = socket.gethostname() + ("" if worker_context.gpu is None else f", GPU {worker_context.gpu}")
     return CallResult(value, time.monotonic() - begun, time.process_time() - worker_context.cpu_before, device)
+
+
+def execute_packed(worker_context: WorkerContext, call: bytes, worker: bytes | None) -> CallResult:
+    """Run a call that another process has packed."""
+    try:
+        return execute(worker_context, unpack(call), worker)
+    except InputError as error:
+        # A variable's file is loaded on first use. The coordinator could load it, so the input is not at fault.
+        if isinstance(error.__cause__, FileNotFoundError | PermissionError | ImportError):
+            raise load_error(error.__cause__) from error
+        raise

@@ -2,14 +2,14 @@
 
 import importlib.metadata
 import os
-import pickle
 import socket
 import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from openmm_rare._executors.calls import CallResult, LostError, WorkerContext, execute
+from openmm_rare._executors.calls import CallResult, LostError, WorkerContext, execute_packed
 
 _VISIBLE = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "SLURM_JOB_ID", "PBS_JOBID")
 
@@ -22,11 +22,12 @@ _one_call_at_a_time = threading.Lock()  # OpenMM's random generator is shared by
 class WorkerInfo:
     """What a Dask worker tells the coordinator about itself."""
 
+    name: str
     host: str
     process: int
     visible: str  # workers of a host for which this is the same see the same GPUs
     version: str
-    sees_directory: bool
+    shares_directory: bool  # whether it can write to the coordinator's run directory
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class DaskPayload:
     run: str
     local_rank: int
     threads: int
-    call: bytes  # pickled
+    call: bytes  # packed
     worker: bytes | None
 
 
@@ -44,8 +45,13 @@ def version() -> str:
     return importlib.metadata.version("openmm-rare")
 
 
-def register(run: str, directory: Path) -> WorkerInfo:
-    """Set up this worker's context for a run, and describe the worker.
+def marker(run: str, directory: Path) -> Path:
+    """Return the file that tells the run directory from a node's own folder of the same name."""
+    return directory / f".workers-{run}"
+
+
+def register(run: str, directory: Path, dask_worker: Any) -> WorkerInfo:
+    """Set up this worker's context for a run, and describe the worker. Dask supplies `dask_worker`.
 
     An earlier run in the same directory must have been killed, so whatever it left running is halted.
     """
@@ -57,7 +63,8 @@ def register(run: str, directory: Path) -> WorkerInfo:
         _worker_contexts[run] = worker_context, halted, directory
         worker_context.guard()
     visible = repr([os.environ.get(name) for name in _VISIBLE])
-    return WorkerInfo(socket.gethostname(), os.getpid(), visible, version(), directory.is_dir())
+    shared = os.access(marker(run, directory), os.F_OK) and os.access(directory, os.W_OK)
+    return WorkerInfo(str(dask_worker.name), socket.gethostname(), os.getpid(), visible, version(), shared)
 
 
 def receive(payload: DaskPayload) -> CallResult:
@@ -67,7 +74,7 @@ def receive(payload: DaskPayload) -> CallResult:
             raise LostError("it has restarted")
         worker_context = _worker_contexts[payload.run][0]
         worker_context.local_rank, worker_context.threads = payload.local_rank, payload.threads
-        return execute(worker_context, pickle.loads(payload.call), payload.worker)
+        return execute_packed(worker_context, payload.call, payload.worker)
 
 
 def halt(run: str) -> None:

@@ -7,13 +7,13 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from multiprocessing import resource_tracker
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from loky import ProcessPoolExecutor
 from loky.backend import get_context
 
-from openmm_rare._executors.calls import Call, CallResult, WorkerContext, execute
-from openmm_rare._executors.plugins import AfterPlugins
+from openmm_rare._executors.calls import Call, CallResult, WorkerContext, execute, execute_packed
+from openmm_rare._executors.packing import pack
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
@@ -37,6 +37,18 @@ class WorkerPool(Protocol):
         """Tell all running calls to return what they have."""
 
     def close(self) -> None: ...
+
+
+@runtime_checkable
+class RemotePool(Protocol):
+    """What a pool adds whose workers come and go, and print to logs of their own."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences on what has gone wrong with its workers."""
+
+    def whereabouts(self, worker_id: str) -> str:
+        """Return sentences that lead the user to a worker, present or past, and to its log."""
 
 
 class InlinePool:
@@ -85,6 +97,7 @@ class ProcessPool:
         return list(self._local_ranks)
 
     def submit(self, worker_id: str, call: Call, worker: bytes | None) -> "Future[CallResult]":
+        packed = pack(call)
         if worker_id not in self._executors:
             arguments = (self._local_ranks[worker_id], self._halt, os.getpid())
             self._executors[worker_id] = ProcessPoolExecutor(
@@ -93,7 +106,7 @@ class ProcessPool:
         # The first call starts the process. It inherits this mask, and so outlives a signal during its imports.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
         try:
-            self._futures[worker_id] = self._executors[worker_id].submit(_execute, AfterPlugins(call), worker)
+            self._futures[worker_id] = self._executors[worker_id].submit(_execute, packed, worker)
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         return self._futures[worker_id]
@@ -137,5 +150,5 @@ def _exit_with(parent: int) -> None:
     os._exit(1)
 
 
-def _execute(call: Call, worker: bytes | None) -> CallResult:
-    return execute(_worker_context, call, worker)
+def _execute(call: bytes, worker: bytes | None) -> CallResult:
+    return execute_packed(_worker_context, call, worker)

@@ -16,7 +16,7 @@ from openmm_rare import InputError, Study
 from openmm_rare._engines import idle_gpus
 from openmm_rare._engines.openmm import allocation
 from openmm_rare._engines.openmm.context import Device
-from openmm_rare._executors.dask import _with_gpu
+from openmm_rare._executors.queue_cluster import with_gpu
 
 SHORT = changed(WELL, sampling={"method": "direct", "search": False}, stop={"md_steps": 2e4}, output={"report": False})
 NO_DRIVER = "Error loading library /env/lib/plugins/libOpenMMCUDA.so: libcuda.so.1: cannot open shared object file"
@@ -116,7 +116,7 @@ def test_files_open_where_they_cannot_be_locked(tmp_path):
     ],
 )
 def test_other_requests_keep_the_gpu(given, sent):
-    assert _with_gpu("slurm", {"job_extra_directives": given})["job_extra_directives"] == sent
+    assert with_gpu("slurm", {"job_extra_directives": given})["job_extra_directives"] == sent
 
 
 @pytest.mark.skipif(not hasattr(mm, "PythonForce"), reason="this OpenMM has no PythonForce")
