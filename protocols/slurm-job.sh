@@ -24,7 +24,7 @@ trap 'ending=yes; kill -TERM $run' TERM   # scancel, or preemption, after which 
 
 while wait $run; status=$?; kill -0 $run 2>/dev/null; do :; done # a signal interrupts `wait`
 
-if [ -n "$expiring" ] && [ -z "$ending" ] && grep -q '"stop_reason": "signal"' "$out/result.json"; then
+if [ -n "$expiring" ] && [ -z "$ending" ] && [ $status -gt 128 ]; then # the signal has stopped the run
     [ "${SLURM_RESTART_COUNT:-0}" -lt 100 ] && exec scontrol requeue "$SLURM_JOB_ID"
 fi
 exit $status

@@ -17,7 +17,7 @@ import psutil
 import pytest
 import tomlkit
 from distributed import Client, LocalCluster
-from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, cli, command, double_well, long, need, run
+from support import WELL, assert_agrees, brownian_rate, changed, cli, command, double_well, long, need, run
 
 from openmm_rare import InputError, Run, RunError
 from openmm_rare._executors import dispatcher
@@ -126,7 +126,7 @@ def test_a_killed_local_worker_is_replaced_and_the_result_is_the_same(tmp_path):
 
 def test_a_task_that_kills_every_worker_ends_the_run_with_a_message():
     pool = ProcessPool(1)
-    with pytest.raises(RunError, match="again and again: they died"):
+    with pytest.raises(RunError, match=r"again and again.*exited with code 1"):
         dispatcher.Dispatcher(pool, lambda: False).call(lambda worker_context: os._exit(1), lambda: None)
     pool.close()
 
@@ -141,6 +141,7 @@ def test_a_task_that_hangs_is_redone(tmp_path):
 
     workers = dispatcher.Dispatcher(pool := ProcessPool(1), lambda: False)
     assert (workers.call(call, lambda: None), workers.redone) == ("done", 1)
+    assert "it hung for 30 minutes" in workers.warnings[0]
     pool.close()
 
 
@@ -218,35 +219,6 @@ def test_a_scheduler_that_is_not_there_is_named(tmp_path, monkeypatch):
         run(changed(WARM, cluster={"scheduler": str(tmp_path / "none.json")}), tmp_path / "out")
 
 
-def fake_queue(folder, refusal=None):
-    """Commands that run a job's script here and now, as SLURM and PBS would on a node."""
-    submit = f'cp "$1" {folder}/job-$$.sh; setsid bash {folder}/job-$$.sh >/dev/null 2>&1 & echo $!'
-    scripts = dict.fromkeys(("sbatch", "qsub"), f"echo {refusal} >&2; exit 1" if refusal else submit)
-    for name, body in (scripts | dict.fromkeys(("scancel", "qdel"), 'kill -9 -- "-$1"')).items():
-        (folder / name).write_text(f"#!/bin/bash\n{body}\n")
-        (folder / name).chmod(0o755)
-    return os.environ | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for the queue needs setsid")
-@pytest.mark.parametrize(("queue", "directive"), [long("slurm", "#SBATCH --gres=gpu:1"), ("pbs", "ngpus=1")])
-def test_jobs_in_a_queue_become_workers_and_end_with_the_run(tmp_path, queue, directive):
-    options = {"interface": "lo", "worker_extra_args": ["--no-dashboard"], "local_directory": str(tmp_path)}
-    options["job_extra_directives"] = ["--qos=long"]
-    tables = changed(WARM, dynamics=LANGEVIN, cluster={"options": options}, stop={"md_steps": 1e5})
-    (tmp_path / "run.toml").write_text(tomlkit.dumps(tables))
-    arguments = ("run", tmp_path / "run.toml", "--out", tmp_path / "out", "--platform", "Reference")
-    done = cli(*arguments, "--scheduler", queue, "--workers", 1, env=fake_queue(tmp_path))
-    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
-    assert Run(tmp_path / "out").result["scheduling"]["tasks"] > 1
-    (script,) = tmp_path.glob("job-*.sh")
-    assert directive in script.read_text()
-    assert not [one for one in psutil.process_iter(["cmdline"]) if str(script) in (one.info["cmdline"] or ())]
-    if queue == "slurm":
-        done = cli(*arguments, "--scheduler", queue, "--workers", 1, env=fake_queue(tmp_path, "invalid partition"))
-        assert (done.returncode, "invalid partition" in done.stderr, "Traceback" in done.stderr) == (2, True, False)
-
-
 def test_local_workers_listen_on_nothing(tmp_path):
     seen = []
 
@@ -289,16 +261,3 @@ def test_a_worker_imports_the_plugins_that_define_forces(tmp_path, monkeypatch):
     importlib.import_module("a_plugin")
     with contextlib.closing(ProcessPool(1)) as pool:
         assert pool.submit("worker 0", lambda _: "a_plugin" in sys.modules, None).result().value
-
-
-@pytest.mark.long
-@pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for the queue needs setsid")
-def test_jobs_in_a_queue_connect_over_tls(tmp_path):
-    options = {"interface": "lo", "worker_extra_args": ["--no-dashboard"], "local_directory": str(tmp_path)}
-    options |= {"security": True, "shared_temp_directory": str(tmp_path)}
-    tables = changed(WARM, dynamics=LANGEVIN, cluster={"options": options}, stop={"md_steps": 1e4})
-    (tmp_path / "run.toml").write_text(tomlkit.dumps(tables))
-    arguments = ("run", tmp_path / "run.toml", "--out", tmp_path / "out", "--platform", "Reference")
-    done = cli(*arguments, "--scheduler", "slurm", "--workers", 1, env=fake_queue(tmp_path))
-    assert (done.returncode, "Traceback" in done.stderr) == (0, False), done.stderr
-    assert "tls://" in next(tmp_path.glob("job-*.sh")).read_text()

@@ -13,10 +13,7 @@ import tomlkit
 from support import WELL, changed, cli, need, run
 
 from openmm_rare import InputError, Study
-from openmm_rare._engines import idle_gpus
-from openmm_rare._engines.openmm import allocation
-from openmm_rare._engines.openmm.context import Device
-from openmm_rare._executors.queue_cluster import with_gpu
+from openmm_rare._engines.openmm.context import Device, DeviceError
 
 SHORT = changed(WELL, sampling={"method": "direct", "search": False}, stop={"md_steps": 2e4}, output={"report": False})
 NO_DRIVER = "Error loading library /env/lib/plugins/libOpenMMCUDA.so: libcuda.so.1: cannot open shared object file"
@@ -26,6 +23,9 @@ NO_TOOLKIT = "Error loading library /env/lib/plugins/libOpenMMCUDA.so: libnvrtc.
 @pytest.fixture
 def no_gpu(monkeypatch):
     """A machine with no GPU and no GPU platform. Failures that are appended stand for OpenMM's."""
+    from openmm_rare._engines import idle_gpus
+    from openmm_rare._engines.openmm import allocation
+
     for name in allocation._GPU_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(allocation, "present_gpu", lambda: None)
@@ -53,6 +53,14 @@ def test_a_job_with_a_gpu_does_not_go_to_the_cpu_unasked(tmp_path, monkeypatch, 
     assert run_molecule(tmp_path, "Reference", **system).result["device"] == "CPU"
 
 
+def test_a_gpu_that_openmm_does_not_offer_stops_a_run(tmp_path):
+    """OpenMM is left with its Reference platform alone, as if no plugin had loaded."""
+    (tmp_path / "run.toml").write_text(tomlkit.dumps(SHORT))
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "0", "OPENMM_PLUGIN_DIR": str(tmp_path)}
+    done = cli("run", tmp_path / "run.toml", "--out", tmp_path / "out", "--workers", 1, env=environment)
+    assert (done.returncode, "has a GPU (CUDA_VISIBLE_DEVICES=0)" in done.stderr) == (2, True), done.stderr
+
+
 def test_a_plugin_that_fails_to_load_stops_a_run_unless_there_is_just_no_driver(tmp_path, monkeypatch, no_gpu):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     no_gpu.append(NO_DRIVER)
@@ -64,10 +72,10 @@ def test_a_plugin_that_fails_to_load_stops_a_run_unless_there_is_just_no_driver(
 
 def test_a_platform_that_opens_no_context_stops_a_run(tmp_path, monkeypatch, no_gpu):
     def refuse(*_):
-        raise idle_gpus.DeviceError("CUDA_ERROR_UNSUPPORTED_PTX_VERSION (222)")
+        raise DeviceError("CUDA_ERROR_UNSUPPORTED_PTX_VERSION (222)")
 
-    monkeypatch.setattr(idle_gpus, "GPU_PLATFORMS", ("CPU",))
-    monkeypatch.setattr(idle_gpus, "Device", lambda _: SimpleNamespace(context=refuse))
+    monkeypatch.setattr("openmm_rare._engines.idle_gpus.GPU_PLATFORMS", ("CPU",))
+    monkeypatch.setattr("openmm_rare._engines.idle_gpus.Device", lambda _: SimpleNamespace(context=refuse))
     with pytest.raises(InputError, match=r"UNSUPPORTED_PTX_VERSION.*cuda-version"):
         run_molecule(tmp_path)
 
@@ -86,6 +94,11 @@ def test_a_gpu_gets_the_threads_of_its_job(monkeypatch):
     monkeypatch.setattr(mm, "Context", lambda *_: os.environ.get("OPENMM_CPU_THREADS"))
     assert Device("OpenCL", threads=3).context(None, None) == "3"
     assert "OPENMM_CPU_THREADS" not in os.environ
+
+
+def test_the_cores_of_a_job_are_those_that_slurm_gives_it(monkeypatch):
+    from openmm_rare._engines.openmm import allocation
+
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "1")
     assert allocation.job_cores() == 1
 
@@ -102,21 +115,6 @@ def test_files_open_where_they_cannot_be_locked(tmp_path):
             for own in ({}, {"HDF5_USE_FILE_LOCKING": "TRUE"})
         ]
     assert statuses == [0, 1]
-
-
-@pytest.mark.parametrize(
-    ("given", "sent"),
-    [
-        (["--gres=lscratch:50"], ["--gres=lscratch:50,gpu:1"]),
-        (["--gres-flags=enforce-binding"], ["--gres-flags=enforce-binding", "--gres=gpu:1"]),
-        (["--partition=A100-GPU"], ["--partition=A100-GPU", "--gres=gpu:1"]),
-        (["--gres=lscratch:50,gpu:a100:1"], ["--gres=lscratch:50,gpu:a100:1"]),
-        (["--gpus-per-node=1"], ["--gpus-per-node=1"]),
-        (["-G 1"], ["-G 1"]),
-    ],
-)
-def test_other_requests_keep_the_gpu(given, sent):
-    assert with_gpu("slurm", {"job_extra_directives": given})["job_extra_directives"] == sent
 
 
 @pytest.mark.skipif(not hasattr(mm, "PythonForce"), reason="this OpenMM has no PythonForce")
