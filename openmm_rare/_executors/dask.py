@@ -46,7 +46,7 @@ class DaskPool:
 
     def whereabouts(self, worker_id: str) -> str:
         if self._queue:
-            return self._queue.jobs.whereabouts(self._names[worker_id])
+            return self._queue.jobs.whereabouts(self._names.get(worker_id, ""))
         return f"See the log of the Dask worker at {worker_id}."
 
     def worker_ids(self) -> list[str]:
@@ -137,7 +137,10 @@ class DaskPool:
             return
         if isinstance(info, BaseException) or info.version != dask_worker.version():
             found = f"failed with {info!r}" if isinstance(info, BaseException) else f"has version {info.version}"
-            raise RunError(f"the worker at {worker_id} {found}. Start it in the environment of this command.")
+            if self._queue:
+                self._names |= {address: name for name, address in self._queue.workers().items()}
+            remedy = "Start it in the environment of this command."
+            raise RunError(f"the worker at {worker_id} {found}. {remedy} {self.whereabouts(worker_id)}")
         if not info.shares_directory:
             why = f"{info.host} cannot see or write to {self._directory}. Put --out on a file system that all share"
             if not (self._queue and self._registered):

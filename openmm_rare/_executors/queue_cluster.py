@@ -60,17 +60,22 @@ class QueueCluster:
         if self._error:
             raise self._error
 
+    def workers(self) -> dict[str, str]:
+        """Return the address of each connected worker, by name."""
+
+        async def read() -> dict[str, str]:
+            return {str(worker.name): address for address, worker in self.dask.scheduler.workers.items()}
+
+        return self.dask.sync(read)
+
     def _job(self, name: str) -> Any:
         scheduler = self.dask.scheduler
         return self.dask.job_cls(scheduler.contact_address or scheduler.address, name, **self.dask.new_spec["options"])
 
-    async def _workers(self) -> dict[str, str]:
-        return {str(worker.name): address for address, worker in self.dask.scheduler.workers.items()}
-
     def _tend(self) -> None:
         try:
             while not self._closing.is_set():
-                if not self.jobs.tend(time.monotonic(), self.dask.sync(self._workers)):
+                if not self.jobs.tend(time.monotonic(), self.workers()):
                     self._closing.wait(_TEND_SECONDS)
         except Exception as error:  # `check` raises it in the coordinator's thread
             self._error = error

@@ -11,6 +11,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import Future
+from pathlib import Path
 
 import openmm as mm
 import pytest
@@ -18,6 +19,7 @@ import tomlkit
 from queues import StandInQueue
 from support import LANGEVIN, WELL, changed, cli, long, run
 
+import openmm_rare
 from openmm_rare import InputError, Run, RunError
 from openmm_rare._executors import dispatcher
 from openmm_rare._executors.calls import CallResult, LostError
@@ -61,7 +63,7 @@ def command_line(tables, tmp_path):
 @on_linux
 @pytest.mark.parametrize(("scheduler", "directive"), [long("slurm", "#SBATCH --gres=gpu:1"), ("pbs", "ngpus=1")])
 def test_jobs_become_workers_and_end_with_the_run(tmp_path, queue, scheduler, directive):
-    tables = in_queue(changed(SHORT, stop={"md_steps": 1e4}), tmp_path, scheduler, job_extra_directives=["--qos=long"])
+    tables = in_queue(changed(SHORT, stop={"md_steps": 100}), tmp_path, scheduler, job_extra_directives=["--qos=long"])
     assert command_line(tables, tmp_path).returncode == 0
     assert Run(tmp_path / "out").result["scheduling"]["tasks"] > 1
     assert directive in (queue.folder / "1.sh").read_text()
@@ -76,6 +78,15 @@ def test_jobs_connect_over_tls(tmp_path, queue):
     done = command_line(in_queue(tables, tmp_path, security=True, shared_temp_directory=str(tmp_path)), tmp_path)
     assert done.returncode == 0
     assert "tls://" in (queue.folder / "1.sh").read_text()
+
+
+@on_linux
+def test_tls_comes_with_the_extra_and_its_lack_is_explained(tmp_path, queue, monkeypatch):
+    project = tomlkit.parse((Path(openmm_rare.__file__).parent.parent / "pyproject.toml").read_text())["project"]
+    monkeypatch.setitem(sys.modules, "cryptography", None)
+    with pytest.raises(InputError, match=r"cluster\.options: .*`cryptography` is required"):
+        run(in_queue(SHORT, tmp_path, security=True), tmp_path / "out")
+    assert any(name.startswith("cryptography") for name in project["optional-dependencies"]["cluster"])
 
 
 @on_linux
@@ -162,6 +173,18 @@ def test_a_node_with_its_own_folder_in_place_of_the_run_directory_is_refused(tmp
     assert queue.jobs() == []
 
 
+@on_linux
+@pytest.mark.long
+def test_a_worker_without_this_package_is_named_with_its_log(tmp_path, queue):
+    (tmp_path / "openmm_rare.py").write_text("raise ImportError('not installed')")
+    options = LOOPBACK | {"local_directory": str(tmp_path), "job_script_prologue": [f"export PYTHONPATH={tmp_path}"]}
+    with (
+        contextlib.closing(DaskPool("slurm", options, 1, tmp_path)) as pool,
+        pytest.raises(RunError, match=r"not installed.*environment of this command.*job 1\. Its log"),
+    ):
+        Dispatcher(pool, lambda: False).call(lambda _: "done", lambda: None)
+
+
 class Leaving:
     """A pool whose workers leave when they get a call, until `losses` have. A newcomer may take each one's place."""
 
@@ -189,6 +212,16 @@ def test_a_call_outlasts_many_jobs_that_expire_together_but_may_not_kill_every_n
     assert (workers.call(None, lambda: None), workers.warnings) == ("done", [])
     with pytest.raises(RunError, match="again and again"):
         Dispatcher(Leaving(1, 19, replaced=True), lambda: False).call(None, lambda: None)
+
+
+def test_a_new_worker_at_the_address_of_an_old_one_is_sent_the_system():
+    pool, sent = Leaving(1, 0, replaced=False), []
+    pool.submit = lambda *arguments: sent.append(bool(arguments[2])) or Leaving.submit(pool, *arguments)
+    (workers := Dispatcher(pool, lambda: False)).set_worker("the system")
+    for pool.ids in (["0"], ["0"], [], ["0"]):
+        if workers.worker_ids():
+            workers.call(None, lambda: None)
+    assert sent == [True, False, True]
 
 
 @pytest.mark.parametrize(

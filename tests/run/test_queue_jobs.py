@@ -102,6 +102,14 @@ def test_jobs_that_end_before_they_connect_are_replaced_and_then_given_up(queue,
     assert queue.submissions == 3
 
 
+def test_tracebacks_do_not_hide_the_cause(queue):
+    frames = "Traceback (most recent call last):\n" + '  File "core.py", line 1, in start\n    raise\n' * 9
+    chained = "\nThe above exception was the direct cause of the following exception:\n\n"
+    tended = Tended(queue, 1)
+    tended.end(1, "FAILED", f"{frames}ValueError: no ib0\n{chained}{frames}RuntimeError: no nanny\n" * 2)
+    assert tended.warnings.endswith('ends: "ValueError: no ib0 | RuntimeError: no nanny"')
+
+
 @both_queues
 def test_a_job_that_runs_without_a_worker_is_cancelled(queue, commands):
     tended = Tended(queue, 2, commands)
