@@ -122,7 +122,8 @@ def test_a_prologue_that_fails_ends_the_run_with_its_log(tmp_path, queue):
 
 
 @on_linux
-def test_a_run_that_loses_its_last_job_commits_and_can_be_resumed(tmp_path, queue, short_pauses, monkeypatch):
+@pytest.mark.parametrize("in_step", [True, long(False)])
+def test_a_run_that_loses_its_last_job_commits_and_can_be_resumed(tmp_path, queue, short_pauses, monkeypatch, in_step):
     def cancel(result):
         if result["md_steps"] and not seen:
             (tmp_path / "broken").touch()
@@ -135,7 +136,7 @@ def test_a_run_that_loses_its_last_job_commits_and_can_be_resumed(tmp_path, queu
     monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 0.1)
     tables = in_queue(SHORT, tmp_path, job_script_prologue=[f"[ -e {tmp_path}/broken ] && echo no licence && exit 1"])
     with pytest.raises(RunError, match=r"no worker is left.*no licence"):
-        run(tables, tmp_path / "out", "Reference", progress=cancel)
+        run(changed(tables, cluster__asynchronous=not in_step), tmp_path / "out", "Reference", progress=cancel)
     result = Run(tmp_path / "out").result
     assert (result["md_steps"], queue.jobs()) == (seen[-1], [])
     assert re.search(r"Job 1 ended as CANCELLED.*Job 4 ended as FAILED", " ".join(result.warnings))
