@@ -1,5 +1,5 @@
 # conda env create -f environment.yml && conda activate openmm-rare && pip install --no-deps .
-# For an NVIDIA GPU, add the line "- cuda-version=12.4", with the CUDA version that nvidia-smi shows on the GPU node.
+# For an NVIDIA GPU, add the line "- cuda-version<=12.6", with the CUDA version that nvidia-smi shows on the GPU node.
 name: openmm-rare
 channels:
   - conda-forge

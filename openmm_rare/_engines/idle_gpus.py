@@ -5,12 +5,8 @@ import openmm as mm
 from openmm_rare._engines.openmm import allocation
 from openmm_rare._engines.openmm.context import GPU_PLATFORMS, Device, DeviceError
 from openmm_rare._engines.openmm.gpus import opencl_is_on_the_host
+from openmm_rare._engines.openmm.remedies import driver_cuda_version, gpu_remedy
 from openmm_rare._errors import InputError
-
-_INSTALL = (
-    'Install OpenMM for your driver, whose CUDA version `nvidia-smi` shows: pip install "openmm[cuda12]" or '
-    '"openmm[cuda13]", or with conda a cuda-version that is no higher'
-)
 
 
 def refuse_idle_gpus(platform: str, compiled: bool) -> None:
@@ -28,16 +24,17 @@ def refuse_idle_gpus(platform: str, compiled: bool) -> None:
         message = f"this job has a GPU ({allocated}), but {platform} is faster than {working} for this system."
         raise InputError(f"{message} Ask the queue for no GPU, or give --platform {working}. {override}", "platform")
     gpu = allocated or allocation.present_gpu()
-    faults = failures if gpu else [failure for failure in failures if not allocation.means_no_gpu(failure)]
+    faults = allocation.faults_among(failures, has_gpu=bool(gpu))
     if not working and (gpu or faults):
         found = f"this job has a GPU ({gpu}), which OpenMM cannot use" if gpu else "a GPU platform is broken"
         cause = "; ".join(faults) or "this OpenMM has no platform for it"
-        raise InputError(f"{found}: {cause.rstrip('.')}. {_INSTALL}. {override}", "platform")
+        remedy = f"{gpu_remedy(faults, driver_cuda_version())} `openmm-rare doctor` tests the node."
+        raise InputError(f"{found}: {cause.rstrip('.')}. {remedy} {override}", "platform")
 
 
 def _tried_gpus() -> tuple[str | None, list[str]]:
     """Return the first GPU platform that opens a Context, if any does, and the failures so far."""
-    installed = {mm.Platform.getPlatform(index).getName() for index in range(mm.Platform.getNumPlatforms())}
+    installed = allocation.installed_platforms()
     system, failures = mm.System(), allocation.plugin_failures()
     system.addParticle(1.0)
     for name in GPU_PLATFORMS:

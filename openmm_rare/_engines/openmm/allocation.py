@@ -1,11 +1,14 @@
-"""The cores and GPUs that a job has been given, and why OpenMM may be unable to use the GPUs."""
+"""The cores and GPUs that a job has been given, and why OpenMM may be unable to use the GPUs.
+
+Importing OpenMM loads the GPUs' drivers, so only the functions that ask OpenMM do so.
+"""
 
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-import openmm as mm
 from loky import cpu_count
 
 _GPU_VARIABLES = (
@@ -50,12 +53,21 @@ def present_gpu() -> str | None:
     return None
 
 
+def installed_platforms() -> list[str]:
+    """Return the names of the platforms that OpenMM has loaded."""
+    import openmm as mm
+
+    return [mm.Platform.getPlatform(index).getName() for index in range(mm.Platform.getNumPlatforms())]
+
+
 def plugin_failures() -> list[str]:
     """Return why each of OpenMM's GPU platforms has failed to load."""
+    import openmm as mm
+
     failures = mm.Platform.getPluginLoadFailures()
     return [text for text in failures if re.search(r"OpenMM(CUDA|HIP|OpenCL)\.\w+:", text.partition(": ")[0] + ":")]
 
 
-def means_no_gpu(failure: str) -> bool:
-    """Return whether a failure is only what a machine without a GPU gives."""
-    return bool(_NO_GPU.search(failure))
+def faults_among(failures: Iterable[str], has_gpu: bool) -> list[str]:
+    """Return the failures of GPU platforms, less those that are to be expected if there is no GPU."""
+    return [failure for failure in failures if has_gpu or not _NO_GPU.search(failure)]
