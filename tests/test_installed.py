@@ -42,8 +42,8 @@ def test_an_installed_copy_runs_a_protocol_by_name(tmp_path, source):
         [*PIP, "install", *OFFLINE, "--no-compile", "--target", site, source(tmp_path / "source")], check=True
     )
 
-    def output(*words):
-        environment = os.environ | {"PYTHONPATH": str(site)}
+    def output(*words, **variables):
+        environment = os.environ | {"PYTHONPATH": str(site)} | variables
         return subprocess.run(words, cwd=tmp_path, env=environment, check=True, capture_output=True, text=True).stdout
 
     assert output(sys.executable, "-c", "import openmm_rare; print(openmm_rare.__file__)").startswith(str(site))
@@ -54,5 +54,8 @@ def test_an_installed_copy_runs_a_protocol_by_name(tmp_path, source):
     output(script, "run", "double-well-tis", "--out", out, *options)
     assert Run(out).result["md_steps"] >= 2000
     assert (out / "report.html").exists()
+    if source is wheel:
+        places = {"SLURM_JOB_ID": "", "PBS_JOBID": "", "PATH": str(site)}  # so that no queue is found
+        assert "Nothing must change" in output(script, "doctor", out, "--platform", "Reference", **places)
     assert (site / "openmm_rare/py.typed").exists()
     assert (site / "openmm_rare/_data/systems/ion_pair.pdb").exists()

@@ -3,8 +3,11 @@ import re
 import tomllib
 from pathlib import Path
 
+import pytest
 import yaml
+from packaging.requirements import Requirement
 
+from openmm_rare._engines.openmm.remedies import gpu_remedy
 from openmm_rare._methods.presentations import PRESENTATIONS
 from openmm_rare._methods.registry import METHODS
 
@@ -20,6 +23,7 @@ FLOORS = [
     {"_results"},
     {"_config", "_executors"},
     {"_runner"},
+    {"_doctor"},
     {"_cli"},
 ]
 LISTS_OF_METHODS = {"registry", "presentations"}  # the only modules that know the methods by name
@@ -74,6 +78,22 @@ def test_the_conda_environment_has_the_same_dependencies():
     wanted = project["dependencies"] + project["optional-dependencies"]["cluster"]
     listed = re.findall(r"^  - (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
     assert listed == ["python>=3.11", *wanted]
+
+
+@pytest.mark.parametrize(("driver", "without_plugin"), [((12, 6), "8.2.0"), ((13, 0), "8.3.1")])
+def test_the_extras_the_manual_and_the_messages_give_the_same_installs_of_cuda(driver, without_plugin):
+    """The toolkit must be capped, and not fixed: conda has no OpenMM for CUDA 12.0 to 12.5, but one for 11.8."""
+    extra = f"cuda{driver[0]}"
+    (wanted,) = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"][extra]
+    assert Requirement(wanted).extras == {extra}
+    assert without_plugin not in Requirement(wanted).specifier
+    plugin, compiler, cap = re.findall(r'"(.*?)"', gpu_remedy([], driver))
+    assert (plugin, cap) == (wanted, "cuda-version<={}.{}".format(*driver))
+    for page in ["docs/platforms.md", "README.md"][: 2 if extra == "cuda12" else 1]:
+        text = (ROOT / page).read_text()
+        assert f'pip install ".[{extra}]" "{compiler}"' in text
+        assert f"`- {cap}`" in text
+    assert '"- cuda-version<=' in (ROOT / "environment.yml").read_text()
 
 
 def test_the_conda_recipe_and_the_citation_agree_with_the_project():

@@ -71,6 +71,23 @@ def check(file: File, overrides: Overrides = None) -> None:
 
 
 @app.command()
+def doctor(
+    directory: Annotated[
+        Path, typer.Argument(metavar="[DIR]", help="Where runs will go. It need not exist, and is left as it is.")
+    ] = Path(),
+    platform: Annotated[str, typer.Option(help="Test only this one. Default: all that a run could choose.")] = "auto",
+) -> None:
+    """Test this node's platforms, GPUs, cores and file systems, and print what to change."""
+    with _reported():
+        from openmm_rare._cli.findings import print_findings
+        from openmm_rare._doctor.examination import examine
+
+        sound = print_findings(examine(directory, platform))
+    if not sound:
+        raise typer.Exit(1)
+
+
+@app.command()
 def status(directory: Directory) -> None:
     """Print the latest result of a run, finished or not."""
     with _reported():
