@@ -63,6 +63,7 @@ def _serve() -> None:
     """Read a call from standard input, and write its result to standard output."""
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    signal.alarm(int(2 * _SECONDS))  # ends a hang even if the command has been killed
     with os.fdopen(os.dup(1), "wb") as answer:
         os.dup2(2, 1)  # drivers print there
         function, arguments = pickle.load(sys.stdin.buffer)
