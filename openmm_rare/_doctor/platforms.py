@@ -11,7 +11,7 @@ from openmm_rare._engines.openmm import allocation
 from openmm_rare._engines.openmm.remedies import gpu_remedy
 from openmm_rare._errors import InputError
 
-# A hundred times or more what single-precision forces give
+# Fifty times or more what single-precision forces give
 _FORCE_ERROR, _ENERGY_ERROR, _REVERSAL_ERROR = 1e-2, 1e-3, 5e-3
 _FOR_SMALL_SYSTEMS = ("compiled", "Reference")
 _REINSTALL = "Install openmm-rare and OpenMM anew, in a fresh environment."
