@@ -109,7 +109,7 @@ class Segment:
 
     `frames` has a row for each frame: the order parameter, the state code, the flattened positions and the flattened
     velocities. The rows are in the order in which they were made, and the starting point is not among them. Many frames
-    of a large system come as `DiskFrames`, which is indexed like an array but whose coordinates are read-only.
+    of a large system come from a file. They are indexed like an array, but their coordinates are read-only.
 
     Check `stopped` before using it. If that is false, the segment ran into `max_frames`, or is `broken`.
 

@@ -16,11 +16,11 @@ from openmm_rare._engines.openmm.allocation import job_cores
 from openmm_rare._engines.openmm.context import GPU_PLATFORMS, Device
 from openmm_rare._engines.openmm.gpus import find_gpus, opencl_is_on_the_host
 from openmm_rare._engines.openmm.layouts import GridLayout, find_layout
+from openmm_rare._engines.openmm.overlapping import OverlappingEngine
 from openmm_rare._engines.openmm.packed import PackedEngine
 from openmm_rare._engines.openmm.sampler import ContextSampler
 from openmm_rare._engines.openmm.single import SingleEngine
 from openmm_rare._errors import InputError, suggest
-from openmm_rare._frames.disk import SpillDirectory
 from openmm_rare._systems.physics import LARGE, SMALL, Physics
 from openmm_rare._systems.supplied_variables import PotentialEnergy
 from openmm_rare._tags import stored
@@ -105,8 +105,11 @@ class Setup:
             return max(_COMPILED_COPIES, _BATCH_COORDINATES // (physics.atoms * physics.dimensions))
         return max(self.copies, 1 if physics.atoms >= LARGE else 8)
 
-    def engine(self, physics: Physics, seed: int, spill_directory: SpillDirectory | None = None) -> Engine:
-        """Build the engine: compiled, with one copy in a Context, or with many copies packed into one."""
+    def engine(self, physics: Physics, seed: int, large: bool = False) -> Engine:
+        """Build the engine: compiled, with one copy in a Context, or with many copies packed into one.
+
+        If the system counts as `large`, long segments go to a temporary file.
+        """
         if self.code is not None:
             from openmm_rare._engines.compiled.engine import CompiledEngine  # Numba is slow to import
 
@@ -115,7 +118,8 @@ class Setup:
             for measure in physics.classifier.kernel.measured:
                 if isinstance(measure, PotentialEnergy):
                     measure.use(self.device.context)
-            return SingleEngine(physics, self.device, seed, spill_directory)
+            overlaps = large and self.on_gpu and not physics.classifier.uses_velocities
+            return (OverlappingEngine if overlaps else SingleEngine)(physics, self.device, seed, large)
         layout = find_layout(physics, self.platform)
         assert layout is not None
         return PackedEngine(physics, self.device, seed, layout, self.copies)

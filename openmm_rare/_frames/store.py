@@ -26,7 +26,7 @@ class FrameStore:
         self.count += len(frames)
         self.loose_bytes += frames.nbytes
         if self.loose_bytes > LOOSE_BYTES:
-            self.files.append(directory.write(np.concatenate(self.loose)))
+            self.files.append(directory.write(self.loose))
             self.loose, self.loose_bytes = [], 0
 
     def take(self, rows: Array, directory: SpillDirectory) -> Array:

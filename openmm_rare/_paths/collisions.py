@@ -11,7 +11,7 @@ import numpy as np
 
 from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.base import Ending, Propagate, Segment, Snapshot, Until
-from openmm_rare._frames.disk import FrameWriter
+from openmm_rare._frames.scratch import frame_writer
 from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.path import Path
@@ -43,7 +43,7 @@ def _segment_with_collisions(request: Propagate, context: MoveContext, random: n
     The starting frame's own chance of a collision goes with the backward half of a path, so that it counts once.
     """
     start, backward = request.start, request.backward
-    writer, length = FrameWriter(context.spill_directory), 0
+    writer, length = frame_writer(context.large), 0
     if backward and random.random() < CHANCE:
         start = _collided(start, context, random) or start
     while True:

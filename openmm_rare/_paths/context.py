@@ -10,7 +10,6 @@ from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._engines.base import Ending, Sampler, Segment, Snapshot
 from openmm_rare._errors import InputError
-from openmm_rare._frames.disk import SpillDirectory
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.path import Path
@@ -55,7 +54,7 @@ class MoveContext:
     takes_batches: bool = False  # whether the engine takes a `TrialBatch`
     batch_size: int = 1
     sampler: Sampler | None = None  # if the physics has a coordinate
-    spill_directory: SpillDirectory | None = None  # if the system is large
+    large: bool = False  # whether long trials are too large for memory
 
     @property
     def kT(self) -> float | None:

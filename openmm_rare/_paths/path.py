@@ -13,7 +13,7 @@ import numpy as np
 from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import REACTANT, FrameClassifier
 from openmm_rare._engines.base import Segment, Snapshot
-from openmm_rare._frames.disk import in_chunks
+from openmm_rare._frames.filed import in_chunks
 from openmm_rare._frames.layout import COORDINATES, ORDER, STATE, lambda_max_of, phase_space
 from openmm_rare._tags import stored
 

@@ -4,30 +4,50 @@ from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from openmm_rare._frames.disk import DiskFrames, FrameWriter, SpillDirectory
+import numpy as np
+
+from openmm_rare._arrays import Array
+from openmm_rare._frames.disk import DiskFrames, SpillDirectory
+from openmm_rare._frames.filed import NOT_KEPT, in_chunks
+from openmm_rare._frames.layout import COORDINATES
 from openmm_rare._paths.path import Piece
+from openmm_rare._paths.sparse import SparsePath
 
 
-def spill(value: Any, spill_directory: SpillDirectory) -> None:
-    """Move the frames of all paths within dataclasses, lists and tuples to disk.
+def spill(value: Any, spill_directory: SpillDirectory, single_precision: bool = False) -> None:
+    """Move the new frames of all paths within dataclasses, lists and tuples to one new file of the run directory.
 
-    Those in memory go into one new file. New files of the directory that none of these paths uses are removed.
+    Of a `SparsePath`, only the frames that it keeps are written.
     """
-    pieces: list[Any] = list({id(piece): piece for piece in _pieces(value)}.values())
-    if loose := [piece for piece in pieces if not isinstance(piece.frames, DiskFrames)]:
-        writer, start = FrameWriter(spill_directory, limit=0), 0
-        for piece in loose:
-            writer.add(piece.frames)
-        frames = writer.frames()
-        for piece in loose:
-            piece.frames = frames[start : start + len(piece.frames)]
-            start += len(piece.frames)
-    spill_directory.settle({piece.frames.file.name for piece in pieces})
+    loose: dict[int, tuple[Any, Array]] = {}
+    for piece, kept in _pieces(value):
+        if not isinstance(piece.frames, DiskFrames):
+            loose[id(piece)] = piece, kept | loose.get(id(piece), (piece, False))[1]
+    if not loose:
+        return
+    chunks = (chunk for piece, kept in loose.values() for chunk in _kept_chunks(piece.frames, kept))
+    file, start = spill_directory.write(chunks, single_precision), 0
+    for piece, kept in loose.values():
+        rows = np.where(kept, start + np.cumsum(kept) - 1, NOT_KEPT)
+        readings = piece.frames[:, :COORDINATES].copy()
+        piece.frames = DiskFrames(readings, rows, piece.frames.shape[1], file, spill_directory.directory)
+        start += int(kept.sum())
 
 
-def _pieces(value: Any) -> Iterator[Piece]:
-    if isinstance(value, Piece):
-        yield value
+def _kept_chunks(frames: Array, kept: Array) -> Iterator[Array]:
+    if kept.all():
+        return in_chunks(frames)
+    return (np.asarray(frames[row : row + 1]) for row in np.flatnonzero(kept).tolist())
+
+
+def _pieces(value: Any) -> Iterator[tuple[Piece, Array]]:
+    """Yield every piece, with a mask of its frames that are needed."""
+    if isinstance(value, SparsePath):
+        kept = np.isin(np.arange(value.length), value.kept)
+        ends = np.cumsum([len(piece.frames) for piece in value.pieces])
+        yield from zip(value.pieces, np.split(kept, ends[:-1]), strict=True)
+    elif isinstance(value, Piece):
+        yield value, np.ones(len(value.frames), dtype=bool)
     elif isinstance(value, list | tuple):
         for item in value:
             yield from _pieces(item)

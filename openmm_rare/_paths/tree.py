@@ -6,8 +6,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from openmm_rare._arrays import Array
-from openmm_rare._frames.disk import FrameWriter, SpillDirectory
+from openmm_rare._frames.disk import SpillDirectory
 from openmm_rare._frames.layout import lambda_max_of, phase_space
+from openmm_rare._frames.scratch import frame_writer
 from openmm_rare._frames.store import FrameStore
 from openmm_rare._paths.path import Path, Piece
 from openmm_rare._tags import stored
@@ -132,7 +133,7 @@ class Tree:
             last, length = int(level.points.rows[index]), int(level.points.traces[index])
             spans.append(np.arange(last + 1 - length, last + 1))
             index = int(level.points.parents[index])
-        writer = FrameWriter(None if in_memory else directory)
+        writer = frame_writer(large=not in_memory)
         for chunk in self._frames_of(np.concatenate(spans[::-1]), directory):
             writer.add(chunk)
         frames = writer.frames()

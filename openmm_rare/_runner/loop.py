@@ -145,6 +145,9 @@ class Loop:
             run_state.record_history(found)
             goal = Goal(self._job.stop.relative_error, run_state.steps_left)
             run_state.state = run_state.method.next_epoch(run_state.state, run_state.accumulator, goal)
+            if (workers := len(self._dispatcher.worker_ids())) > self._setup.workers:  # more have joined a cluster
+                self._setup = replace(self._setup, workers=workers)
+                run_state.state = run_state.method.fitted(run_state.state, self._setup.capacity)
             run_state.catch_up()
         self._schedule.advance(min(_TIME_SLICE_SECONDS, seconds, self._clock.left()))
 

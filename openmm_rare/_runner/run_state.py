@@ -49,7 +49,8 @@ class RunState:
         """
         self._job, self.store, self.problem, self.method = job, store, problem, method
         self._of_search, self._step_limit = of_search, min(step_limit, job.stop.md_steps)
-        self.state: MethodState = store.state(MethodState, of_search) or method.begin(capacity)
+        stored = store.state(MethodState, of_search)
+        self.state: MethodState = method.begin(capacity) if stored is None else method.fitted(stored, capacity)
         self.accumulator: Accumulator = method.accumulator()
         self.paths_at_once = job.sampling.spec.paths_at_once
         self.task_ids: set[int] = set()  # of the tasks under way

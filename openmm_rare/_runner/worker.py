@@ -61,7 +61,7 @@ class Worker:
 
     def __init__(self, problem: Problem, tables: Mapping[str, Table], setup: Setup, files: SpillDirectory) -> None:
         self._problem, self._tables, self._setup, self._files = problem, tables, setup, files
-        self._spill_directory = None if problem.small else files  # a small system's paths stay in memory
+        self._large = not problem.small  # a small system's paths stay in memory
         self._engine: Engine | None = None
         self._sampler: Sampler | None = None
 
@@ -84,16 +84,17 @@ class Worker:
             takes_batches=engine.takes_batches,
             batch_size=self._setup.batch_size(physics),
             sampler=self._sampler,
-            spill_directory=self._spill_directory,
+            large=self._large,
         )
         steps_per_frame = physics.dynamics.steps_per_frame
         task_context = TaskContext(context, self._tables, pause, self._files, steps_per_frame, task.paths_wanted)
-        routines = [work_unit.advance(self._problem, task.plan, task_context) for work_unit in task.work_units]
         with _no_collection(), exceptions_shown():
-            drive(engine, routines, worker_context.halted)
+            for work_units in self._turns(task.work_units):
+                routines = [unit.advance(self._problem, unit.own_plan(task.plan), task_context) for unit in work_units]
+                drive(engine, routines, worker_context.halted)
         dropped = time.monotonic() - last_pause_check if worker_context.halted() else 0.0
-        if self._spill_directory is not None:
-            spill((task.work_units, task_context.paths), self._spill_directory)
+        if self._large:
+            spill((task.work_units, task_context.paths), self._files, single_precision=physics.atoms >= LARGE)
         return TaskResult(
             work_units=task.work_units,
             records=task_context.records(),
@@ -104,6 +105,16 @@ class Worker:
             exceptions=take_exceptions(),
         )
 
+    def _turns(self, work_units: WorkUnits) -> list[WorkUnits]:
+        """Return the groups of work units that run side by side, in their order.
+
+        One copy of a large system takes one at a time, the slowest first. Then most of its new paths are replaced again
+        before the task ends, and are never written.
+        """
+        if self._problem.small or self._setup.copies > 1:
+            return [work_units]
+        return [[work_unit] for work_unit in sorted(work_units, key=lambda unit: getattr(unit, "cycle", 0))]
+
     def _ready_engine(self, task: Task, worker_context: WorkerContext) -> Engine:
         """Return the engine, reset for a task. It is built on first use."""
         physics = self._problem.physics
@@ -112,7 +123,7 @@ class Worker:
             # pages back to the kernel, and faulting them in again costs more than the dynamics of a small system.
             np.empty(30 * 2**20, dtype=np.uint8)
             setup = self._setup.for_local_rank(physics, worker_context.local_rank, worker_context.threads)
-            self._engine = setup.engine(physics, task.seed, self._spill_directory)
+            self._engine = setup.engine(physics, task.seed, self._large)
             self._sampler = setup.sampler(physics, task.seed) if physics.coordinate else None
             worker_context.gpu = setup.device.gpu
         seed = task.seed if task.reseed and physics.atoms < LARGE else None

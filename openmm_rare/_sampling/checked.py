@@ -44,6 +44,9 @@ class CheckedMethod(Method[MethodState, CheckedAccumulator]):
     def begin(self, capacity: Capacity) -> MethodState:
         return self.method.begin(capacity)
 
+    def fitted(self, state: MethodState, capacity: Capacity) -> MethodState:
+        return self.method.fitted(state, capacity)
+
     def accumulator(self) -> CheckedAccumulator:
         return CheckedAccumulator(self.method.accumulator(), Evidence(self.problem))
 

@@ -5,12 +5,13 @@ worker and in as many time slices as the clock requires. Between epochs the meth
 and plans again. Plans never depend on the clock or on which worker did what.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
@@ -68,6 +69,10 @@ class WorkUnit(ABC, Generic[PlanT]):
     def advance(self, problem: Problem, plan: PlanT, task: TaskContext) -> Routine[None]:
         """Work and record, until it is finished or the task pauses."""
 
+    def own_plan(self, plan: PlanT) -> PlanT:
+        """Return the plan that it is to advance under, when the epoch has `plan`."""
+        return plan
+
     def current_paths(self) -> Mapping[int, Path]:
         """Return the path that it holds in each ensemble, by the ensemble's number in the records."""
         return {}
@@ -83,9 +88,21 @@ class Replica(WorkUnit[CyclePlanT]):
 
     index: int
     cycle: int = field(default=0, kw_only=True)
+    first_cycle: int = field(default=0, kw_only=True)  # of production that counts. One that was added late has waited
 
     def finished(self, plan: CyclePlanT) -> bool:
         return self.cycle >= plan.cycles
+
+    def own_plan(self, plan: CyclePlanT) -> CyclePlanT:
+        if plan.phase is Phase.PRODUCTION and self.cycle < self.first_cycle:
+            return replace(plan, phase=Phase.BURN_IN, cycles=min(plan.cycles, self.first_cycle))
+        return plan
+
+    def copied(self, index: int, plan: CyclePlanT, burn_in: int) -> Self:
+        """Return a new replica in the same state, whose cycles count once it has made `burn_in` of its own."""
+        new = copy.deepcopy(self)
+        new.index, new.first_cycle = index, self.cycle + (burn_in if plan.phase is Phase.PRODUCTION else 0)
+        return new
 
     def key(self, plan: CyclePlanT) -> RecordKey:
         """Return the key of the records that it makes now."""
@@ -114,6 +131,20 @@ class DivisibleReplica(Replica[CyclePlanT]):
 
 
 WorkUnits = list[Any]  # of one epoch. Each is a `WorkUnit` for the type of that epoch's plan
+
+
+def resized(work_units: WorkUnits, count: int, copied: Callable[[Any, int], Any]) -> WorkUnits:
+    """Return the first `count` work units. Any that are missing are made from the others by `copied(one, index)`."""
+    added = (copied(work_units[index % len(work_units)], index) for index in range(len(work_units), count))
+    return [*work_units[:count], *added]
+
+
+def resized_replicas(state: "MethodState", count: int, burn_in: int) -> WorkUnits:
+    """Return `count` replicas for a state. None is dropped once production has begun, since its samples count."""
+    plan = cast(CyclePlan, state.plan)
+    if plan.phase is Phase.PRODUCTION:
+        count = max(count, len(state.work_units))
+    return resized(state.work_units, count, lambda replica, index: replica.copied(index, plan, burn_in))
 
 
 @stored("method.state")
@@ -197,6 +228,10 @@ class Method(ABC, Generic[StateT, AccumulatorT]):
     @abstractmethod
     def begin(self, capacity: Capacity) -> StateT:
         """Return the state at the start of the first epoch."""
+
+    def fitted(self, state: StateT, capacity: Capacity) -> StateT:
+        """Return the state with as many work units as suit the machine. No task may be under way."""
+        return state
 
     @abstractmethod
     def accumulator(self) -> AccumulatorT:

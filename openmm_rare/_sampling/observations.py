@@ -6,7 +6,10 @@ from enum import IntEnum
 
 import numpy as np
 
+from openmm_rare._arrays import Array
+from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.sparse import SparsePath
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import INSIDE, Phase, RecordKey, Table
@@ -17,6 +20,7 @@ from openmm_rare._systems.physics import Physics
 ENERGIES = Table([("ensemble", "i2"), ("reach", "f8"), ("weight", "f8"), ("energy", "f8")])
 
 INTERIOR_FRAMES = 4  # that are kept of a path
+OBSERVED_SHARE = 1 / 8  # of sparse paths, that keep the frames for analysis
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _FRAMES, _FRAME_BYTES = 40_000, 2**26  # by default, each time that the run doubles
 
@@ -38,8 +42,21 @@ def frames_table(physics: Physics) -> Table:
     return Table([*path, ("role", "i1"), ("interface", "i2"), *phase], {"role": Role})
 
 
+def crossing_frames(path: Path, classifier: FrameClassifier, interfaces: Sequence[float] | Array) -> Array:
+    """Return the path's first frame beyond each interface, or its length where it has none."""
+    return np.searchsorted(np.maximum.accumulate(classifier.progress(path.order(), path.state())), interfaces)
+
+
+def interior_frames(path: Path, offset: float) -> list[int]:
+    """Return `INTERIOR_FRAMES` frames at even distances between a path's ends. `offset` is uniform in [0, 1)."""
+    return [1 + int((mark + offset) * (path.length - 2) / INTERIOR_FRAMES) for mark in range(INTERIOR_FRAMES)]
+
+
 class Observer:
-    """Records the energies and frames of one replica's paths in production."""
+    """Records the energies and frames of one replica's paths in production.
+
+    If they are `sparse`, only some have the frames, so it looks at more cycles.
+    """
 
     def __init__(
         self,
@@ -49,6 +66,7 @@ class Observer:
         replica: int,
         replicas: int,
         stream: Stream,
+        sparse: bool = False,
     ) -> None:
         self._task, self._replica, self._stream = task, replica, stream
         self._classifier, self._interfaces = problem.physics.classifier, np.array(interfaces)
@@ -58,6 +76,9 @@ class Observer:
         if frames is None:
             frames = min(_FRAMES, 2 * _FRAME_BYTES // problem.physics.frame_bytes)
         self._cycles = frames / (replicas * max(len(interfaces), 1) * (INTERIOR_FRAMES + 2))  # kept in each doubling
+        self._sparse = sparse
+        if sparse:
+            self._cycles /= OBSERVED_SHARE
 
     def takes_frames(self, cycle: int) -> bool:
         """Return whether a cycle's frames are kept.
@@ -74,6 +95,8 @@ class Observer:
         reach = math.inf if self._classifier.is_product(path.end) else path.lambda_max
         # A [0-] path changes its energy on the way, so the frames take turns.
         frame = min(1 + int(cycle * _GOLDEN % 1 * (path.length - 2)), path.length - 1)
+        if isinstance(path, SparsePath):
+            frame = path.pick(np.arange(1, path.length - 1), cycle) if ensemble == INSIDE else 1
         energy = self._task.context.momenta.energy(path.snapshot(frame))
         key = RecordKey(Phase.PRODUCTION, cycle, self._replica)
         self._task.record("energies", key, ensemble=ensemble, reach=reach, weight=weight, energy=energy)
@@ -84,15 +107,17 @@ class Observer:
         They are its first frame beyond its own interface, or beyond each interface if it reacts, and with `interior` a
         few from all along it.
         """
-        progress = self._classifier.progress(path.order(), path.state())
+        if self._sparse and not self._is_observed(cycle, ensemble, path):
+            return
         reactive = self._classifier.is_product(path.end)
-        firsts = np.searchsorted(np.maximum.accumulate(progress), self._interfaces).tolist()
+        firsts = crossing_frames(path, self._classifier, self._interfaces).tolist()
         crossed = 0 if ensemble == INSIDE else sum(first < path.length for first in firsts)
         numbers = () if ensemble == INSIDE else range(len(firsts)) if reactive else (ensemble,)
         kept = [(Role.CROSSING, number, firsts[number]) for number in numbers]
         if interior:
-            marks = np.arange(INTERIOR_FRAMES) + self._stream.at(cycle, ensemble - INSIDE).random()
-            kept += [(Role.INTERIOR, -1, 1 + int(mark * (path.length - 2) / INTERIOR_FRAMES)) for mark in marks]
+            offset = self._stream.at(cycle, ensemble - INSIDE).random()
+            inner = path.observed.tolist() if isinstance(path, SparsePath) else interior_frames(path, offset)
+            kept += [(Role.INTERIOR, -1, frame) for frame in inner]
         key = RecordKey(Phase.PRODUCTION, cycle, self._replica)
         for role, number, frame in kept:
             point = self._task.context.momenta.on_step(path.snapshot(frame))
@@ -109,3 +134,9 @@ class Observer:
                 positions=point.positions.copy(),
                 velocities=point.velocities.copy(),
             )
+
+    def _is_observed(self, cycle: int, ensemble: int, path: Path) -> bool:
+        """Return whether a path is looked at, among sparse ones. A whole one has the same chance as they have."""
+        if isinstance(path, SparsePath):
+            return bool(len(path.observed))
+        return self._stream.at(cycle, ensemble - INSIDE).random(2)[1] < OBSERVED_SHARE

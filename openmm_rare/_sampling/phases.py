@@ -8,7 +8,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._sampling.contract import (
@@ -22,6 +22,7 @@ from openmm_rare._sampling.contract import (
     Reader,
     StateT,
     WorkUnits,
+    resized_replicas,
 )
 from openmm_rare._sampling.diagnostics import capped_warnings, not_finite_warnings
 from openmm_rare._sampling.problem import Problem
@@ -79,6 +80,10 @@ class Bootstrapper(ABC):
         """Take in a finished round. Return the next, or None if the bootstrap is complete."""
 
     @abstractmethod
+    def fit(self, problem: Problem, like: Self, work_units: WorkUnits) -> WorkUnits:
+        """Take the size of `like`, a new bootstrap for another machine. Return the present round's work units."""
+
+    @abstractmethod
     def assess(self, problem: Problem, plan: Plan, work_units: WorkUnits) -> MethodResult:
         """Say how far it has come, and why there is no estimate yet."""
 
@@ -122,6 +127,10 @@ class BootstrappedMethod(SamplingMethod[BootstrappedT, AccumulatorT], Generic[Bo
     ) -> MethodResult:
         """Return the estimates, once sampling has begun."""
 
+    def _fitted_replicas(self, state: BootstrappedT, plan: CyclePlanT) -> BootstrappedT:
+        """Return the state with the replicas that its bootstrap now asks for. By default their number is fixed."""
+        return state
+
     @property
     def _bootstrap_problem(self) -> Problem:
         """The problem as the bootstrap is to see it."""
@@ -131,6 +140,13 @@ class BootstrappedMethod(SamplingMethod[BootstrappedT, AccumulatorT], Generic[Bo
         bootstrap = self._new_bootstrap(capacity)
         plan, work_units = bootstrap.first_round(self._bootstrap_problem)
         return cast(BootstrappedT, self.state_type(plan, work_units, bootstrap))
+
+    def fitted(self, state: BootstrappedT, capacity: Capacity) -> BootstrappedT:
+        preparing, like = state.plan.phase is Phase.PREPARATION, self._new_bootstrap(capacity)
+        work_units = state.bootstrap.fit(self._bootstrap_problem, like, state.work_units if preparing else [])
+        if preparing:
+            return replace(state, work_units=work_units)
+        return self._fitted_replicas(state, cast(CyclePlanT, state.plan))
 
     def next_epoch(self, state: BootstrappedT, accumulator: AccumulatorT, goal: Goal) -> BootstrappedT:
         if state.plan.phase is not Phase.PREPARATION:
@@ -154,6 +170,15 @@ class MonteCarloMethod(BootstrappedMethod[BootstrappedT, CyclePlanT, Accumulator
     @abstractmethod
     def _tuned(self, plan: CyclePlanT, accumulator: AccumulatorT, first_cycle: int) -> CyclePlanT:
         """Return the plan with kick sizes that suit the acceptance in burn-in, from `first_cycle` on."""
+
+    @abstractmethod
+    def _wanted_replicas(self, state: BootstrappedT, plan: CyclePlanT) -> int:
+        """Return the number of replicas that suits the machine of the state's bootstrap."""
+
+    def _fitted_replicas(self, state: BootstrappedT, plan: CyclePlanT) -> BootstrappedT:
+        replicas = resized_replicas(state, self._wanted_replicas(state, plan), self.settings.burn_in)
+        changes: dict[str, Any] = {"replicas": len(replicas)} if hasattr(plan, "replicas") else {}
+        return replace(state, plan=replace(plan, **changes), work_units=replicas)
 
     def _reallocated(self, plan: CyclePlanT, accumulator: AccumulatorT) -> CyclePlanT:
         """Return the plan with its effort shared out anew, by the sums of its own phase."""

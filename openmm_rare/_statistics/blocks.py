@@ -1,8 +1,8 @@
 """Running sums over blocks of time, in bounded memory."""
 
 import itertools
-from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -90,9 +90,10 @@ class CycleSums:
 
     def __init__(self, replicas: int, columns: int) -> None:
         self._blocks = BlockSums(columns, np.float64)
-        self._open: dict[int, Array] = defaultdict(lambda: np.zeros((replicas, columns)))
+        self._columns = columns
+        self._open: dict[int, Array] = {}
         self._finished: Counter[int] = Counter()
-        self._replicas = replicas
+        self.replicas_in: Callable[[int], int] = lambda cycle: replicas  # to be replaced if their number grows
 
     def add(self, records: Array, column: Array | int, values: Array) -> None:
         """Add values to their cycles. Those of one replica, cycle and column must come in the order of their making."""
@@ -100,6 +101,8 @@ class CycleSums:
         order = np.argsort(records["cycle"], kind="stable")
         cycles, firsts = np.unique(records["cycle"][order], return_index=True)
         for cycle, rows in zip(cycles.tolist(), np.split(order, firsts[1:]), strict=False):
+            if cycle not in self._open:
+                self._open[cycle] = np.zeros((self.replicas_in(cycle), self._columns))
             np.add.at(self._open[cycle], (records["replica"][rows], columns[rows]), values[rows])
 
     def finish(self, records: Array) -> None:
@@ -111,7 +114,7 @@ class CycleSums:
 
         Call this only between deliveries of records, when those of a finished cycle have all been added.
         """
-        while self._finished[cycle := self._blocks.cycles] == self._replicas:
+        while self._finished[cycle := self._blocks.cycles] == self.replicas_in(cycle):
             del self._finished[cycle]
             self._blocks.add_cycle(self._open.pop(cycle))
         return self._blocks

@@ -58,13 +58,17 @@ def scatter(deviations: Array) -> Scatter:
         return Scatter(variance=0.0, freedom=deviations.size - 1.0, stretches=math.inf, drift=0.0)
     pairs = np.append(covariance, np.zeros(2 + blocks % 2)).reshape(-1, 2).sum(axis=1)
     window = max(1, int(np.argmax(pairs <= 0)))  # in pairs of lags
-    independent = deviations.size / min(4 * window - 1, blocks)
+    lengths = np.logical_or.accumulate(deviations != 0, axis=1).sum(axis=1)  # a replica may have been added late
+    if lengths.min() >= blocks / 2:
+        lengths[:] = blocks
+    independent = int(lengths.sum()) / min(4 * window - 1, blocks)
     variance = max(2 * pairs[:window].sum() - covariance[0], covariance[0]) / (1 - 1 / max(independent, 2))
     freedom = max(independent - 1, 1)
     if replicas > 1:
-        between = float(np.sum(deviations.sum(axis=1) ** 2)) * replicas / (replicas - 1)
+        effective = max(float(lengths.sum() ** 2 / np.sum(lengths**2)), 2.0)
+        between = float(np.sum(deviations.sum(axis=1) ** 2)) * effective / (effective - 1)
         if between > variance:
-            variance, freedom = between, replicas - 1
+            variance, freedom = between, effective - 1
     drift = 2 * deviations[:, : blocks // 2].sum() / math.sqrt(variance)
     stretches = blocks * covariance[0] / variance
     return Scatter(variance=float(variance), freedom=float(freedom), stretches=float(stretches), drift=float(drift))

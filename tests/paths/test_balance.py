@@ -9,6 +9,7 @@ import pytest
 from harness import LIMIT, drawn, evolved, world, worst_shift
 from support import long
 
+from openmm_rare._methods.retis.sparse_moves import SparseMoves
 from openmm_rare._methods.tps_rate.windows import fixed_move
 from openmm_rare._paths.ensembles.duration import DurationEnsemble
 from openmm_rare._paths.ensembles.fixed_length import FixedLengthEnsemble
@@ -24,8 +25,9 @@ from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shift import shift as shift_path
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.swap import swap
-from openmm_rare._paths.moves.wire_fence import WireFencingWeights, wire_fence
+from openmm_rare._paths.moves.wire_fence import WireFencingWeights, fence_frames, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
+from openmm_rare._paths.sparse import SparsePath
 
 LEVELS, CAP, LONGEST = (LAMBDA_A, -0.6, -0.2), 0.3, 10**5
 PARTIAL_LEVELS = (-0.8, -0.5, -0.2, 0.1)
@@ -140,6 +142,53 @@ def test_wire_fencing(kind, weigh, right):
     move = alone(lambda path, random: wire_fence(path, ensemble, CAP, 2, context, random))
     found = shift(kind, [excursions(kind, LEVELS[2])], move, 1500, 2, [functools.partial(weigh, level=LEVELS[2])])
     assert (found < LIMIT) == right
+
+
+def sparse_shift(kind, move, draws, rounds, weigh=None, chains=1000):
+    """The paths must keep their distribution, and so must the points that they have drawn."""
+    level, random, turns = LEVELS[2], np.random.default_rng(0), {}
+    ensemble = TisEnsemble(world(kind).classifier, level, LONGEST)
+    moves = SparseMoves(WireFencingWeights(ensemble.classifier, LEVELS, CAP, 2), draws, world(kind).context)
+
+    def step(paths, random):
+        turn = turns[id(paths)] = turns.get(id(paths), -1) + 1
+        path = (reverse(paths[0], ensemble).path if random.random() < 0.5 else None) or paths[0]
+        paths[0] = (yield from move(moves, path, ensemble, turn, random)).path or path
+
+    def next_point(path):
+        frames = fence_frames(path, level, CAP) if weigh else np.array(ensemble.shooting_points(path))
+        assert not len(frames) or path.pick(frames, 0) in path.kept
+        return path.reading(path.pick(frames, 0))[0] if len(frames) else 0
+
+    paths = drawn(excursions(kind, level), chains, random, weigh and functools.partial(weigh, level=level))
+    before = [[moves.thinned(path, ensemble, random)] for path in paths]
+    after = evolved(world(kind), before, step, rounds)
+    return max(worst_shift(before, after), worst_shift(before, after, next_point))
+
+
+def sparse_shot(moves, path, ensemble, turn, random):
+    return moves.shoot(path, ensemble, 1.0, turn, random)
+
+
+@pytest.mark.parametrize("draws", [1, long(3)])
+def test_shooting_from_points_that_are_drawn_in_advance(draws):
+    assert sparse_shift("langevin", sparse_shot, draws, rounds=6) < LIMIT
+
+
+def test_draws_that_forget_the_shooting_point_are_caught(monkeypatch):
+    of_path = SparsePath.of_path
+    monkeypatch.setattr(SparsePath, "of_path", lambda *arguments: of_path(*arguments[:4]))
+    assert sparse_shift("langevin", sparse_shot, 1, rounds=6) > LIMIT
+
+
+@pytest.mark.parametrize(("kind", "subpaths"), [("langevin", 1), ("brownian", 3), long("langevin", 2)])
+def test_wire_fencing_from_one_point_that_is_drawn_in_advance(kind, subpaths):
+    def move(moves, path, ensemble, turn, random):
+        trial = yield from moves.wire_fence(path, ensemble, subpaths, turn, random)
+        assert trial.path is None or LEVELS[2] <= trial.path.reading(trial.shooting_frame)[0] < CAP
+        return trial
+
+    assert sparse_shift(kind, move, 1, weigh=fence_weight, chains=1500, rounds=3) < LIMIT
 
 
 def test_the_fence_weights_are_those_of_the_rule():

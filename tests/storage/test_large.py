@@ -2,25 +2,30 @@
 
 import json
 import shutil
+import tempfile
 import tracemalloc
 
 import formats
 import mdtraj
 import numpy as np
 import pytest
-from support import LANGEVIN, WELL, Rig, assert_agrees, changed, cli, long, positions_of, run
+from support import LANGEVIN, WELL, WELL_RATE, Rig, assert_agrees, changed, cli, double_well, long, positions_of, run
 
 from openmm_rare import InputError, Run, RunError, Study
 from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._engines.choice import choose
 from openmm_rare._engines.openmm import single
-from openmm_rare._frames import disk
+from openmm_rare._frames import disk, scratch
 from openmm_rare._frames.layout import COORDINATES, STATE
+from openmm_rare._methods.retis import method as retis
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.spill import spill
 from openmm_rare._runner import loop, worker
 from openmm_rare._sampling import problem
 from openmm_rare._sampling.contract import MethodState
 from openmm_rare._sampling.records import Phase
+from openmm_rare._storage.checkpoint import read_checkpoint
+from openmm_rare._storage.manifest import read_manifest
 
 HOT = changed(
     WELL, dynamics=LANGEVIN | {"temperature": 0.5, "timestep": 0.05, "steps_per_frame": 4}, output={"paths": 5}
@@ -40,7 +45,7 @@ METHODS = {
 @pytest.fixture
 def large(monkeypatch):
     monkeypatch.setattr(problem, "SMALL", 0)
-    monkeypatch.setattr(disk, "HELD_BYTES", 200)
+    monkeypatch.setattr(scratch, "HELD_BYTES", 200)
 
 
 @pytest.mark.parametrize("method", [name if name in ("retis", "ffs") else long(name) for name in METHODS])
@@ -67,7 +72,7 @@ def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, m
 
     def in_memory(self, *arguments):
         initialize(self, *arguments)
-        self._spill_directory = None
+        self._large = False
 
     monkeypatch.setattr(worker.Worker, "__init__", in_memory)
     assert findings("memory") == on_disk
@@ -76,11 +81,59 @@ def test_paths_on_disk_give_the_run_that_paths_in_memory_give(tmp_path, large, m
 @pytest.mark.long
 def test_a_lean_flux_gives_the_rate_of_a_full_one(tmp_path, large, monkeypatch):
     """Here every tenth exit is a transition, so a wrong restart would show."""
-    monkeypatch.setattr(disk, "HELD_BYTES", 2**16)
+    monkeypatch.setattr(scratch, "HELD_BYTES", 2**16)
     tables = changed(HOT, dynamics__temperature=1, dynamics__friction=0.3, sampling__method="direct")
     full = run(changed(tables, stop__relative_error=0.01), tmp_path / "full").result.rate
     lean = run(changed(tables, stop__relative_error=0.025), tmp_path / "lean", "Reference", copies=1).result.rate
     assert_agrees(lean, full.value, full.stderr)
+
+
+@pytest.fixture
+def sparse(large, monkeypatch):
+    """Paths are thinned, and written in single precision after every few moves."""
+    monkeypatch.setattr(retis, "LARGE", 0)
+    monkeypatch.setattr(worker, "LARGE", 0)
+    monkeypatch.setattr(scratch, "HELD_BYTES", 2**16)
+    monkeypatch.setattr(disk, "sync", lambda path: None)
+    monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 0.1)
+
+
+@pytest.mark.parametrize("move", ["auto", long("shoot")])
+def test_retis_on_sparse_paths_gives_the_exact_rate_and_stores_few_frames(tmp_path, sparse, move):
+    tables = changed(
+        WELL, sampling={"method": "retis", "order": "x", "retis": {"move": move}}, stop__relative_error=0.1
+    )
+    run(changed(tables, stop={"md_steps": 2e6}), tmp_path / "out")
+    done = run(tables, tmp_path / "out")
+    assert_agrees(done.result.rate, WELL_RATE)
+    manifest = read_manifest(done.directory)
+    state = read_checkpoint(done.directory / manifest.checkpoint.name, MethodState)
+    paths = [path for replica in state.work_units for path in replica.paths if path.end == 1 and path.length > 50]
+    rows = np.concatenate([piece.frames.rows for path in paths for piece in path.pieces])
+    assert np.mean(rows >= 0) < 0.25
+    assert all(len(path) > 10 and path.xyz[-1, 0, 0] > 0.9 for path in done.paths())
+    profile = done.free_energy("x", bins=[np.linspace(-1.1, -0.1, 3)])
+    x = np.linspace(-1.1, -0.1, 2001)
+    weights = np.exp(-double_well(x) / 0.25)
+    resistance = np.exp(double_well(np.linspace(-0.9, 0.9, 3601)) / 0.25)
+    weights[400:] *= 1 - np.cumsum(resistance)[:1601] / resistance.sum()  # only what came from the reactant
+    expected = np.log(weights[:1000].sum() / weights[1000:].sum())
+    assert abs(profile["value"][1] - expected) < 3.5 * np.hypot(*profile["stderr"])
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        long(changed(HOT, dynamics=NVE)),
+        long(changed(HOT, system={"potential": "x^4 - 2*x^2 + 2*(y^2 - 1)^2", "start": [-1.0, 1.0]})),
+    ],
+    ids=["collisions and energies", "sub-basins"],
+)
+def test_no_part_of_retis_needs_a_frame_that_was_dropped(tmp_path, sparse, monkeypatch, tables):
+    monkeypatch.setattr(loop, "_TIME_SLICE_SECONDS", 0.03)
+    done = run(changed(tables, sampling={"method": "retis", "order": "x"}, stop={"relative_error": 0.3}), tmp_path)
+    assert done.result.rate and len(done.records("frames"))
+    assert len(done.records("energies" if tables["dynamics"]["kind"] == "nve" else "transfers"))
 
 
 def test_velocities_are_fetched_only_where_they_are_needed(monkeypatch):
@@ -99,25 +152,47 @@ def test_velocities_are_fetched_only_where_they_are_needed(monkeypatch):
         assert np.array_equal(segment.frames[known], full.frames[-len(known) :][known])
 
 
-def test_a_path_longer_than_memory_streams_and_a_damaged_one_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(disk, "HELD_BYTES", 2**18)
+def test_a_trial_longer_than_memory_goes_to_a_nameless_file_and_a_damaged_path_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch, "HELD_BYTES", 2**18)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     job = Study.from_file("dimer-high-tis", {"system.particles": 400})._job
     rig = Rig(Study(job), "CPU", 1)
-    rig.engine = choose(job.physics, job.start.positions, "CPU", 1, 1).engine(
-        job.physics, 1, disk.SpillDirectory(tmp_path)
-    )
+    rig.engine = choose(job.physics, job.start.positions, "CPU", 1, 1).engine(job.physics, 1, large=True)
     start = rig.thermal()
     tracemalloc.start()
     (segment,) = rig.segments(Propagate(start, Until(0), 1500, 0.5))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    (file,) = tmp_path.glob("states/*")
-    assert peak < file.stat().st_size / 10
+    assert peak < 1500 * job.physics.frame_bytes / 10
+    assert not list(tmp_path.iterdir())
     path = Path.of(segment)
-    assert positions_of(path.reversed().cut(3, 9)) == pytest.approx(positions_of(path)[-4:-10:-1])
+    positions = positions_of(path)
+    assert np.array_equal(positions_of(path.reversed().cut(3, 9)), positions[-4:-10:-1])
+    spill(path, disk.SpillDirectory(tmp_path), single_precision=True)
+    assert np.array_equal(positions_of(path), positions.astype(np.float32))
+    (file,) = tmp_path.glob("states/*")
     file.write_bytes(file.read_bytes()[:-8])
     with pytest.raises(RunError, match=file.name):
         path.snapshot(-1)
+
+
+@pytest.mark.parametrize("count", [1, 4, 5, 7, 8, 9, 30])
+@pytest.mark.parametrize("at_once", [1, 3, 20])
+def test_a_scratch_writer_gives_back_what_it_got(monkeypatch, count, at_once):
+    frames, writer = np.random.default_rng(0).random((count, 5)), scratch.ScratchWriter()
+    monkeypatch.setattr(scratch, "HELD_BYTES", 8 * frames[0].nbytes)
+    for first in range(0, count, at_once):
+        writer.add(frames[first : first + at_once])
+    found = writer.frames()
+    assert isinstance(found, np.ndarray) == (count <= 8)
+    assert np.array_equal(found, frames)
+
+
+def test_a_full_temporary_directory_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(scratch, "HELD_BYTES", 8)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
+    with pytest.raises(RunError, match=r"missing.*Set TMPDIR"):
+        scratch.ScratchWriter().add(np.zeros((2, 5)))
 
 
 @pytest.fixture(scope="module")

@@ -12,16 +12,16 @@ from openmm_rare._cv.classifier import BROKEN, REACTANT
 from openmm_rare._engines.base import Ending, Function, Propagate, Segment, Snapshot
 from openmm_rare._engines.openmm.context import POSITIONS, VELOCITIES, Device, get_state, is_blow_up, next_seed, read
 from openmm_rare._engines.openmm.probe import ContextProbe, integrator_velocities, stored_lead
-from openmm_rare._frames.disk import FrameWriter, SpillDirectory
 from openmm_rare._frames.layout import COORDINATES, ORDER, STATE, as_frames, phase_space
+from openmm_rare._frames.scratch import FrameWriter, frame_writer
 from openmm_rare._systems.physics import Physics
 
-_TURN_SECONDS = 0.2  # how long `advance` may keep a stop request waiting
+TURN_SECONDS = 0.2  # how long `advance` may keep a stop request waiting
 _BUFFER_BYTES = 2**18
 
 
 @dataclass(slots=True)
-class _Job:
+class Job:
     """The request in progress, and its frames so far."""
 
     request: Propagate
@@ -31,6 +31,16 @@ class _Job:
     length: int = 0
     lambda_max: float = -math.inf
 
+    def ending_at(self, order: float, state: int) -> Ending | None:
+        """Note the readings of the newest frame. Return how it ends the segment, or None if it does not."""
+        if order > self.lambda_max and state != REACTANT:
+            self.lambda_max = order
+        if state == BROKEN:
+            return Ending.BROKEN
+        if self.request.until.holds(order, state):
+            return Ending.STOPPED
+        return Ending.LIMIT if self.length >= self.request.max_frames else None
+
 
 class SingleEngine:
     """An `Engine` that runs one segment at a time, and tests the stop rule after every frame."""
@@ -38,22 +48,14 @@ class SingleEngine:
     takes_batches = False
     needs_forces = True
 
-    def __init__(
-        self, physics: Physics, device: Device, seed: int, spill_directory: SpillDirectory | None = None
-    ) -> None:
-        self._physics, self._spill_directory = physics, spill_directory
-        self._device = device
+    def __init__(self, physics: Physics, device: Device, seed: int, large: bool = False) -> None:
+        self._physics, self._device, self._large = physics, device, large
         self._lead = stored_lead(physics)
         # OpenMM writes straight into frames of three dimensions. For a small molecule even making a view counts.
         width = COORDINATES + 6 * physics.atoms
-        # With a spill directory, a short segment is copied out once, and a long one goes from here to the disk.
-        if spill_directory is None:
-            rows = max(1, _BUFFER_BYTES // (8 * width))
-        else:
-            rows = spill_directory.held_bytes // (8 * width) + 1
-        self._buffer = np.zeros((rows, width))
+        self._buffer = np.zeros((max(1, _BUFFER_BYTES // (8 * width)), width))
         self._rows = [(row, *phase_space(row, 3)) for row in self._buffer]
-        self._job: _Job | None = None
+        self._job: Job | None = None
         self._random = np.random.default_rng(seed)
         self._open()
 
@@ -82,28 +84,22 @@ class SingleEngine:
         velocities = integrator_velocities(self._physics, self.probe, start)
         self._context.setPositions(in_three_dimensions(start.positions))
         self._context.setVelocities(in_three_dimensions(velocities))
-        self._job = _Job(request, key, FrameWriter(self._spill_directory))
+        self._job = Job(request, key, frame_writer(self._large and request.keep_all))
 
     def advance(self) -> list[tuple[object, Segment]]:
-        job, dimensions = self._job, self._physics.dimensions
+        job = self._job
         assert job is not None
-        ending = self._fill(job)
+        if (ending := self._fill(job)) is None:
+            return []
         last = self._buffer[job.rows - 1]
-        if ending is Ending.BROKEN or (ending and not math.isfinite(last.dot(last))):  # Reference does not complain
+        if ending is Ending.BROKEN or not math.isfinite(last.dot(last)):  # Reference does not complain
             ending, last[STATE] = Ending.BROKEN, BROKEN
             self._open()  # NaN may linger in neighbour lists
-        if ending or (job.rows == len(self._buffer) and job.request.keep_all):
-            frames, job.rows = self._buffer[: job.rows], 0
-            if dimensions < 3:
-                phase = phase_space(frames, 3)[..., :dimensions]
-                frames = as_frames(frames[:, ORDER], frames[:, STATE], phase[:, 0], phase[:, 1])
-            job.writer.add(frames, borrowed=True)
-        if ending is None:
-            return []
+        self._pass_on(job)
         self._job = None
         segment = Segment(
             frames=job.writer.frames(),
-            dimensions=dimensions,
+            dimensions=self._physics.dimensions,
             lead=self._lead,
             length=job.length,
             lambda_max=job.lambda_max,
@@ -112,12 +108,20 @@ class SingleEngine:
         )
         return [(job.key, segment)]
 
-    def _fill(self, job: _Job) -> Ending | None:
-        """Run until the segment ends, the buffer is full or time is up. Return the ending, or None if it goes on."""
+    def _pass_on(self, job: Job) -> None:
+        """Empty the buffer into the job's writer."""
+        frames, job.rows = self._buffer[: job.rows], 0
+        if (dimensions := self._physics.dimensions) < 3:
+            phase = phase_space(frames, 3)[..., :dimensions]
+            frames = as_frames(frames[:, ORDER], frames[:, STATE], phase[:, 0], phase[:, 1])
+        job.writer.add(frames)
+
+    def _fill(self, job: Job) -> Ending | None:
+        """Run until the segment ends, and leave its last frame in the buffer. Return None if time is up before."""
         request, classifier, dynamics = job.request, self._physics.classifier, self._physics.dynamics
         step, steps, context = self._integrator.step, dynamics.steps_per_frame, self._context
         on_step = classifier.uses_velocities
-        deadline = time.monotonic() + _TURN_SECONDS
+        deadline = time.monotonic() + TURN_SECONDS
         # If lazy, velocities are fetched only for the frames that need them.
         lazy = dynamics.inertial and not on_step and (request.lean or not request.keep_all)
         wanted = (POSITIONS | VELOCITIES) if dynamics.inertial and not lazy else POSITIONS
@@ -137,18 +141,15 @@ class SingleEngine:
                 read(context_state, VELOCITIES, velocities)
             true_velocities = self._on_step(positions, velocities, request.backward) if on_step else velocities
             row[ORDER], row[STATE] = order, state = classifier.read(positions, true_velocities)
-            if order > job.lambda_max and state != REACTANT:
-                job.lambda_max = order
-            if state == BROKEN:
-                return Ending.BROKEN
-            ending = Ending.LIMIT if job.length >= request.max_frames else None
-            if request.until.holds(order, state):
-                ending = Ending.STOPPED
+            if (ending := job.ending_at(order, state)) is Ending.BROKEN:
+                return ending
             if lazy and (ending or (request.keep_all and state != REACTANT)):
                 read(get_state(context, VELOCITIES), VELOCITIES, velocities)
             elif lazy and request.keep_all:
                 velocities[:] = math.nan
-            if ending or job.rows == len(self._rows) or time.monotonic() > deadline:
+            if ending is None and job.rows == len(self._rows) and request.keep_all:
+                self._pass_on(job)
+            if ending or time.monotonic() > deadline:
                 return ending
 
     def _on_step(self, positions: Array, velocities: Array, backward: bool) -> Array:

@@ -13,7 +13,7 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.flux_md import chunk_frames
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.brute_force import TRANSITIONS, BruteForceAccumulator, record_transitions
-from openmm_rare._sampling.contract import CyclePlan, Goal, MethodResult, MethodState, Reader, Replica
+from openmm_rare._sampling.contract import CyclePlan, Goal, MethodResult, MethodState, Reader, Replica, resized_replicas
 from openmm_rare._sampling.diagnostics import (
     convergence_warnings,
     rates_by_product,
@@ -85,11 +85,20 @@ class Direct(SamplingMethod[MethodState, BruteForceAccumulator]):
     def tables(self) -> Mapping[str, Table]:
         return {"flux": FLUX, "transitions": TRANSITIONS}
 
+    def _wanted_replicas(self, capacity: Capacity) -> int:
+        return self.settings.replicas or max(capacity.concurrent_copies, capacity.spread, self.problem.fewest_replicas)
+
     def begin(self, capacity: Capacity) -> MethodState:
-        count = self.settings.replicas or max(capacity.concurrent_copies, capacity.spread, self.problem.fewest_replicas)
-        frames = max(256, _BURN_IN_STEPS // self.problem.physics.dynamics.steps_per_frame)
-        plan = DirectPlan(phase=Phase.BURN_IN, cycles=1, frames=frames)
-        return MethodState(plan, [DirectReplica(index) for index in range(count)])
+        plan = DirectPlan(phase=Phase.BURN_IN, cycles=1, frames=self._burn_in_frames)
+        return MethodState(plan, [DirectReplica(index) for index in range(self._wanted_replicas(capacity))])
+
+    def fitted(self, state: MethodState, capacity: Capacity) -> MethodState:
+        cycles = math.ceil(self._burn_in_frames / cast(DirectPlan, state.plan).frames)
+        return replace(state, work_units=resized_replicas(state, self._wanted_replicas(capacity), cycles))
+
+    @property
+    def _burn_in_frames(self) -> int:
+        return max(256, _BURN_IN_STEPS // self.problem.physics.dynamics.steps_per_frame)
 
     def accumulator(self) -> BruteForceAccumulator:
         return BruteForceAccumulator(len(self.problem.products))

@@ -18,7 +18,7 @@ from openmm_rare._methods.ffs.replica import PATHS_OF_A_TREE, FfsReplica
 from openmm_rare._methods.ffs.rosenbluth import RosenbluthChain
 from openmm_rare._methods.ffs.settings import BranchingSettings, FfsSettings, check_trials
 from openmm_rare._methods.ffs.tuning import StageStatistics, best_trials
-from openmm_rare._sampling.contract import Goal, MethodResult, Reader
+from openmm_rare._sampling.contract import Goal, MethodResult, Reader, resized
 from openmm_rare._sampling.diagnostics import RUN_LONGER
 from openmm_rare._sampling.flux import FLUX
 from openmm_rare._sampling.phases import BootstrappedMethod, BootstrappedState
@@ -61,7 +61,15 @@ class Ffs(BootstrappedMethod[FfsState, FfsPlan, FfsAccumulator]):
         return Pilot(capacity=capacity, replicas=replicas)
 
     def _replica_count(self, state: FfsState) -> int:
-        return state.bootstrap.replicas
+        return super()._replica_count(state) or state.bootstrap.replicas
+
+    def _fitted_replicas(self, state: FfsState, plan: FfsPlan) -> FfsState:
+        """Add replicas, which begin with the next epoch. They copy only a flux trajectory, so need no burn-in."""
+        before, first_cycle = len(state.work_units), max(plan.cycles, *(one.cycle for one in state.work_units))
+        count = state.bootstrap.replicas = max(state.bootstrap.replicas, before)
+        replicas = resized(state.work_units, count, lambda replica, index: replica.from_flux(index, first_cycle))
+        added = (*plan.added, *[first_cycle] * (count - before))
+        return replace(state, plan=replace(plan, replicas=count, added=added), work_units=replicas)
 
     def _start_sampling(self, state: FfsState, accumulator: FfsAccumulator, goal: Goal) -> FfsState:
         pilot = state.bootstrap
@@ -126,6 +134,7 @@ class Ffs(BootstrappedMethod[FfsState, FfsPlan, FfsAccumulator]):
             cycles=done + cycles,
             scheme=self.scheme,
             replicas=pilot.replicas,
+            added=last.added if last else (),
             interfaces=tuple(pilot.interfaces),
             trials=trials,
             points=points,

@@ -5,7 +5,8 @@ next interface goes where a quarter of them got to, and a second round collects 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, InitialMdRun, after_warm_up, longer_round
 from openmm_rare._sampling.bootstrap.levels import LevelSearch, has_stalled, next_level
-from openmm_rare._sampling.contract import MethodResult, Plan, WorkUnit, WorkUnits
+from openmm_rare._sampling.contract import MethodResult, Plan, WorkUnit, WorkUnits, resized
 from openmm_rare._sampling.phases import Round
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import Phase, RecordKey
@@ -116,6 +117,15 @@ class Pilot(LevelSearch):
         batched = self.capacity.concurrent_copies > self.capacity.workers
         unbatched_trials = 192 if problem.small else 48
         return math.ceil((1024 if batched else unbatched_trials) / self.replicas)
+
+    def fit(self, problem: Problem, like: Self, work_units: WorkUnits) -> WorkUnits:
+        """Take another size. A round of trials keeps its chains, since they share a fixed number of trials."""
+        self.capacity, self.replicas = like.capacity, like.replicas
+        if self.flux_trajectories:
+            self.flux_trajectories = resized(self.flux_trajectories, self.replicas, lambda one, _: replace(one))
+        if work_units and isinstance(work_units[0], CrossingSampler):
+            return resized(work_units, self.replicas, lambda run, index: run.copied(index))
+        return work_units
 
     def first_round(self, problem: Problem) -> Round:
         frames = max(256, _WARM_UP_STEPS // problem.physics.dynamics.steps_per_frame)

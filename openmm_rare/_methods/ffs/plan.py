@@ -26,12 +26,17 @@ class FfsPlan(CyclePlan):
     traced_trees: int  # how many keep the frames between their states, for paths
     traced_scale: float  # their size, relative to the others. Keeping frames is slow
     kept_trees: int
+    added: tuple[int, ...] = ()  # the first cycle of each replica that was added late
 
     @property
     def open_ended(self) -> bool:
         return True
 
+    def replicas_in(self, cycle: int) -> int:
+        """Return how many replicas grow a tree in a cycle. They are the first ones."""
+        return self.replicas - sum(first > cycle for first in self.added)
+
     def among(self, first: int, cycle: int, replica: int) -> bool:
         """Return whether the tree of this cycle and replica is one of the `first` that are traced, or kept."""
-        share = min(math.ceil(first / _KEEPING_CYCLES), self.replicas)
+        share = min(math.ceil(first / _KEEPING_CYCLES), self.replicas - len(self.added))
         return replica < share and cycle * share + replica < first

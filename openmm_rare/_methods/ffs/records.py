@@ -130,9 +130,9 @@ class FfsAccumulator(Accumulator):
     def _add(self, plan: FfsPlan, table: str, records: Array) -> None:
         if not len(records := in_production(records)):
             return
-        sums = self._sums = self._sums or CycleSums(
-            plan.replicas, self._first_stage + len(SUMMED) * len(plan.interfaces)
-        )
+        columns = self._first_stage + len(SUMMED) * len(plan.interfaces)
+        sums = self._sums = self._sums or CycleSums(plan.replicas, columns)
+        sums.replicas_in = plan.replicas_in
         if table == "flux":
             sums.add(records, 0, records["frames"])
             sums.add(records, 1, records["crossings"])
@@ -161,7 +161,7 @@ class FfsAccumulator(Accumulator):
         arrived = {name: sums[..., column] for column, name in enumerate(_ARRIVED, start=2)}
         stages = {name: sums[..., self._first_stage + column :: len(SUMMED)] for column, name in enumerate(SUMMED)}
         by_product = sums[..., self._first_stage - self._products : self._first_stage]
-        trees = len(sums) * (blocks.cycles - blocks.first_kept_cycle)
+        trees = sum(map(self._sums.replicas_in, range(blocks.first_kept_cycle, blocks.cycles)))
         return FfsCounts(
             flux_frames=sums[..., 0],
             crossings=sums[..., 1],

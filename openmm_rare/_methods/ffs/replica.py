@@ -4,13 +4,13 @@ The three schemes differ only in how a stage hands out its trials, and in which 
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import REACTANT
-from openmm_rare._frames.disk import in_chunks
+from openmm_rare._frames.filed import in_chunks
 from openmm_rare._frames.layout import ORDER, STATE
 from openmm_rare._frames.store import FrameStore
 from openmm_rare._methods.ffs.efficiency import SCHEMES
@@ -50,6 +50,11 @@ class FfsReplica(Replica[FfsPlan]):
     found: list[Points] = field(default_factory=list)  # for its next level
     costs: list[Costs] = field(default_factory=list)
     tree_plan: FfsPlan | None = None  # the plan that its tree began with. A new epoch may have begun since
+
+    def from_flux(self, index: int, cycle: int) -> "FfsReplica":
+        """Return a new replica whose flux trajectory goes on from this one's, and whose first tree is of `cycle`."""
+        chains = [RosenbluthChain() for _ in self.chains]
+        return FfsReplica(index, replace(self.flux_trajectory), chains, cycle=cycle, first_cycle=cycle)
 
     def growing_trees(self) -> list[Tree]:
         return [self.tree] if self.tree is not None and self.tree.levels else []

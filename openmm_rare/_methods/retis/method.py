@@ -13,6 +13,7 @@ from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.retis.fencing import place_fence
 from openmm_rare._methods.retis.replica import SAMPLES, RetisPlan, RetisReplica
 from openmm_rare._methods.retis.settings import RetisSettings, check_retis
+from openmm_rare._methods.retis.sparse_moves import FENCING_DRAWS, SHOOTING_DRAWS
 from openmm_rare._paths.context import Outcome
 from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._paths.moves.wire_fence import WireFencingWeights
@@ -36,6 +37,7 @@ from openmm_rare._sampling.records import INSIDE, MOVES, Phase, Table, in_produc
 from openmm_rare._sampling.spec import MethodSpec
 from openmm_rare._sampling.tuning import SHOT_STEPS, optimal_samples
 from openmm_rare._statistics.errors import Factor
+from openmm_rare._systems.physics import LARGE
 
 _FEWEST_ZERO_ROUNDS, _MOST_ZERO_ROUNDS = 2, 40  # rounds of moves in [0-] and [0+], in a cycle
 _LONGEST_ZERO_PERIOD = 3
@@ -151,8 +153,16 @@ class Retis(InterfaceMethod[RetisPlan]):
             n_wire_fencing=n_wire_fencing,
             subpaths=settings.subpaths,
             scales=tuple(scales),
+            draws=self._draws(move, n_wire_fencing == len(interfaces) - 1),
         )
         return Round(plan, [RetisReplica(index, bootstrap.paths_for(index)) for index in range(plan.replicas)])
+
+    def _draws(self, move: object, all_fenced: bool) -> int:
+        """Return the draws of a `SparsePath`, or 0 if whole paths are cheap, or if the moves need them."""
+        physics = self.problem.physics
+        if physics.atoms < LARGE or move != "shoot" or not physics.classifier.reversible:
+            return 0
+        return FENCING_DRAWS if all_fenced else SHOOTING_DRAWS
 
     def _effort(self, plan: RetisPlan, counts: TisCounts) -> Effort:
         """Choose the rounds of [0-] and [0+] in a cycle by `optimal_samples`, against all the other moves together."""

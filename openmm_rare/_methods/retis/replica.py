@@ -3,12 +3,13 @@
 import bisect
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 
 from openmm_rare._errors import RunError
+from openmm_rare._methods.retis.sparse_moves import SparseMoves
 from openmm_rare._paths.collisions import with_collisions
 from openmm_rare._paths.context import Trial
 from openmm_rare._paths.driver import Routine
@@ -60,6 +61,11 @@ class RetisPlan(TisPlan):
     n_wire_fencing: int = 0  # so many ensembles above [0+] have wire fencing
     subpaths: int = 1
     scales: tuple[float, ...] = ()  # typical weights, which put the ensembles on one footing
+    draws: int = 0  # of a `SparsePath`, or 0 if the paths are kept whole
+
+    @property
+    def sparse(self) -> bool:
+        return self.draws > 0
 
     @property
     def open_ended(self) -> bool:
@@ -97,7 +103,7 @@ class RetisReplica(InterfaceReplica[RetisPlan], DivisibleReplica[RetisPlan]):
     def part(self, number: int) -> "RetisPart":
         paths = [self.paths[number]] * len(self.paths)
         minus_path = self.minus_path if number == 0 else None
-        return RetisPart(RetisReplica(self.index, paths, minus_path, moves=list(self.moves), cycle=self.cycle), number)
+        return RetisPart(replace(self, paths=paths, minus_path=minus_path, moves=list(self.moves)), number)
 
     def absorb(self, part: "RetisPart") -> None:
         number, done = part.number, part.replica
@@ -116,6 +122,9 @@ class RetisPart(WorkUnit[RetisPlan]):
     def finished(self, plan: RetisPlan) -> bool:
         return self.number not in self.replica.parts(plan)
 
+    def own_plan(self, plan: RetisPlan) -> RetisPlan:
+        return self.replica.own_plan(plan)
+
     def advance(self, problem: Problem, plan: RetisPlan, task: TaskContext) -> Routine[None]:
         return _RetisCycle(self.replica, problem, plan, task).run_part(self.number)
 
@@ -130,6 +139,7 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         self._fencing = WireFencingWeights(classifier, plan.interfaces, plan.cap, plan.n_wire_fencing)
         self._weights: list[list[float] | None] = [None] * len(plan.interfaces)  # of each ensemble's path, once known
         self._collides = problem.physics.dynamics.kind == "nve"
+        self._sparse = SparseMoves(self._fencing, plan.draws, task.context) if plan.sparse else None
 
     def moves(self) -> Routine[None]:
         replica = self.replica
@@ -140,6 +150,33 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
 
     def weight_of_last_path(self) -> float:
         return 1 / self._weights_of(-1)[-1]
+
+    def shoot(self, number: int, path: Path, random: np.random.Generator) -> Routine[Trial]:
+        if self._sparse is None:
+            return super().shoot(number, path, random)
+        turn = self.replica.cycle if number else self._zero_turn
+        return self._sparse.shoot(path, self.ensembles[number], self.plan.kicks[number], turn, random)
+
+    @property
+    def _zero_turn(self) -> int:
+        """A number that rises by one from each shot in [0-] or [0+] to the next."""
+        replica, effort = self.replica, self.plan.effort
+        return replica.cycle // effort.zero_period * (effort.shots[0] // 2) + replica.moves[0] // 2
+
+    def _shoot_minus(self, minus_path: Path, random: np.random.Generator) -> Routine[Trial]:
+        if self._sparse is None or self._transfers:
+            return shoot(minus_path, self._minus_ensemble, self.task.context, random, 1.0)
+        return self._sparse.shoot(minus_path, self._minus_ensemble, 1.0, self._zero_turn, random)
+
+    @property
+    def _transfers(self) -> bool:
+        """Whether [0-] paths may be transferred between sub-basins. That can take any frame, so they stay whole."""
+        return self.problem.sub_basin_bias is not None
+
+    def _thinned(self, path: Path, ensemble: FlexibleEnsemble, random: np.random.Generator) -> Path:
+        """Return a path that a swap or a hop has made, as it is to be kept."""
+        whole = ensemble is self._minus_ensemble and self._transfers
+        return path if self._sparse is None or whole else self._sparse.thinned(path, ensemble, random)
 
     def run_part(self, number: int) -> Routine[None]:
         """Make the moves of one part of the cycle."""
@@ -172,7 +209,10 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         replica, plan, ensemble = self.replica, self.plan, self.ensembles[number]
         path, random = replica.paths[number], self.streams[number].at(replica.cycle)
         if number <= plan.n_wire_fencing:
-            trial = yield from wire_fence(path, ensemble, plan.cap, plan.subpaths, self.task.context, random)
+            if self._sparse:
+                trial = yield from self._sparse.wire_fence(path, ensemble, plan.subpaths, replica.cycle, random)
+            else:
+                trial = yield from wire_fence(path, ensemble, plan.cap, plan.subpaths, self.task.context, random)
             self._finish_move(number, MoveCode.WIRE_FENCING, trial, path)
         else:
             path = _perhaps_reversed(path, ensemble, random)
@@ -200,11 +240,12 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
             if done % 2:
                 swap = zero_swap(minus_path, self._minus_ensemble, path, self.ensembles[0], random.random(2).tolist())
                 trial, path = yield from self._with_collisions(swap, random)
+                if trial.path is not None:
+                    trial = trial._replace(path=self._thinned(trial.path, self._minus_ensemble, random))
+                    path = self._thinned(path, self.ensembles[0], random)
                 replica.paths[0], self._weights[0] = path, None
             else:
-                trial = yield from self._with_collisions(
-                    shoot(minus_path, self._minus_ensemble, self.task.context, random, 1.0), random
-                )
+                trial = yield from self._with_collisions(self._shoot_minus(minus_path, random), random)
                 yield from self._move_zero_plus(path, done == 0, random)
             replica.minus_path = trial.path or minus_path
             self.task.record_move(key, INSIDE, MoveCode.SWAP if done % 2 else MoveCode.SHOOT, trial, replica.minus_path)
@@ -226,7 +267,7 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         hopped = None
         if may_hop and random.random() < self.plan.effort.hop_chance:
             hopped = yield from self.hop(path, random)
-            path = hopped.path or path
+            path = path if hopped.path is None else self._thinned(hopped.path, self.ensembles[0], random)
         trial = yield from self.shoot(0, path, random)
         if hopped is not None:
             self.task.record_move(self.key, 0, MoveCode.HOP, hopped, path)

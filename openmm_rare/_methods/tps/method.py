@@ -66,6 +66,9 @@ class Tps(MonteCarloMethod[TpsState, TpsPlan, TpsAccumulator]):
         return TransitionSearch.of(self.problem, capacity, replicas)
 
     def _replica_count(self, state: TpsState) -> int:
+        return super()._replica_count(state) or state.bootstrap.wanted
+
+    def _wanted_replicas(self, state: TpsState, plan: TpsPlan) -> int:
         return state.bootstrap.wanted
 
     def _start_sampling(self, state: TpsState, accumulator: TpsAccumulator, goal: Goal) -> TpsState:

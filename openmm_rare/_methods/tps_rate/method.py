@@ -89,6 +89,9 @@ class TpsRate(MonteCarloMethod[TpsRateState, TpsRatePlan, TpsRateAccumulator]):
         return TransitionSearch.of(self.problem, capacity, self.settings.replicas or replicas)
 
     def _replica_count(self, state: TpsRateState) -> int:
+        return super()._replica_count(state) or state.bootstrap.wanted
+
+    def _wanted_replicas(self, state: TpsRateState, plan: TpsRatePlan) -> int:
         return state.bootstrap.wanted
 
     def next_epoch(self, state: TpsRateState, accumulator: TpsRateAccumulator, goal: Goal) -> TpsRateState:

@@ -29,6 +29,19 @@ def shoot(
     """
     points = ensemble.shooting_points(path)
     frame = points[int(random.random() * len(points))]
+    return shoot_at(path, frame, ensemble, context, random, kick_size)
+
+
+def shoot_at(
+    path: Path,
+    frame: int,
+    ensemble: PathEnsemble,
+    context: MoveContext,
+    random: np.random.Generator,
+    kick_size: float | None = None,
+) -> Routine[Trial]:
+    """Do the rest of `shoot`, for a frame that has been picked uniformly from the shooting points."""
+    points = ensemble.shooting_points(path)
     most_points = len(points) if ensemble.has_fixed_length else drawn_limit(len(points), random.random())
     seeds = random.random(), random.random()
     point = context.kick(path.snapshot(frame), random, kick_size)

@@ -97,6 +97,10 @@ class BootstrapChain(WorkUnit[BootstrapRound]):
     def finished(self, plan: BootstrapRound) -> bool:
         return len(self.reaches) >= plan.shots
 
+    def copied(self, index: int) -> "BootstrapChain":
+        """Return a new chain that starts the round from this one's path."""
+        return BootstrapChain(index, self.path, self.path)
+
     def advance(self, problem: Problem, plan: BootstrapRound, task: TaskContext) -> Routine[None]:
         stream, ensemble = Stream(problem.seed, StreamId.BOOTSTRAP, self.index), plan.ensemble(problem)
         key = RecordKey(Phase.PREPARATION, plan.round, self.index)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._sampling.contract import MethodResult, Plan, WorkUnit
@@ -38,6 +39,10 @@ class InitialMdRun(WorkUnit[InitialMdRound]):
     def finished(self, plan: InitialMdRound) -> bool:
         return self.flux_trajectory.frames >= plan.frames
 
+    def copied(self, index: int) -> Self:
+        """Return a new run that starts from where this one is, and has counted nothing."""
+        return type(self)(index, replace(self.flux_trajectory, frames=0))
+
     def key(self, plan: InitialMdRound) -> RecordKey:
         """Return the key of the records that it makes now."""
         return RecordKey(Phase.PREPARATION, plan.round, self.index)
@@ -45,8 +50,7 @@ class InitialMdRun(WorkUnit[InitialMdRound]):
 
 def after_warm_up(plan: InitialMdRound, runs: list[InitialMdRun], frames: int, samples: int = 1) -> Round:
     """Return round 1, in which the trajectories go on, but what they have counted and kept is forgotten."""
-    fresh = [type(run)(run.index, replace(run.flux_trajectory, frames=0)) for run in runs]
-    return Round(replace(plan, round=1, frames=frames, samples=samples), fresh)
+    return Round(replace(plan, round=1, frames=frames, samples=samples), [run.copied(run.index) for run in runs])
 
 
 def longer_round(plan: InitialMdRound, runs: list[InitialMdRun]) -> Round:

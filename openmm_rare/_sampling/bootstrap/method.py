@@ -8,7 +8,7 @@ equilibrium ensemble. Given interfaces become levels too, with as many others be
 import copy
 import math
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from openmm_rare._paths.streams import Stream, StreamId
 from openmm_rare._sampling.bootstrap.chains import SHOTS, BootstrapChain, BootstrapRound, ExcursionSampler
 from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, after_warm_up, longer_round
 from openmm_rare._sampling.bootstrap.levels import LevelSearch, has_stalled, next_level
-from openmm_rare._sampling.contract import MethodResult, WorkUnits
+from openmm_rare._sampling.contract import MethodResult, WorkUnits, resized
 from openmm_rare._sampling.flux import FluxTrajectory
 from openmm_rare._sampling.phases import Round
 from openmm_rare._sampling.problem import Problem
@@ -73,12 +73,25 @@ class Bootstrap(LevelSearch):
         multiple = 1 if self.divided else self.capacity.workers
         return self.replicas or multiple * math.ceil(wanted / multiple)
 
-    def first_round(self, problem: Problem) -> Round:
-        # All replicas descend from this population. What it lacks they all lack, and their scatter does not show it.
+    def _population(self, problem: Problem) -> int:
+        """Return the number of chains.
+
+        All replicas descend from them. What they lack the replicas all lack, and their scatter does not show it.
+        """
         batched = self.capacity.concurrent_copies > self.capacity.workers
-        population = max(self.capacity.concurrent_copies, 96 if batched else 32 if problem.small else 8)
+        fewest = (64 if _needs_few_shots(problem) else 96) if batched else 32 if problem.small else 8
+        return max(self.capacity.concurrent_copies, fewest)
+
+    def fit(self, problem: Problem, like: Self, work_units: WorkUnits) -> WorkUnits:
+        changed = self.capacity != like.capacity
+        self.capacity, self.replicas, self.divided = like.capacity, like.replicas, like.divided
+        if not (changed and work_units):
+            return work_units
+        return resized(work_units, self._population(problem), lambda one, index: one.copied(index))
+
+    def first_round(self, problem: Problem) -> Round:
+        population = self._population(problem)
         if _needs_few_shots(problem):
-            population = max(self.capacity.concurrent_copies, min(population, 64))
             self.shots = min(self.shots, max(_FEWEST_SHOTS, _SHOTS_A_LEVEL // population))
         frames = max(64, 512 // problem.physics.dynamics.steps_per_frame)
         return Round(InitialMdRound(0, frames), [ExcursionSampler(index) for index in range(population)])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._paths.ensembles.fixed_length import transition_in
@@ -11,7 +12,7 @@ from openmm_rare._sampling.bootstrap.duration import DurationBootstrap
 from openmm_rare._sampling.bootstrap.levels import MOST_STALLED_ROUNDS, PATIENT_ROUNDS
 from openmm_rare._sampling.bootstrap.method import Bootstrap
 from openmm_rare._sampling.bootstrap.seeded import SeededChain, SeededRound, seed_frames
-from openmm_rare._sampling.contract import MethodResult, Plan, WorkUnits
+from openmm_rare._sampling.contract import MethodResult, Plan, WorkUnits, resized
 from openmm_rare._sampling.diagnostics import RUN_LONGER
 from openmm_rare._sampling.phases import Bootstrapper, Round
 from openmm_rare._sampling.problem import Problem
@@ -48,6 +49,13 @@ class TransitionSearch(Bootstrapper):
         following = self.bootstrap.next_round(replace(problem, interfaces=None), plan, work_units)
         self.bootstrap.release_paths()
         return following
+
+    def fit(self, problem: Problem, like: Self, work_units: WorkUnits) -> WorkUnits:
+        self.wanted = like.wanted
+        if work_units and isinstance(work_units[0], SeededChain):
+            self.bootstrap.fit(problem, like.bootstrap, [])
+            return resized(work_units, self.wanted, lambda _, index: SeededChain(index))
+        return self.bootstrap.fit(problem, like.bootstrap, work_units)
 
     def transitions(self, problem: Problem, plan: Plan, chains: WorkUnits) -> list[Path]:
         """Return the transitions that the chains of the last round hold."""

@@ -58,6 +58,9 @@ class InterfaceMethod(MonteCarloMethod[InterfaceState, TisPlanT, TisAccumulator]
         state.bootstrap.release_paths()
         return replace(state, plan=plan, work_units=replicas)
 
+    def _wanted_replicas(self, state: InterfaceState, plan: TisPlanT) -> int:
+        return replace(state.bootstrap, interfaces=list(plan.interfaces)).replica_count(self.problem)
+
     def _tuned(self, plan: TisPlanT, accumulator: TisAccumulator, first_cycle: int) -> TisPlanT:
         recent = accumulator.sums(Phase.BURN_IN, plan).since(first_cycle)
         return replace(

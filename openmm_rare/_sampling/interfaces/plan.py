@@ -42,6 +42,11 @@ class TisPlan(CyclePlan):
     boundary: float | None = None  # the order parameter there, for the improved flux
 
     @property
+    def sparse(self) -> bool:
+        """Whether the paths keep only some of their frames."""
+        return False
+
+    @property
     def targets(self) -> tuple[float, ...]:
         """What a path of each ensemble has to reach, to count as a success."""
         return (*self.interfaces[1:], math.inf)

@@ -53,7 +53,7 @@ class Cycle(ABC, Generic[ReplicaT, TisPlanT]):
         self.streams = [Stream(seed, StreamId.CHAIN, plan.phase, index, n) for n in range(len(self.ensembles))]
         self.swap_stream = Stream(seed, StreamId.SWAP, plan.phase, index)
         observer_stream = Stream(seed, StreamId.OBSERVER, index)
-        self.observer = Observer(problem, task, plan.interfaces, index, plan.replicas, observer_stream)
+        self.observer = Observer(problem, task, plan.interfaces, index, plan.replicas, observer_stream, plan.sparse)
         self._paused = False
 
     @abstractmethod

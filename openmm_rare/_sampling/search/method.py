@@ -86,6 +86,9 @@ class RouteSearch(Method[SearchState, Accumulator]):
         candidates = self.problem.variables.candidates
         return SearchState(PlainRound(0, frames), [PlainRun(index) for index in runs], capacity, candidates)
 
+    def fitted(self, state: SearchState, capacity: Capacity) -> SearchState:
+        return replace(state, capacity=capacity)
+
     def accumulator(self) -> Accumulator:
         return Accumulator()
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from openmm_rare._arrays import Array
 from openmm_rare._cv.cells import Axis, Correction
-from openmm_rare._frames.disk import in_chunks
+from openmm_rare._frames.filed import in_chunks
 from openmm_rare._frames.layout import phase_space
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.streams import Stream

@@ -1,0 +1,100 @@
+"""What the host adds to a GPU's time: python benchmarks/host.py [MINUTES [FRICTION ...]]. It needs a quiet machine.
+
+RETIS runs from its start on the device of stand_in.py, at 25 steps a frame. The friction, in 1/ps, sets the length of
+the paths. Bare is the time that the stand-in takes for the same number of steps in one call.
+"""
+
+import os
+import shutil
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import stand_in
+from harness import WORK, machine, print_table
+
+from openmm_rare import Study
+from openmm_rare._sampling.records import Phase, is_shot
+
+
+class Written(threading.Thread):
+    """Adds up the sizes of all the files that appear in a directory."""
+
+    def __init__(self, directory: Path) -> None:
+        super().__init__(daemon=True)
+        self.directory, self.sizes, self.done = directory, {}, threading.Event()
+
+    def run(self) -> None:
+        while not self.done.wait(1.0):
+            self.look()
+        self.look()
+
+    def look(self) -> None:
+        for file in self.directory.rglob("*"):
+            try:
+                status = file.stat()
+            except FileNotFoundError:
+                continue
+            if file.is_file() and file.suffix != ".partial":
+                self.sizes[file, status.st_ino] = status.st_size
+
+
+def bare_step() -> float:
+    simulation = stand_in.build()
+    begun = time.perf_counter()
+    simulation.integrator.step(4000)
+    return (time.perf_counter() - begun) / 4000
+
+
+def measured(minutes: float, friction: float, asynchronous: bool) -> list[str]:
+    os.environ["STAND_IN_FRICTION"] = str(friction)
+    study = Study.from_settings(
+        seed=1,
+        system={"python": f"{stand_in.__file__}:build"},
+        dynamics={"steps_per_frame": 25},
+        variables={"q": "distance(0, 1) - 10"},
+        states={"A": "q < -0.42", "B": "q > 0.42"},
+        sampling={"method": "retis", "order": "q"},
+        cluster={"asynchronous": asynchronous},
+        output={"report": False},
+        stop={"wall_time": f"{minutes} min", "relative_error": 0.15},
+    )
+    shutil.rmtree(out := WORK / "host" / f"{friction:g}-{asynchronous}", ignore_errors=True)
+    bare, written, marks = bare_step(), Written(out), {}
+
+    def note(result: object) -> None:
+        if result.get("replicas") and not marks:  # the first paths are there
+            written.look()
+            marks.update(time=time.perf_counter(), steps=result["md_steps"], bytes=sum(written.sizes.values()))
+
+    written.start()
+    begun = time.perf_counter()
+    done = study.run(out, platform="Reference", workers=1, progress=note)
+    ended, steps = time.perf_counter(), done.result["md_steps"]
+    written.done.set()
+    written.join()
+    total, moves = sum(written.sizes.values()), done.records("moves")
+    shots = moves[is_shot(moves) & (moves["phase"] != Phase.PREPARATION)]
+    cells = [f"{(ended - begun) / (steps * bare):.3f}", f"{total / 1e6 / (ended - begun):.1f}"]
+    if marks:
+        seconds = ended - marks["time"]
+        cells += [
+            f"{seconds / ((steps - marks['steps']) * bare):.3f}",
+            f"{(total - marks['bytes']) / 1e6 / seconds:.1f}",
+        ]
+        cells += [f"{np.mean(shots['frames']):.0f}", f"{np.mean(shots['steps']) / 25:.0f}"]
+    rate = done.result.rate
+    return [f"{friction:g}", str(asynchronous), f"{(ended - begun) / 60:.1f}", *cells, str(rate)]
+
+
+if __name__ == "__main__":
+    print(machine(), end="\n\n")
+    minutes, frictions = float(sys.argv[1]) if sys.argv[1:] else 30.0, list(map(float, sys.argv[2:])) or [5.0]
+    modes = {"": (False, True), "0": (False,), "1": (True,)}[os.environ.get("ASYNC", "")]
+    head = ["friction", "asynchronous", "minutes", "over bare", "MB/s", "after the first paths", "MB/s"]
+    print_table(
+        [*head, "frames of a path", "of a move", "rate"],
+        [measured(minutes, friction, mode) for friction in frictions for mode in modes],
+    )

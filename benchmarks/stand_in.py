@@ -1,0 +1,53 @@
+"""A stand-in for a GPU with 27,000 atoms, which a run file loads as `system.python = "stand_in.py:build"`.
+
+The System has frames of the full size, but only one particle moves, in a double well. Importing this file makes the
+Reference platform pose as a GPU. Each step then takes `STEP_SECONDS`: OpenMM's own step and a wait, both without the
+interpreter's lock. Everything else is real: the Context, `getState`, the worker's process and the files.
+"""
+
+import os
+import time
+
+import numpy as np
+import openmm as mm
+from openmm import app
+
+from openmm_rare._engines import choice
+from openmm_rare._engines.openmm.context import Device
+
+ATOMS, STEP_SECONDS = 27_000, 0.25e-3
+_OVERSLEEP = 0.12e-3  # a sleep ends late, so the last of a wait is spent polling
+
+
+def build() -> app.Simulation:
+    system, topology = mm.System(), app.Topology()
+    chain = topology.addChain()
+    for atom in range(ATOMS):
+        topology.addAtom("AR", app.element.argon, topology.addResidue("AR", chain))
+        system.addParticle(0.0 if atom else 40.0)
+    well = mm.CustomExternalForce("24 * ((x / 0.5)^2 - 1)^2 + 500 * (y^2 + z^2)")
+    well.addParticle(0)
+    system.addForce(well)
+    positions = np.random.default_rng(0).uniform(1, 7.5, (ATOMS, 3))
+    positions[:2] = (-0.5, 0, 0), (-10, 0, 0)
+    integrator = mm.LangevinMiddleIntegrator(300, float(os.environ.get("STAND_IN_FRICTION", 5)), 0.002)
+    simulation = app.Simulation(topology, system, integrator, mm.Platform.getPlatformByName("Reference"))
+    simulation.context.setPositions(positions)
+    return simulation
+
+
+def _slowed(step):
+    def slow_step(integrator: mm.Integrator, steps: int) -> None:
+        end = time.perf_counter() + steps * STEP_SECONDS
+        step(integrator, steps)
+        time.sleep(max(0.0, end - time.perf_counter() - _OVERSLEEP))
+        while time.perf_counter() < end:
+            os.sched_yield()
+
+    return slow_step
+
+
+if not hasattr(Device, "stands_in"):
+    Device.stands_in = True
+    mm.LangevinMiddleIntegrator.step = _slowed(mm.LangevinMiddleIntegrator.step)
+    choice.Setup.on_gpu = property(lambda setup: True)
