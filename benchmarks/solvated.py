@@ -1,9 +1,8 @@
 """Prints the solvated figures of docs/speed.md. Run it on a quiet machine: python benchmarks/solvated.py [PART ...]
 
-The parts are CPU, OpenCL, box and packing.
+The parts are CPU, OpenCL and packing.
 """
 
-import resource
 import shutil
 import sys
 import time
@@ -13,21 +12,15 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import openmm as mm
 from harness import WORK, machine, print_table
-from openmm import app
 
 from openmm_rare import Result, Study
-from openmm_rare._engines.base import Propagate, Snapshot, Until
 from openmm_rare._engines.choice import _frames_per_second, choose
 from openmm_rare._engines.openmm.preparation import Preparation
-from openmm_rare._frames.disk import SpillDirectory
-from openmm_rare._paths.momenta import Momenta
 from openmm_rare._sampling.bootstrap.method import Bootstrap
 from openmm_rare._storage.checkpoint import read_checkpoint
 
 SECONDS = 150
-FRAMES = 400
 
 
 def alanine(platform: str) -> None:
@@ -79,65 +72,22 @@ def alanine(platform: str) -> None:
     )
 
 
-def box() -> None:
-    """The integrator is made to stand still, so all the time is the product's own, with OpenMM's `getState`."""
-    field, water = app.ForceField("amber14/tip3p.xml"), app.Modeller(app.Topology(), [])
-    water.addSolvent(field, boxSize=mm.Vec3(6.5, 6.5, 6.5))
-    system = field.createSystem(water.topology, app.PME)
-    simulation = app.Simulation(
-        water.topology, system, mm.LangevinMiddleIntegrator(300, 1, 0.002), mm.Platform.getPlatformByName("CPU")
-    )
-    simulation.context.setPositions(water.positions)
-    tables = {
-        "states": {"A": "distance(0, 3) < 20", "B": "distance(0, 3) > 30"},
-        "sampling": {"order": "distance(0, 3)"},
-    }
-    job = Study.from_simulation(simulation, **tables)._job
-    (folder := WORK / "speed" / "box").mkdir(parents=True, exist_ok=True)
-    engine = choose(job.physics, job.start.positions, "CPU", 1, 1).engine(
-        job.physics, 1, spill_directory := SpillDirectory(folder)
-    )
-    engine._integrator = SimpleNamespace(step=lambda _: None)
-    start = Momenta(job.physics, engine).kick(
-        Snapshot(job.start.positions, 0 * job.start.positions), 1, np.random.default_rng(1)
-    )
-    cases = {
-        "an FFS trial (the last frame only)": (FRAMES, {"keep_all": False}),
-        "the flux, inside the reactant": (32, {"lean": True}),
-        "a short shot (in memory)": (32, {}),
-        "a long shot (to disk)": (FRAMES, {}),
-        "one five times longer": (5 * FRAMES, {}),
-    }
-    rows = []
-    for name, (frames, options) in cases.items():
-        begun = time.perf_counter()
-        for _ in range(repeats := max(1, FRAMES // frames)):
-            engine.submit(Propagate(start._replace(lead=-1), Until(0), frames, 0.5, **options), None)
-            while not engine.advance():
-                pass
-        cost = (time.perf_counter() - begun) / frames / repeats
-        spill_directory.settle(set())
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        rows.append([name, str(frames), f"{1e3 * cost:.2f}", f"{peak:.0f}"])
-    print(f"{job.physics.atoms} atoms, {job.physics.frame_bytes / 2**20:.2f} MB a frame:\n")
-    print_table(["segment", "frames", "ms a frame", "peak MB of the process so far"], rows)
-
-
 def packing() -> None:
     rows = []
     for name in ("AlanineDipeptideVacuum", "AlanineDipeptideImplicit"):
         job = Study.from_file("alanine-tis", {"system.testsystem": name})._job
-        start, cells = Snapshot(job.start.positions, 0 * job.start.positions), []
+        cells = []
         for platform, copies in (("Reference", 1), ("CPU", 1), ("CPU", 64), ("OpenCL", 1), ("OpenCL", 64)):
             setup = choose(job.physics, job.start.positions, platform, 1, copies)
-            cells.append(f"{1e5 / max(_frames_per_second(job.physics, start, setup) for _ in range(2)):.0f}")
+            cells.append(
+                f"{1e5 / max(_frames_per_second(job.physics, job.start.positions, setup) for _ in range(2)):.0f}"
+            )
         rows.append([name, *cells])
     print("Microseconds for one step of one copy:\n")
     print_table(["", "Reference", "CPU", "CPU, 64 copies", "OpenCL", "OpenCL, 64 copies"], rows)
 
 
 PARTS: dict[str, Callable[[], None]] = {
-    "box": box,
     "packing": packing,
     "CPU": lambda: alanine("CPU"),
     "OpenCL": lambda: alanine("OpenCL"),

@@ -5,9 +5,11 @@ Reference platform pose as a GPU. Each step then takes `STEP_SECONDS`: OpenMM's 
 interpreter's lock. Everything else is real: the Context, `getState`, the worker's process and the files.
 """
 
+import ctypes
 import os
 import time
 
+import numba
 import numpy as np
 import openmm as mm
 from openmm import app
@@ -16,7 +18,8 @@ from openmm_rare._engines import choice
 from openmm_rare._engines.openmm.context import Device
 
 ATOMS, STEP_SECONDS = 27_000, 0.25e-3
-_OVERSLEEP = 0.12e-3  # a sleep ends late, so the last of a wait is spent polling
+_read_clock = ctypes.CDLL(None).clock_gettime
+_read_clock.argtypes, _CLOCK = (ctypes.c_int, ctypes.c_void_p), time.CLOCK_MONOTONIC
 
 
 def build() -> app.Simulation:
@@ -36,13 +39,19 @@ def build() -> app.Simulation:
     return simulation
 
 
+@numba.njit("void(float64)", nogil=True)
+def _spin_until(end: float) -> None:
+    """Wait on a core, as CUDA does. A sleep would end late."""
+    now = np.zeros(2, np.int64)
+    while now[0] + 1e-9 * now[1] < end:
+        _read_clock(_CLOCK, now.ctypes.data)
+
+
 def _slowed(step):
     def slow_step(integrator: mm.Integrator, steps: int) -> None:
-        end = time.perf_counter() + steps * STEP_SECONDS
+        end = time.clock_gettime(_CLOCK) + steps * STEP_SECONDS
         step(integrator, steps)
-        time.sleep(max(0.0, end - time.perf_counter() - _OVERSLEEP))
-        while time.perf_counter() < end:
-            os.sched_yield()
+        _spin_until(end)
 
     return slow_step
 

@@ -1,15 +1,15 @@
 """Which engine runs a system: on what platform, with how many copies and how many workers."""
 
-import time
+import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import openmm as mm
 
 from openmm_rare._arrays import Array
-from openmm_rare._engines.base import Engine, Propagate, Sampler, Snapshot, Until
+from openmm_rare._engines.base import Engine, Sampler
 from openmm_rare._engines.compiled.terms import UnsupportedError, read_terms
 from openmm_rare._engines.idle_gpus import refuse_idle_gpus
 from openmm_rare._engines.openmm.allocation import job_cores
@@ -20,6 +20,7 @@ from openmm_rare._engines.openmm.overlapping import OverlappingEngine
 from openmm_rare._engines.openmm.packed import PackedEngine
 from openmm_rare._engines.openmm.sampler import ContextSampler
 from openmm_rare._engines.openmm.single import SingleEngine
+from openmm_rare._engines.timing import frames_per_second
 from openmm_rare._errors import InputError, suggest
 from openmm_rare._systems.physics import LARGE, SMALL, Physics
 from openmm_rare._systems.supplied_variables import PotentialEnergy
@@ -35,7 +36,7 @@ _COMPILED_COPIES = 64
 _BATCH_COORDINATES = 2**14
 _HOST_PACK_ATOMS = 1600  # enough to hide the cost of a call on a CPU
 _GPU_PACK_ATOMS = (1600, 8000, 50_000)
-_TIMING_SECONDS = 0.03
+_WORKERS_ON_A_GPU = (2, 4)  # that are timed, where copies cannot be packed
 _NEARLY_AS_FAST = 0.85
 
 
@@ -206,8 +207,8 @@ def _fastest(physics: Physics, positions: Array, candidates: list[Setup]) -> Set
     speeds, failures = {}, []
     for setup in candidates:
         try:
-            speeds[setup] = _frames_per_second(physics, Snapshot(positions, np.zeros_like(positions)), setup)
-        except InputError as error:  # such as a GPU platform that is installed but has no device
+            speeds[setup] = _frames_per_second(physics, positions, setup)
+        except InputError as error:  # such as a GPU platform that has no device, or no room for another Context
             failures.append(error)
     if not speeds:
         raise failures[0]
@@ -241,6 +242,8 @@ def _setups(physics: Physics, platform: str, workers: int | None, copies: int | 
     if layout is None or (gains_nothing and not copies):
         if copies in (None, 1):
             yield single
+            if on_gpu and not (workers or (platform == "OpenCL" and opencl_is_on_the_host())):
+                yield from _shared_gpus(single, cores)
     elif copies:
         yield replace(single, copies=copies)
     else:
@@ -249,21 +252,17 @@ def _setups(physics: Physics, platform: str, workers: int | None, copies: int | 
             yield replace(single, copies=max(1, atoms // max(physics.atoms, 25)))
 
 
-def _frames_per_second(physics: Physics, start: Snapshot, setup: Setup) -> float:
+def _shared_gpus(single: Setup, cores: int) -> Iterator[Setup]:
+    """Yield the setups with several workers on each GPU, as far as each can have a core of its own."""
+    for workers in (single.workers * each for each in _WORKERS_ON_A_GPU):
+        if workers <= cores:
+            yield replace(single, workers=workers, threads=min(single.threads, cores // workers))
+
+
+def _frames_per_second(physics: Physics, positions: Array, setup: Setup) -> float:
     """Time a setup briefly, and return the estimated speed of all its workers together."""
-    engine = setup.engine(physics, seed=0)
-    request = Propagate(start, Until(), max_frames=max(1, 24 // physics.dynamics.steps_per_frame), seed=0.5)
-
-    def run_once() -> int:
-        for _ in range(setup.copies):
-            engine.submit(request, None)
-        frames = 0
-        while engine.vacancies < setup.copies:
-            frames += sum(segment.length for _, segment in engine.advance())
-        return frames
-
-    run_once()  # builds the Context and compiles its kernels
-    frames, begun = 0, time.perf_counter()
-    while (elapsed := time.perf_counter() - begun) < _TIMING_SECONDS:
-        frames += run_once()
-    return frames / elapsed * (min(setup.workers, len(find_gpus(setup.platform))) if setup.on_gpu else setup.workers)
+    devices = min(setup.workers, len(find_gpus(setup.platform))) if setup.on_gpu else setup.workers
+    engines = [setup.engine(physics, seed=0)]
+    for _ in range(math.ceil(setup.workers / devices) - 1):  # a variable may have a Context, which threads cannot share
+        engines.append(setup.engine(replace(physics, classifier=copy.deepcopy(physics.classifier)), seed=0))
+    return devices * frames_per_second(engines, physics, positions, setup.copies, setup.on_gpu)

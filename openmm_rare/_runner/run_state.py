@@ -63,7 +63,7 @@ class RunState:
 
     @property
     def between_epochs(self) -> bool:
-        return all(work_unit.finished(self.state.plan) for work_unit in self.state.work_units)
+        return self.state.plan.is_over(self.state.work_units, under_way=bool(self.task_ids))
 
     @property
     def steps_left(self) -> float:

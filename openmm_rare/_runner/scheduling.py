@@ -1,6 +1,5 @@
 """The two ways to keep workers at work: all in step, or each as soon as it is free."""
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +9,7 @@ import numpy as np
 
 from openmm_rare._executors.dispatcher import Dispatcher
 from openmm_rare._runner.run_state import RunState
-from openmm_rare._sampling.contract import CyclePlan, DivisibleReplica, Replica
+from openmm_rare._sampling.contract import CyclePlan, DivisibleReplica, Plan
 
 _ASSESS_SECONDS = 2.0  # between the loop's assessments of an asynchronous run
 
@@ -98,36 +97,36 @@ class Asynchronous:
 
     def _hand_out(self, seconds: float) -> None:
         run_state, dispatcher, manifest = self._run_state, self._dispatcher, self._run_state.store.manifest
-        for _, (index, part) in zip(range(dispatcher.free_workers), self._ready(), strict=False):
-            work_unit, plan = run_state.state.work_units[index], run_state.state.plan
-            paths = run_state.paths_wanted()
-            if isinstance(plan, CyclePlan) and (isinstance(work_unit, DivisibleReplica) or work_unit.finished(plan)):
-                epoch_end = plan.cycles
-                plan = replace(plan, cycles=work_unit.cycle + 1)
-                if isinstance(work_unit, DivisibleReplica):  # it offers a path whenever it finishes: now every cycle
-                    has_offered = self._offered.get(index, 0) >= epoch_end
-                    if part is None and plan.open_ended and plan.cycles >= epoch_end and not has_offered:
-                        self._offered[index] = epoch_end
-                    else:
-                        paths = 0
+        for _, (index, part, plan) in zip(range(dispatcher.free_workers), self._ready(), strict=False):
+            work_unit = run_state.state.work_units[index]
             self._tasks_sent += 1
             seed = int(
                 np.random.SeedSequence([manifest.seed, manifest.md_steps, self._tasks_sent]).generate_state(1)[0]
             )
             sent = work_unit if part is None else work_unit.part(part)
+            paths = run_state.paths_wanted() if self._may_offer(index, part) else 0
             self._under_way.setdefault(index, set()).add(part)
             task = run_state.task(plan, [sent], seed, seconds, len(dispatcher.worker_ids()), paths)
             dispatcher.add(replace(task, reseed=False), (index, part))
 
-    def _ready(self) -> Iterator[tuple[int, int | None]]:
-        """Yield the index and part of each task that could start, slowest replica first. Part None is the whole."""
-        work_units, plan = self._run_state.state.work_units, self._run_state.state.plan
-        cycles = [unit.cycle if isinstance(unit, Replica) else math.inf for unit in work_units]
-        for index in sorted(range(len(work_units)), key=cycles.__getitem__):
+    def _may_offer(self, index: int, part: int | None) -> bool:
+        """Return whether a task may offer paths. A divided replica does so once an epoch, not in every cycle."""
+        work_unit, plan = self._run_state.state.work_units[index], self._run_state.state.plan
+        if not (isinstance(plan, CyclePlan) and isinstance(work_unit, DivisibleReplica)):
+            return True
+        if part is None and plan.open_ended and self._offered.get(index, 0) < plan.cycles <= work_unit.cycle + 1:
+            self._offered[index] = plan.cycles
+            return True
+        return False
+
+    def _ready(self) -> Iterator[tuple[int, int | None, Plan]]:
+        """Yield the index, part and plan of each task that could start, the slowest first. Part None is the whole."""
+        work_units = self._run_state.state.work_units
+        for index in sorted(range(len(work_units)), key=lambda index: work_units[index].progress):
             work_unit, under_way = work_units[index], self._under_way.get(index, set())
-            if None in under_way or (work_unit.finished(plan) and not plan.open_ended):
+            if None in under_way or (plan := self._run_state.state.plan.for_task(work_unit, work_units)) is None:
                 continue
             parts = work_unit.parts(plan) if isinstance(work_unit, DivisibleReplica) else []
             if not (parts or under_way):
-                yield index, None
-            yield from [(index, part) for part in parts if part not in under_way]
+                yield index, None, plan
+            yield from [(index, part, plan) for part in parts if part not in under_way]

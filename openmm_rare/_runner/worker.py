@@ -113,7 +113,7 @@ class Worker:
         """
         if self._problem.small or self._setup.copies > 1:
             return [work_units]
-        return [[work_unit] for work_unit in sorted(work_units, key=lambda unit: getattr(unit, "cycle", 0))]
+        return [[work_unit] for work_unit in sorted(work_units, key=lambda unit: unit.progress)]
 
     def _ready_engine(self, task: Task, worker_context: WorkerContext) -> Engine:
         """Return the engine, reset for a task. It is built on first use."""

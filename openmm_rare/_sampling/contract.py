@@ -42,6 +42,14 @@ class Plan:
         """Whether replicas may run past the end of the epoch, so that the next plan can come in mid-cycle."""
         return False
 
+    def is_over(self, work_units: "WorkUnits", under_way: bool) -> bool:
+        """Return whether the epoch has ended. `under_way` says that some tasks have yet to come back."""
+        return all(work_unit.finished(self) for work_unit in work_units)
+
+    def for_task(self, work_unit: Any, work_units: "WorkUnits") -> Self | None:
+        """Return the plan for a work unit's next task in an asynchronous run, or None if it has to wait."""
+        return None if work_unit.finished(self) else self
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CyclePlan(Plan):
@@ -49,6 +57,18 @@ class CyclePlan(Plan):
 
     cycles: int
     phase: Phase = Phase.PRODUCTION
+
+    def may_run_ahead(self, replica: "Replica[Any]") -> bool:
+        """Return whether a replica that has finished the epoch may make another cycle."""
+        return self.open_ended
+
+    def for_task(self, work_unit: Any, work_units: "WorkUnits") -> Self | None:
+        finished = work_unit.finished(self)
+        if finished and not (isinstance(work_unit, Replica) and self.may_run_ahead(work_unit)):
+            return None
+        return (
+            replace(self, cycles=work_unit.cycle + 1) if finished or isinstance(work_unit, DivisibleReplica) else self
+        )
 
 
 PlanT = TypeVar("PlanT", bound=Plan)
@@ -68,6 +88,11 @@ class WorkUnit(ABC, Generic[PlanT]):
     @abstractmethod
     def advance(self, problem: Problem, plan: PlanT, task: TaskContext) -> Routine[None]:
         """Work and record, until it is finished or the task pauses."""
+
+    @property
+    def progress(self) -> float:
+        """How far it has come, in the units of its kind. The one that is furthest behind goes first."""
+        return math.inf
 
     def own_plan(self, plan: PlanT) -> PlanT:
         """Return the plan that it is to advance under, when the epoch has `plan`."""
@@ -92,6 +117,10 @@ class Replica(WorkUnit[CyclePlanT]):
 
     def finished(self, plan: CyclePlanT) -> bool:
         return self.cycle >= plan.cycles
+
+    @property
+    def progress(self) -> float:
+        return self.cycle
 
     def own_plan(self, plan: CyclePlanT) -> CyclePlanT:
         if plan.phase is Phase.PRODUCTION and self.cycle < self.first_cycle:

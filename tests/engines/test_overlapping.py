@@ -22,6 +22,12 @@ NVE = changed(WELL, dynamics={"kind": "nve", "timestep": 0.01, "temperature": 1,
 FAST = Snapshot(np.array([[-1.0]]), np.array([[1.8]]))
 
 
+@pytest.fixture(autouse=True)
+def slow_judge(monkeypatch):
+    monkeypatch.setattr(OverlappingEngine, "_judges_quickly", lambda engine: False)
+    monkeypatch.setattr(OverlappingEngine, "_steps_while_judging", lambda engine: 2)
+
+
 def rig_of(kind, tables=NVE, platform="Reference"):
     need(platform)
     rig = Rig(Study.from_settings(**tables), "Reference", 1)
@@ -31,12 +37,12 @@ def rig_of(kind, tables=NVE, platform="Reference"):
 
 
 @pytest.mark.parametrize("platform", ["Reference", "OpenCL", "CUDA", "HIP"])
-@pytest.mark.parametrize("ahead", [None, 6])
+@pytest.mark.parametrize("ahead", [0, 2, 6])
 def test_segments_are_those_of_the_engine_that_waits(platform, ahead, monkeypatch):
     monkeypatch.setattr(scratch, "HELD_BYTES", 2**9)
     monkeypatch.setattr(overlapping, "TURN_SECONDS", 1e-3)
-    if ahead:
-        monkeypatch.setattr(OverlappingEngine, "_steps_while_judging", lambda engine: ahead)
+    monkeypatch.setattr(OverlappingEngine, "_judges_quickly", lambda engine: not ahead)
+    monkeypatch.setattr(OverlappingEngine, "_steps_while_judging", lambda engine: ahead)
     requests = [
         Propagate(FAST, until, frames, 0.5, backward, keep_all)
         for until, frames in ((Until(1 << 2), 500), (Until(above=-0.95), 500), (Until(), 1), (Until(), 40))
@@ -81,8 +87,7 @@ def test_the_device_steps_while_the_host_judges(monkeypatch):
 @pytest.mark.parametrize(
     ("steps", "ending", "length"), [(12, Ending.STOPPED, 2), (6, Ending.BROKEN, 2), (0, Ending.BROKEN, 1)]
 )
-def test_a_blow_up_counts_only_within_the_segment(steps, ending, length, monkeypatch):
-    monkeypatch.setattr(OverlappingEngine, "_steps_while_judging", lambda engine: 2)
+def test_a_blow_up_counts_only_within_the_segment(steps, ending, length):
     rig, done = rig_of(OverlappingEngine), [0]
     context, step = rig.engine._context, rig.engine._integrator.step
 
@@ -98,6 +103,15 @@ def test_a_blow_up_counts_only_within_the_segment(steps, ending, length, monkeyp
     assert (first.ending, first.length, len(first.frames)) == (ending, length, length)
     assert (second.ending, second.length) == (Ending.STOPPED, 2)
     assert rig.engine._context is not context
+
+
+def test_the_device_runs_as_far_ahead_as_the_judging_takes(monkeypatch):
+    monkeypatch.undo()
+    engine = rig_of(OverlappingEngine).engine
+    engine._step_seconds, engine._judging_seconds = 1.0, 0.5
+    assert engine._judges_quickly()
+    for engine._judging_seconds, steps in ((2.0, 3), (100.0, 6)):
+        assert (engine._judges_quickly(), engine._steps_while_judging()) == (False, steps)
 
 
 def test_an_error_on_the_hosts_thread_reaches_the_caller(monkeypatch):

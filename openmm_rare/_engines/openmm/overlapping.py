@@ -20,23 +20,23 @@ _MEMORY = 0.1  # the weight of the newest frame in the running means of the timi
 class OverlappingEngine(SingleEngine):
     """A `SingleEngine` whose host works in a second thread, since OpenMM lets go of the interpreter while it steps.
 
-    After each frame the device runs just as many steps as the host takes to judge that frame. If the frame ends the
-    segment, those steps are thrown away, which costs no more than waiting would have. The classifier must not need
-    velocities, since on-step ones take the Context.
+    A frame is always written while the device steps on. If judging it takes longer than a step, the device meanwhile
+    runs as many steps as that takes. They are thrown away if the frame ends the segment, which costs no more than
+    waiting would have. The classifier must not need velocities, since on-step ones take the Context.
     """
 
     def __init__(self, physics: Physics, device: Device, seed: int, large: bool = True) -> None:
         super().__init__(physics, device, seed, large)
         self._wanted = (POSITIONS | VELOCITIES) if physics.dynamics.inertial else POSITIONS
         self._host = ThreadPoolExecutor(1)
-        self._keeping: Future[None] | None = None
+        self._writing: Future[None] | None = None
         self._steps_ahead = 0  # that have been run since the last frame
         self._judging_seconds = self._step_seconds = 0.0  # running means
 
     def reset(self, seed: int | None) -> None:
-        if self._keeping is not None:
-            wait([self._keeping])
-        self._keeping = None
+        if self._writing is not None:
+            wait([self._writing])
+        self._writing = None
         super().reset(seed)
 
     def submit(self, request: Propagate, key: object) -> None:
@@ -46,28 +46,31 @@ class OverlappingEngine(SingleEngine):
     def _fill(self, job: Job) -> Ending | None:
         deadline, sound = time.monotonic() + TURN_SECONDS, True
         while True:
-            state = self._next_state() if sound else None
+            quick = self._judges_quickly()
+            wanted = POSITIONS if quick and not job.request.keep_all else self._wanted
+            sound = sound and self._step(self._physics.dynamics.steps_per_frame - self._steps_ahead)
+            state = self._state(wanted) if sound else None
             self._wait_for_host()
-            job.length, job.rows = job.length + 1, 1
+            job.length, job.rows, self._steps_ahead = job.length + 1, 1, 0
             if state is None:
                 return Ending.BROKEN
-            verdict = self._host.submit(self._judge, job, state, time.perf_counter())
-            self._keeping = self._host.submit(self._keep, job, state, verdict)
-            self._steps_ahead = self._steps_while_judging() if job.length < job.request.max_frames else 0
-            sound = self._step(self._steps_ahead)
-            if (ending := verdict.result()) is not None:
+            if quick or job.length >= job.request.max_frames:
+                ending = self._judge(job, state)
+            else:
+                verdict = self._host.submit(self._judge, job, state)
+                self._steps_ahead = self._steps_while_judging()
+                sound = self._step(self._steps_ahead)
+                ending = verdict.result()
+            if ending is not None:
+                self._read_velocities(state if wanted == self._wanted else get_state(self._context, VELOCITIES))
                 # A blow-up past the end is no fault of the segment, but it spoils the Context.
                 if self._steps_ahead and not (sound and self._is_finite()):
                     self._open()
-                self._wait_for_host()
                 return ending
+            if job.request.keep_all:
+                self._writing = self._host.submit(self._write, job, state)
             if sound and time.monotonic() > deadline:
                 return None
-
-    def _next_state(self) -> mm.State | None:
-        """Run the rest of a frame's steps, and return the state then, or None if the system has blown up."""
-        steps = self._physics.dynamics.steps_per_frame - self._steps_ahead
-        return self._state(self._wanted) if self._step(steps) else None
 
     def _step(self, steps: int) -> bool:
         """Run and time some steps. Return False if the system has blown up."""
@@ -97,31 +100,35 @@ class OverlappingEngine(SingleEngine):
         read(state, POSITIONS, positions := np.empty((self._physics.atoms, 3)))
         return math.isfinite(np.vdot(positions, positions))
 
+    def _judges_quickly(self) -> bool:
+        """Return whether a frame is judged in less than a step. Then it is not worth handing over."""
+        return self._judging_seconds <= self._step_seconds
+
     def _steps_while_judging(self) -> int:
-        steps = math.ceil(_MARGIN * self._judging_seconds / self._step_seconds) if self._step_seconds else 1
-        return min(max(steps, 1), self._physics.dynamics.steps_per_frame)
+        steps = math.ceil(_MARGIN * self._judging_seconds / self._step_seconds)
+        return min(steps, self._physics.dynamics.steps_per_frame)
 
     def _wait_for_host(self) -> None:
-        """Wait until the host has dealt with the last frame, and raise what it has raised."""
-        keeping, self._keeping = self._keeping, None
-        if keeping is not None:
-            keeping.result()
+        """Wait until the last frame is written, and raise what that has raised."""
+        writing, self._writing = self._writing, None
+        if writing is not None:
+            writing.result()
 
-    def _judge(self, job: Job, state: mm.State, since: float) -> Ending | None:
-        """On the host's thread: read a frame's positions, and return how it ends the segment, if it does."""
-        row, positions, velocities = self._rows[0]
+    def _judge(self, job: Job, state: mm.State) -> Ending | None:
+        """Read a frame's positions, and return how it ends the segment, if it does."""
+        begun, (row, positions, velocities) = time.perf_counter(), self._rows[0]
         read(state, POSITIONS, positions)
         row[ORDER], row[STATE] = order, code = self._physics.classifier.read(positions, velocities)
-        self._judging_seconds = _mean(self._judging_seconds, time.perf_counter() - since)
+        self._judging_seconds = _mean(self._judging_seconds, time.perf_counter() - begun)
         return job.ending_at(order, code)
 
-    def _keep(self, job: Job, state: mm.State, verdict: "Future[Ending | None]") -> None:
-        """On the host's thread: complete a frame that is wanted, and write it unless it is the last."""
-        is_last = verdict.result() is not None
-        if self._wanted & VELOCITIES and (is_last or job.request.keep_all):
+    def _read_velocities(self, state: mm.State) -> None:
+        if self._wanted & VELOCITIES:
             read(state, VELOCITIES, self._rows[0][2])
-        if job.request.keep_all and not is_last:
-            self._pass_on(job)
+
+    def _write(self, job: Job, state: mm.State) -> None:
+        self._read_velocities(state)
+        self._pass_on(job)
 
 
 def _mean(mean: float, newest: float) -> float:

@@ -153,6 +153,7 @@ class Retis(InterfaceMethod[RetisPlan]):
             n_wire_fencing=n_wire_fencing,
             subpaths=settings.subpaths,
             scales=tuple(scales),
+            burn_in=settings.burn_in,
             draws=self._draws(move, n_wire_fencing == len(interfaces) - 1),
         )
         return Round(plan, [RetisReplica(index, bootstrap.paths_for(index)) for index in range(plan.replicas)])

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from openmm_rare._paths.moves.wire_fence import WireFencingWeights, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream, StreamId
-from openmm_rare._sampling.contract import DivisibleReplica, WorkUnit
+from openmm_rare._sampling.contract import DivisibleReplica, Replica, WorkUnit
 from openmm_rare._sampling.evidence import record_route, record_transfer
 from openmm_rare._sampling.interfaces.plan import TisPlan
 from openmm_rare._sampling.interfaces.replica import Cycle, InterfaceReplica
@@ -62,6 +62,10 @@ class RetisPlan(TisPlan):
     subpaths: int = 1
     scales: tuple[float, ...] = ()  # typical weights, which put the ensembles on one footing
     draws: int = 0  # of a `SparsePath`, or 0 if the paths are kept whole
+    burn_in: int = 0  # the cycles of the whole burn-in, up to which a replica may run ahead in that phase
+
+    def may_run_ahead(self, replica: Replica[Any]) -> bool:
+        return self.open_ended or replica.cycle < self.burn_in
 
     @property
     def sparse(self) -> bool:

@@ -1,8 +1,8 @@
 """The work units that grow the first paths: runs of plain dynamics, and chains that shoot at one level."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream, StreamId
 from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, InitialMdRun
-from openmm_rare._sampling.contract import Plan, WorkUnit
+from openmm_rare._sampling.contract import Plan, WorkUnit, WorkUnits
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import NO_ENSEMBLE, MoveCode, Phase, RecordKey
 from openmm_rare._sampling.task import TaskContext
@@ -50,7 +50,10 @@ class ExcursionSampler(InitialMdRun):
 @stored("bootstrap.round")
 @dataclass(frozen=True)
 class BootstrapRound(Plan):
-    """A round of shooting in the ensemble of one level."""
+    """A round of shooting in the ensemble of one level.
+
+    Each chain makes `shots`. In an asynchronous run that is their mean, and the fast chains make up for the slow ones.
+    """
 
     REMEDY: ClassVar[str] = (
         "Check that the order parameter rises all the way to the product in small steps, and that the energy allows "
@@ -61,6 +64,18 @@ class BootstrapRound(Plan):
     level: float
     kick: float
     shots: int = SHOTS
+
+    def is_over(self, work_units: WorkUnits, under_way: bool) -> bool:
+        return not under_way and self._shots_left(work_units) <= 0 and fewest_shots(work_units) >= self.shots // 2
+
+    def for_task(self, work_unit: Any, work_units: WorkUnits) -> Self | None:
+        """Return a plan for a part of the shots that are left, so that the last tasks are short and end together."""
+        if (left := self._shots_left(work_units)) > 0:
+            return replace(self, shots=len(work_unit.reaches) + max(1, left // (2 * len(work_units))))
+        return replace(self, shots=self.shots // 2) if len(work_unit.reaches) < self.shots // 2 else None
+
+    def _shots_left(self, chains: WorkUnits) -> int:
+        return sum(self.shots - len(chain.reaches) for chain in chains)
 
     def max_progress(self, problem: Problem, path: Path) -> float:
         """Return the highest level that the path reaches, or infinity if it ends in a product."""
@@ -97,6 +112,10 @@ class BootstrapChain(WorkUnit[BootstrapRound]):
     def finished(self, plan: BootstrapRound) -> bool:
         return len(self.reaches) >= plan.shots
 
+    @property
+    def progress(self) -> float:
+        return len(self.reaches)
+
     def copied(self, index: int) -> "BootstrapChain":
         """Return a new chain that starts the round from this one's path."""
         return BootstrapChain(index, self.path, self.path)
@@ -112,3 +131,8 @@ class BootstrapChain(WorkUnit[BootstrapRound]):
                 self.best = max(self.best, self.path, key=lambda path: plan.max_progress(problem, path))
             self.reaches.append(plan.max_progress(problem, self.path))
             task.record_move(key, NO_ENSEMBLE, MoveCode.SHOOT, trial, self.path)
+
+
+def fewest_shots(chains: WorkUnits) -> int:
+    """Return the shots of the chain that has made the fewest in this round."""
+    return min(len(chain.reaches) for chain in chains)

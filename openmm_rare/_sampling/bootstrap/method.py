@@ -16,7 +16,7 @@ from openmm_rare._arrays import Array
 from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream, StreamId
-from openmm_rare._sampling.bootstrap.chains import SHOTS, BootstrapChain, BootstrapRound, ExcursionSampler
+from openmm_rare._sampling.bootstrap.chains import SHOTS, BootstrapChain, BootstrapRound, ExcursionSampler, fewest_shots
 from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, after_warm_up, longer_round
 from openmm_rare._sampling.bootstrap.levels import LevelSearch, has_stalled, next_level
 from openmm_rare._sampling.contract import MethodResult, WorkUnits, resized
@@ -112,7 +112,7 @@ class Bootstrap(LevelSearch):
     def _after_level(self, problem: Problem, plan: BootstrapRound, chains: WorkUnits) -> Round | None:
         given, paths = problem.interfaces, [chain.path for chain in chains]
         accepted = sum(chain.accepted for chain in chains)
-        kick = tuned_kick(plan.kick, accepted, plan.shots * len(chains), problem.physics.dynamics)
+        kick = tuned_kick(plan.kick, accepted, sum(len(chain.reaches) for chain in chains), problem.physics.dynamics)
         if plan.level == LAMBDA_A:
             self.edge = min(self.edge, *(float(path.order()[1]) for path in paths))
         if (given is None or plan.level in given) and plan.level not in self.interfaces:
@@ -123,7 +123,8 @@ class Bootstrap(LevelSearch):
             return None
 
         goal = math.inf if given is None else given[len(self.interfaces)]
-        maxima = np.array([chain.reaches[plan.shots // 4 :] for chain in chains]).ravel()
+        counted = fewest_shots(chains) - fewest_shots(chains) // 4  # as many of each, or short paths would be favoured
+        maxima = np.array([chain.reaches[-counted:] for chain in chains]).ravel()
         level = self._next_level(problem, plan, maxima, goal)
         if level == math.inf:
             return None
