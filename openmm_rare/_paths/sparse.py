@@ -10,13 +10,14 @@ exact for any number of draws. With few, a path that is rejected often is shot f
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from openmm_rare._arrays import Array
-from openmm_rare._paths.path import Path
+from openmm_rare._frames.layout import COORDINATES
+from openmm_rare._paths.path import Path, Piece
 from openmm_rare._tags import stored
 
 
@@ -62,6 +63,22 @@ class SparsePath(Path):
     def pick(self, candidates: Array, turn: int) -> int:
         """Return the frame to shoot from. The turn must not depend on the path or its past."""
         return int(candidates[self.priorities[turn % len(self.priorities), candidates].argmin()])
+
+    def copy(self, in_memory: bool = False) -> Path:
+        """Return a plain path. In memory, the frames that are not kept have NaN for their coordinates."""
+        if not in_memory:
+            return Path.copy(self)
+        pieces = []
+        for piece, kept in self.kept_of_pieces():
+            frames = np.full(piece.frames.shape, np.nan)
+            frames[:, :COORDINATES], frames[kept] = piece.frames[:, :COORDINATES], piece.frames[np.flatnonzero(kept)]
+            pieces.append(replace(piece, frames=frames))
+        return Path(tuple(pieces), self.length, self.lambda_max)
+
+    def kept_of_pieces(self) -> Iterable[tuple[Piece, Array]]:
+        """Return each piece, with a mask of its frames that are kept."""
+        kept, ends = np.isin(np.arange(self.length), self.kept), np.cumsum([len(piece.frames) for piece in self.pieces])
+        return zip(self.pieces, np.split(kept, ends[:-1]), strict=True)
 
     def reversed(self) -> "SparsePath":
         last, pieces = self.length - 1, Path.reversed(self).pieces

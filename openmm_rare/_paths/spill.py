@@ -43,9 +43,7 @@ def _kept_chunks(frames: Array, kept: Array) -> Iterator[Array]:
 def _pieces(value: Any) -> Iterator[tuple[Piece, Array]]:
     """Yield every piece, with a mask of its frames that are needed."""
     if isinstance(value, SparsePath):
-        kept = np.isin(np.arange(value.length), value.kept)
-        ends = np.cumsum([len(piece.frames) for piece in value.pieces])
-        yield from zip(value.pieces, np.split(kept, ends[:-1]), strict=True)
+        yield from value.kept_of_pieces()
     elif isinstance(value, Piece):
         yield value, np.ones(len(value.frames), dtype=bool)
     elif isinstance(value, list | tuple):

@@ -7,7 +7,7 @@ import pytest
 from support import LANGEVIN, WELL, WELL_RATE, assert_agrees, changed, long, run
 
 from openmm_rare import Study
-from openmm_rare._engines import choice
+from openmm_rare._engines import choice, timing
 from openmm_rare._engines.choice import Capacity, Setup, choose
 from openmm_rare._engines.openmm.single import SingleEngine
 from openmm_rare._runner import loop

@@ -111,6 +111,11 @@ def test_retis_on_sparse_paths_gives_the_exact_rate_and_stores_few_frames(tmp_pa
     paths = [path for replica in state.work_units for path in replica.paths if path.end == 1 and path.length > 50]
     rows = np.concatenate([piece.frames.rows for path in paths for piece in path.pieces])
     assert np.mean(rows >= 0) < 0.25
+    lowest = [done.current_path("0-", replica) for replica in range(4)]
+    for path in lowest:
+        known = np.isfinite(x := path.positions()[:, 0, 0])
+        assert known[[0, 1, -2, -1]].all() and x[known] == pytest.approx(path.order()[known])
+    assert not all(np.isfinite(path.positions()).all() for path in lowest)
     assert all(len(path) > 10 and path.xyz[-1, 0, 0] > 0.9 for path in done.paths())
     profile = done.free_energy("x", bins=[np.linspace(-1.1, -0.1, 3)])
     x = np.linspace(-1.1, -0.1, 2001)
@@ -134,6 +139,14 @@ def test_no_part_of_retis_needs_a_frame_that_was_dropped(tmp_path, sparse, monke
     done = run(changed(tables, sampling={"method": "retis", "order": "x"}, stop={"relative_error": 0.3}), tmp_path)
     assert done.result.rate and len(done.records("frames"))
     assert len(done.records("energies" if tables["dynamics"]["kind"] == "nve" else "transfers"))
+
+
+def test_paths_stay_whole_if_that_is_asked_for(tmp_path, sparse):
+    sampling = {"method": "retis", "order": "x", "search": False, "retis": FEW | {"whole_paths": True}}
+    done = run(changed(HOT, sampling=sampling, stop={"md_steps": 1e6}), tmp_path)
+    paths = [done.current_path(ensemble, replica) for ensemble in ("0-", 0, 1) for replica in (0, 1)]
+    assert done.result.rate and max(path.length for path in paths) > 20
+    assert all(np.isfinite(path.positions()).all() for path in paths)
 
 
 def test_velocities_are_fetched_only_where_they_are_needed(monkeypatch):

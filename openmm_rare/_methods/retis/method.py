@@ -161,7 +161,7 @@ class Retis(InterfaceMethod[RetisPlan]):
     def _draws(self, move: object, all_fenced: bool) -> int:
         """Return the draws of a `SparsePath`, or 0 if whole paths are cheap, or if the moves need them."""
         physics = self.problem.physics
-        if physics.atoms < LARGE or move != "shoot" or not physics.classifier.reversible:
+        if physics.atoms < LARGE or self.settings.whole_paths or move != "shoot" or not physics.classifier.reversible:
             return 0
         return FENCING_DRAWS if all_fenced else SHOOTING_DRAWS
 
