@@ -36,7 +36,7 @@ _MERGED_FILES = 8  # so many small files of records are merged into one
 _FULL_RECORDS, _FULL_BYTES = 2_000_000, 2**26  # of a file that is merged no more
 _LOOSE_BYTES = 2**16  # smaller arrays of records are joined, since each write has a fixed cost
 _STEMS = r"checkpoint|inventory|start|search|(?:openmm|records)/\w+|paths/paths|states/(?:frames|tree|spool)"
-_OURS = re.compile(rf"(?:{_STEMS})(?:-(\d+))+\.(?:nc|f8|xml\.gz)(?:{re.escape(PARTIAL)})?")
+_OURS = re.compile(rf"(?:{_STEMS})(?:-(\d+))+\.(?:nc|f4|f8|xml\.gz)(?:{re.escape(PARTIAL)})?")
 
 
 def existing_run(directory: File) -> Manifest | None:
