@@ -3,10 +3,12 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
 from openmm_rare._config.job import Job
+from openmm_rare._config.stored_system import stored_system
 from openmm_rare._errors import InputError
 from openmm_rare._storage.store import existing_run
 
@@ -60,6 +62,7 @@ def _differences(old: Job, new: Job) -> list[str]:
         found.append(f"the run has {constraints[0]} constraints, and now there are {constraints[1]}")
     if not np.allclose(old.physics.masses, new.physics.masses):
         found.append("the masses differ")
-    if not found and old.identity.get("system.contents") != new.identity.get("system.contents"):
-        found.append("the System differs, though not in its energy at the start")
+    if not found and old.source.serialized and new.source.serialized and old.source.serialized != new.source.serialized:
+        tree = ElementTree.fromstring(old.source.serialized.xml)
+        found += stored_system(tree, new.model.system, new.source.serialized.xml, new.labels, False).own.differences
     return found

@@ -13,7 +13,7 @@ from openmm import app
 from openmm_rare._arrays import Array
 from openmm_rare._config.code_digest import digest
 from openmm_rare._config.forces import evaluating_device
-from openmm_rare._config.identity import identity_of, refuse_changes, stored_settings
+from openmm_rare._config.identity import identity_of, stored_settings
 from openmm_rare._config.runfile import RunFile
 from openmm_rare._config.sampling import Sampling, build_channels, build_sampling, check_direction
 from openmm_rare._config.schema import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
@@ -43,7 +43,6 @@ from openmm_rare._sampling.objections import Abilities
 from openmm_rare._sampling.papers import OPENMM_PAPER
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.search.variables import Candidate, SearchVariables
-from openmm_rare._storage.manifest import Manifest
 from openmm_rare._storage.metadata import TopologyMetadata
 from openmm_rare._systems import units
 from openmm_rare._systems.models import Model
@@ -214,10 +213,6 @@ class Job:
                     ) from error
                 values.append(self.variables.number("0"))
         return SearchVariables(tuple(candidates), self.variables.kernel(values))
-
-    def refuse_changes(self, manifest: Manifest, directory: str) -> None:
-        """Raise InputError if the job differs from the stored run in a way that invalidates its samples."""
-        refuse_changes(self.identity, self.settings, manifest, directory)
 
 
 def build_job(file: RunFile, simulation: app.Simulation | None = None) -> Job:

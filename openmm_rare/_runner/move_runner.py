@@ -11,6 +11,7 @@ import openmm as mm
 from openmm_rare._arrays import in_three_dimensions
 from openmm_rare._config.first_rules import under_rules_of
 from openmm_rare._config.job import Job
+from openmm_rare._config.restoring import Restoration
 from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._engines.base import Snapshot
 from openmm_rare._engines.choice import check_options, choose
@@ -176,7 +177,7 @@ def _of_run(job: Job, run: Run, manifest: Manifest) -> tuple[Problem, dict[int |
         {key: value for key, value in one.identity.items() if key.endswith(".move")} for one in (job, manifest)
     )
     identity = {key: value for key, value in manifest.identity.items() if key not in theirs} | ours
-    job.refuse_changes(manifest.model_copy(update={"identity": identity}), str(run.directory))
+    job = Restoration(job, run.directory, manifest.model_copy(update={"identity": identity})).checked_job()
     if job.source.recipe is not None:
         if manifest.start is None:
             raise InputError("this run has not yet prepared its structure.", file=str(run.directory))

@@ -27,6 +27,7 @@ from openmm_rare._storage.checkpoint import read_checkpoint, write_checkpoint
 from openmm_rare._systems.comparison.differences import compare
 from openmm_rare._systems.models import plain_topology
 from openmm_rare._systems.naming import labels_of
+from openmm_rare.moves import MoveRunner
 
 CHARMM36_RUN = Path(__file__).parents[1] / "storage/released/molecules/format-1-charmm36.tar.xz"
 POSITIONS = np.array([[0, 0, 0], [0.15, 0, 0], [0.2, 0.14, 0], [0.35, 0.15, 0.05], [0.9, 0.6, 0.5], [0.4, 0.9, 0.9]])
@@ -170,6 +171,12 @@ def test_scattered_charges_resume_with_the_stored_ones_and_say_so(out, extended)
     done = run(out, molecule(SCATTERED, backward=True), 900)
     assert last_positions(done) == extended
     assert "the charges of 4 atom(s) differ, by up to 0.009 e" in warned(done, "stored charges")[0]
+
+
+def test_a_move_runner_takes_the_stored_system(out):
+    made = simulation(molecule(SCATTERED), POSITIONS, mm.LangevinMiddleIntegrator(300, 5, 0.001))
+    runner = MoveRunner(Study.from_simulation(made, **TABLES), Run(out), platform="Reference")
+    assert runner._problem.physics.system.getForce(2).getParticleParameters(0)[0]._value == CHARGES[0]
 
 
 def test_charges_cannot_creep_away_from_one_resume_to_the_next(out):
@@ -564,7 +571,7 @@ def test_a_released_charmm36_run_resumes_under_another_hash_seed(charmm36):
     done = resume_by_command(charmm36, 1500, 2)
     assert done.returncode == 0, done.stderr
     assert Run("run").result["md_steps"] >= 1500
-    assert not warned(Run("run"), "resume_system")
+    assert not warned(Run("run"), "start a new run")
 
 
 @pytest.mark.long
