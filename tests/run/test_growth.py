@@ -10,8 +10,10 @@ from openmm_rare import Study
 from openmm_rare._engines import choice, timing
 from openmm_rare._engines.choice import Capacity, Setup, choose
 from openmm_rare._engines.openmm.single import SingleEngine
+from openmm_rare._paths.path import Path
 from openmm_rare._runner import loop
 from openmm_rare._sampling.bootstrap.chains import BootstrapChain, BootstrapRound
+from openmm_rare._sampling.bootstrap.method import Bootstrap
 from openmm_rare._sampling.records import Phase
 from openmm_rare._statistics.errors import scatter
 
@@ -147,3 +149,14 @@ def test_engines_that_share_a_gpu_are_timed_at_once(monkeypatch):
     engines = [Setup("CPU", 1, 1).engine(job.physics, 1) for _ in range(2)]
     assert timing.frames_per_second(engines, job.physics, job.start.positions, 1, on_gpu=False) > 0
     assert len(met) == 2
+
+
+@pytest.mark.parametrize(("frames", "shots"), [(10, 48), (50, 25), (1000, 12)])
+def test_a_level_costs_the_same_with_any_number_of_copies_and_long_paths_get_fewer_shots(frames, shots):
+    problem = Study.from_settings(**WELL)._job.problem(1)
+    path = Path((), frames, 0.0)
+    for capacity in (Capacity(2, 2), Capacity(128, 2)):
+        bootstrap = Bootstrap(capacity=capacity, replicas=None)
+        size = len(bootstrap.first_round(problem).work_units)
+        plan, chains = bootstrap._resampled(problem, BootstrapRound(2, 0.0, 1.0), [path], np.ones(1), size)
+        assert (plan.shots, len(chains)) == (shots, 32)

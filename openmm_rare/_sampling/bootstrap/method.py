@@ -29,6 +29,7 @@ from openmm_rare._tags import stored
 
 _SHOTS_A_LEVEL = 768  # by all chains together, where few are needed
 _FEWEST_SHOTS = 12
+_STEPS_A_LEVEL = 5000  # by one chain, in which a solvent can follow the level
 
 
 @stored("bootstrap.state")
@@ -78,9 +79,9 @@ class Bootstrap(LevelSearch):
 
         All replicas descend from them. What they lack the replicas all lack, and their scatter does not show it.
         """
-        batched = self.capacity.concurrent_copies > self.capacity.workers
-        fewest = (64 if _needs_few_shots(problem) else 96) if batched else 32 if problem.small else 8
-        return max(self.capacity.concurrent_copies, fewest)
+        if self.capacity.compiled:
+            return 64 if _needs_few_shots(problem) else 96
+        return max(self.capacity.workers, 32 if problem.small else 8)
 
     def fit(self, problem: Problem, like: Self, work_units: WorkUnits) -> WorkUnits:
         changed = self.capacity != like.capacity
@@ -107,7 +108,7 @@ class Bootstrap(LevelSearch):
         self.log_flux, self.log_variance = math.log(counts.sum() / time), 1 / len(found)
         self.flux_trajectories = [replace(run.flux_trajectory, frames=0) for run in runs]
         first = self.round_type(round=plan.round + 1, level=LAMBDA_A, kick=0.5, shots=self.shots)
-        return _resampled(problem, first, [run.sample for run in found], counts, len(runs))
+        return self._resampled(problem, first, [run.sample for run in found], counts, len(runs))
 
     def _after_level(self, problem: Problem, plan: BootstrapRound, chains: WorkUnits) -> Round | None:
         given, paths = problem.interfaces, [chain.path for chain in chains]
@@ -147,7 +148,21 @@ class Bootstrap(LevelSearch):
             if len(parents) < 2:
                 parents = [chain.best for chain in chains if plan.max_progress(problem, chain.best) >= level]
             weights = np.ones(len(parents))
-        return _resampled(problem, replace(following, level=level), parents, weights, len(chains))
+        return self._resampled(problem, replace(following, level=level), parents, weights, len(chains))
+
+    def _resampled(
+        self, problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int
+    ) -> Round:
+        """Return a round of `size` chains, which start from parents that are drawn by their weights.
+
+        Where steps are dear, long paths get fewer shots, since each gives a solvent more time.
+        """
+        if not self.capacity.compiled:
+            steps = np.mean([path.length for path in parents]) * problem.physics.dynamics.steps_per_frame
+            plan = replace(plan, shots=min(self.shots, max(_FEWEST_SHOTS, math.ceil(_STEPS_A_LEVEL / steps))))
+        random = Stream(problem.seed, StreamId.RESAMPLING).at(plan.round)
+        picks = random.permutation(systematic_draws(weights, size, random.random()))
+        return Round(plan, [BootstrapChain(index, parents[pick], parents[pick]) for index, pick in enumerate(picks)])
 
     def _assess_level(self, problem: Problem, plan: BootstrapRound) -> MethodResult:
         level = plan.describe_level(problem)
@@ -172,10 +187,3 @@ def _needs_few_shots(problem: Problem) -> bool:
     if landscape is None or landscape.committor is None or physics.system.usesPeriodicBoundaryConditions():
         return False
     return physics.classifier.table is not None or (physics.atoms == 1 and landscape.order_fault is None)
-
-
-def _resampled(problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int) -> Round:
-    """Return a round of `size` chains, which start from parents that are drawn by their weights."""
-    random = Stream(problem.seed, StreamId.RESAMPLING).at(plan.round)
-    picks = random.permutation(systematic_draws(weights, size, random.random()))
-    return Round(plan, [BootstrapChain(index, parents[pick], parents[pick]) for index, pick in enumerate(picks)])
