@@ -58,7 +58,7 @@ class SimulatedDispatcher:
         self.now, self.stage = 0.0, ""
         self.busy, self.elapsed = Counter(), Counter()  # seconds, by stage
         self.halted, self.devices, self.warnings = False, set(), []
-        self.finished = self.redone = 0
+        self.finished, self.redone, self.most_workers = 0, 0, gpus
         self.cpu_seconds = self.busy_seconds = self.present_seconds = self.lost_seconds = 0.0
 
     def monotonic(self) -> float:

@@ -70,7 +70,7 @@ class Dispatcher:
         self._error_is_due = False
         self._incidents = Incidents()
         self.devices: set[str] = set()
-        self.finished = self.redone = 0
+        self.finished = self.redone = self.most_workers = 0
         self.busy_seconds = self.present_seconds = self.lost_seconds = 0.0
 
     @property
@@ -196,6 +196,7 @@ class Dispatcher:
     def _list_usable(self) -> None:
         self._usable = [worker_id for worker_id in self._pool_ids if self._failures[worker_id] < MOST_FAILURES]
         self._free = [worker_id for worker_id in self._usable if worker_id not in self._running]
+        self.most_workers = max(self.most_workers, len(self._usable))
 
     def _forget_process(self, worker_id: str) -> None:
         self._sent_worker_to.discard(worker_id)

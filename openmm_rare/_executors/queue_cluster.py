@@ -19,7 +19,8 @@ QUEUES: dict[str, tuple[str, type[Slurm | Pbs]]] = {"slurm": ("SLURMCluster", Sl
 
 _TEND_SECONDS = 0.5
 # A job is one process for one GPU.
-_JOB: dict[str, Any] = {"cores": 1, "processes": 1, "memory": "16GB", "walltime": "12:00:00", "job_name": "openmm-rare"}
+# One core waits on the GPU, and the other judges and writes the frames.
+_JOB: dict[str, Any] = {"cores": 2, "processes": 1, "memory": "16GB", "walltime": "12:00:00", "job_name": "openmm-rare"}
 
 
 class QueueCluster:

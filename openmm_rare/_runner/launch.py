@@ -147,7 +147,10 @@ class _Launch:
             "rate": None,
             "converged": False,
             "stop_reason": reason,
-            "warnings": [f"No rate yet: sampling has not begun ({stage}). Run the same command again."],
+            "warnings": [
+                f"No rate yet: sampling has not begun ({stage}). Run the same command again.",
+                *self._dispatcher.warnings,
+            ],
             "md_steps": self._store.manifest.md_steps,
             "cpu_seconds": round(self._clock.cpu(), 3),
             "wall_seconds": round(self._clock.wall(), 3),

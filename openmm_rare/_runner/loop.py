@@ -139,7 +139,7 @@ class Loop:
         run_state = self._run_state
         stage = found.stage if self._dispatcher.worker_ids() else "waiting for workers"
         self._on_progress(Progress(stage, self._result(found, None), self._fraction(found)))
-        if self._clock.wall() >= self._next_commit:
+        if self._clock.wall() >= self._next_commit or self._dispatcher.halted:  # then an error may follow
             self._commit(found, None)
         if run_state.between_epochs:
             run_state.record_history(found)
@@ -239,7 +239,7 @@ class Loop:
         result |= {key: value for key, value in found.entries.items() if key not in result}
         result["citations"] = self._job.citations(found.entries)
         if setup.asynchronous or setup.on_gpu or self._job.cluster.scheduler:
-            result["workers"] = max(len(dispatcher.worker_ids()), 1)
+            result["workers"] = max(dispatcher.most_workers, 1)
             result["scheduling"] = {
                 "asynchronous": setup.asynchronous,
                 "places": sorted(dispatcher.devices),

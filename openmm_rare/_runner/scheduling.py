@@ -35,6 +35,9 @@ class Lockstep:
 
     def advance(self, seconds: float) -> None:
         run_state, dispatcher = self._run_state, self._dispatcher
+        if not dispatcher.worker_ids():  # so that the loop can say that it waits
+            dispatcher.collect()
+            return
         state, manifest = run_state.state, run_state.store.manifest
         waiting = [index for index, work_unit in enumerate(state.work_units) if not work_unit.finished(state.plan)]
         workers, paths = max(1, len(dispatcher.worker_ids())), run_state.paths_wanted()
