@@ -32,10 +32,12 @@ from openmm_rare._storage.manifest import Manifest
 from openmm_rare._storage.store import Store
 
 COORDINATOR_SECONDS = 1 / 41  # for each task, one at a time. It is measured by cluster.py
-# Each has a protocol, its changes, its platform, and the seconds of a step that make a move last about 5 s.
+GPU_STEP_SECONDS, STEPS_A_LEVEL = 0.25e-3, bootstrap._STEPS_A_LEVEL
+# Each has a protocol, its changes, its platform, and the seconds of a step that make a move last about 5 s, which
+# is 40 ps on that GPU.
 CASES = {
-    "inertial": ("double-well-retis", {}, "compiled", 0.02),
-    "diffusive": ("double-well-tis", {"sampling.method": "retis", "sampling.interfaces": "auto"}, "compiled", 0.003),
+    "inertial": ("double-well-retis", {}, "compiled", 0.035),
+    "diffusive": ("double-well-tis", {"sampling.method": "retis", "sampling.interfaces": "auto"}, "compiled", 0.006),
     "alanine": ("alanine-300k", {}, "Reference", 0.003),
 }
 
@@ -117,7 +119,8 @@ def simulated(case: str, gpus: int) -> list[str]:
     store = Store(out, Manifest(seed=1, settings=job.settings, identity=job.identity))
     store.describe(job.model, job.topology_metadata, None, 1)
     dispatcher, clock = SimulatedDispatcher(gpus, step_seconds), Clock(math.inf)
-    scheduling.time = dispatcher
+    scheduling.time, scheduling._ASSESS_SECONDS = dispatcher, math.inf
+    bootstrap._STEPS_A_LEVEL = STEPS_A_LEVEL * GPU_STEP_SECONDS / step_seconds
     run_stages(job, store, setup, Loop(job, store, dispatcher, clock, lambda _: None), clock)
     done = Run(out)
     moves = done.records("moves")
