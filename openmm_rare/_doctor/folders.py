@@ -50,9 +50,10 @@ def temporary_directory(subject: str) -> list[Finding]:
 
 def code_cache(subject: str) -> list[Finding]:
     """Return the findings on where the compiled engine keeps its code, without making that folder."""
+    from openmm_rare._engines.compiled.cache import wanted_cache_directory  # Numba is slow to import
+
     try:
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        directory = Path(os.environ.get("OPENMM_RARE_CACHE") or Path(base) / "openmm-rare")
+        directory = wanted_cache_directory()
         with tempfile.TemporaryFile(dir=_nearest(directory.resolve()), buffering=0) as file:
             file.write(bytes(2**20))
     except (OSError, RuntimeError) as error:

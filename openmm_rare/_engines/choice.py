@@ -12,12 +12,13 @@ from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Engine, Sampler
 from openmm_rare._engines.compiled.terms import UnsupportedError, read_terms
 from openmm_rare._engines.idle_gpus import refuse_idle_gpus
-from openmm_rare._engines.openmm.allocation import job_cores
+from openmm_rare._engines.openmm.allocation import job_cores, plugin_failures
 from openmm_rare._engines.openmm.context import GPU_PLATFORMS, Device
 from openmm_rare._engines.openmm.gpus import find_gpus, opencl_is_on_the_host
 from openmm_rare._engines.openmm.layouts import GridLayout, find_layout
 from openmm_rare._engines.openmm.overlapping import OverlappingEngine
 from openmm_rare._engines.openmm.packed import PackedEngine
+from openmm_rare._engines.openmm.remedies import driver_cuda_version, gpu_remedy
 from openmm_rare._engines.openmm.sampler import ContextSampler
 from openmm_rare._engines.openmm.single import SingleEngine
 from openmm_rare._engines.timing import frames_per_second
@@ -224,7 +225,10 @@ def _platforms(physics: Physics, asked: str) -> list[str]:
     if name in installed:
         return [name]
     if name != "auto":
-        raise InputError(f"this OpenMM has no {name} platform. Install it, or use {', '.join(installed)}.", "platform")
+        causes = [text for text in plugin_failures() if f"OpenMM{name}." in text]
+        remedy = gpu_remedy(causes, driver_cuda_version(), name) if name in GPU_PLATFORMS else "Install it."
+        found = ": ".join([f"this OpenMM has no {name} platform", *causes])
+        raise InputError(f"{found}. {remedy} Or use {', '.join(installed)}.", "platform")
     unwanted = {"Reference"} if physics.atoms >= LARGE and "CPU" in installed else set()
     if "OpenCL" in installed and opencl_is_on_the_host():
         unwanted.add("OpenCL")

@@ -213,3 +213,21 @@ def test_overlapping_states_are_reported(platform, copies, monkeypatch):
         rig = Rig(Study.from_settings(**changed(WELL, states__B="-0.95 < x")), platform, copies)
     with pytest.raises(InputError, match="two of the states"):
         rig.segments(Propagate(rig.thermal(), NEVER, 10**4, 0.5))
+
+
+def test_a_seed_gives_its_noise_after_an_odd_number_of_deviates():
+    """OpenMM 8.2 keeps the spare one of a pair."""
+    ends = []
+    for _ in range(3):
+        rig = Rig(
+            Study.from_simulation(molecules.chain(mm.LangevinMiddleIntegrator(300, 5, 0.002)), **molecules.STATES),
+            "Reference",
+            1,
+        )
+        ends.append(rig.segments(Propagate(rig.thermal(), NEVER, 3, 0.5))[0].frames.tolist())
+        system, odd = mm.System(), mm.BrownianIntegrator(300, 1, 1)
+        system.addParticle(1)
+        context = mm.Context(system, odd, mm.Platform.getPlatformByName("Reference"))
+        context.setPositions([[0, 0, 0]])
+        odd.step(len(ends))
+    assert ends[0] == ends[1] == ends[2]

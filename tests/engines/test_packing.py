@@ -1,5 +1,7 @@
 """Molecules on a grid, against the single copy."""
 
+from importlib.resources import files
+
 import formats
 import numpy as np
 import openmm as mm
@@ -22,6 +24,8 @@ SYSTEMS = {
 
 
 def study(name, **changes):
+    if name == "cmap" and not files("openmm.app").joinpath("data/amber19").is_dir():
+        pytest.skip("this OpenMM has no amber19")
     return Study.from_settings(
         system=SYSTEMS[name],
         dynamics={"kind": "nve", "timestep": "1 fs", "temperature": "600 K", "constraint_tolerance": 1e-9} | changes,

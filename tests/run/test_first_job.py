@@ -70,6 +70,14 @@ def test_a_plugin_that_fails_to_load_stops_a_run_unless_there_is_just_no_driver(
         run_molecule(tmp_path / "node")
 
 
+def test_a_named_platform_that_did_not_load_says_why(tmp_path, monkeypatch):
+    if "CUDA" in [mm.Platform.getPlatform(index).getName() for index in range(mm.Platform.getNumPlatforms())]:
+        pytest.skip("CUDA loads here")
+    monkeypatch.setattr(mm.Platform, "getPluginLoadFailures", lambda: [NO_DRIVER])
+    with pytest.raises(InputError, match=r"no CUDA platform: .*libcuda\.so\.1.*driver is missing"):
+        run_molecule(tmp_path, "CUDA")
+
+
 def test_a_platform_that_opens_no_context_stops_a_run(tmp_path, monkeypatch, no_gpu):
     def refuse(*_):
         raise DeviceError("CUDA_ERROR_UNSUPPORTED_PTX_VERSION (222)")

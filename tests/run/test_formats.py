@@ -135,7 +135,9 @@ def test_a_source_has_the_energy_of_a_plain_script_and_shoots(tmp_path, source):
 def in_water(request, tmp_path_factory):
     keys = force_field(tmp_path_factory.mktemp("water"), request.param)[0]
     dynamics = {"kind": "nve", "timestep": "1 fs", "temperature": "300 K", "constraint_tolerance": 1e-10}
-    return Rig(Study.from_settings(**changed(TABLES, system=keys, dynamics=dynamics)), "CPU", 1)
+    # Before 8.6, the CPU platform misses pairs near the cutoff in so small a triclinic box.
+    platform = "CPU" if tuple(map(int, mm.__version__.split(".")[:2])) >= (8, 6) else "Reference"
+    return Rig(Study.from_settings(**changed(TABLES, system=keys, dynamics=dynamics)), platform, 1)
 
 
 def test_reversal_retraces_rigid_water(in_water):

@@ -40,11 +40,16 @@ _SIGNATURES = {
 }
 
 
+def wanted_cache_directory() -> Path:
+    """Return $OPENMM_RARE_CACHE or the user's cache directory. Raise RuntimeError if the user has no home."""
+    base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    return Path(os.environ.get("OPENMM_RARE_CACHE") or Path(base) / "openmm-rare")
+
+
 def cache_directory() -> Path:
-    """Return $OPENMM_RARE_CACHE or the user's cache directory, or a temporary one if that cannot be written."""
+    """Make and return the wanted directory, or a temporary one if that cannot be written."""
     with suppress(OSError, RuntimeError):
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        directory = Path(os.environ.get("OPENMM_RARE_CACHE") or Path(base) / "openmm-rare")
+        directory = wanted_cache_directory()
         directory.mkdir(parents=True, exist_ok=True)
         if os.access(directory, os.W_OK):
             return directory

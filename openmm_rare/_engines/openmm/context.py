@@ -11,6 +11,7 @@ from openmm import _openmm, unit
 
 from openmm_rare._arrays import Array
 from openmm_rare._engines.openmm.gpus import find_gpus, gpu_name
+from openmm_rare._engines.openmm.spare_deviate import drop_spare_deviate
 from openmm_rare._errors import InputError
 
 GPU_PLATFORMS = ("CUDA", "HIP", "OpenCL")
@@ -55,6 +56,8 @@ class Device:
         properties = {"Threads": str(self.threads)} if self.platform == "CPU" else dict(self._selection())
         if self.is_gpu:
             properties["Precision"] = "mixed"  # single precision neither conserves energy nor retraces a path
+        else:
+            drop_spare_deviate(integrator)
         try:
             with _host_threads(self.threads) if self.is_gpu else nullcontext():
                 return mm.Context(system, integrator, mm.Platform.getPlatformByName(self.platform), properties)

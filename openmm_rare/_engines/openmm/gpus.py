@@ -34,9 +34,10 @@ def gpu_name(platform: str) -> str:
 def opencl_is_on_the_host() -> bool:
     """Return whether all OpenCL devices are known to be CPUs. Those take seconds to start, and are never fastest."""
     platform = mm.Platform.getPlatformByName("OpenCL")
-    if not hasattr(platform, "getDevices"):
-        return False
-    names = (device["DeviceName"] for device in platform.getDevices())
+    if hasattr(platform, "getDevices"):
+        names = [device["DeviceName"] for device in platform.getDevices()]
+    else:  # before OpenMM 8.5, only the device that a run would take can be asked for
+        names = [gpu_name("OpenCL")]
     return all(re.search(r"^pthread|\bcpu\b", name, re.IGNORECASE) for name in names)
 
 

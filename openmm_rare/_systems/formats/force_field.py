@@ -31,7 +31,8 @@ def load_force_field(files: Sequence[str], structure: Structure, options: Option
         raise InputError(
             "a force field needs the atoms' names and bonds. Give a PDB or mmCIF file.", "system.structure"
         )
-    with reading(files, 'paths, or names of OpenMM\'s own files such as "amber14-all.xml"'), relayed_warnings(remarks):
+    wanted = f'paths, or names of the files that come with OpenMM {mm.__version__}, such as "amber14-all.xml"'
+    with reading(files, wanted), relayed_warnings(remarks):
         force_field = app.ForceField(*files)
     topology.setPeriodicBoxVectors(box_vectors(structure.box))
     passed = dict(options)
