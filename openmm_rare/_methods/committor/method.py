@@ -143,6 +143,10 @@ class Committor(BootstrappedMethod[CommittorState, CommittorPlan, CommittorAccum
         plan, replicas = self._first_shots(list(self.problem.trajectories) or [self.problem.positions[None]])
         return BootstrappedState(plan, replicas, self._new_bootstrap(capacity))
 
+    def fitted(self, state: CommittorState, capacity: Capacity) -> CommittorState:
+        """Fit only the search for transitions. After it, a state of format 1 has no bootstrap."""
+        return super().fitted(state, capacity) if state.plan.phase is Phase.PREPARATION else state
+
     def _start_sampling(self, state: CommittorState, accumulator: CommittorAccumulator, goal: Goal) -> CommittorState:
         plan, replicas = self._first_shots(state.bootstrap.transitions(self.problem, state.plan, state.work_units))
         return replace(state, plan=plan, work_units=replicas)
