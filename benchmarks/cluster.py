@@ -17,6 +17,7 @@ from exact import brownian_rate
 from harness import WORK, machine, print_table
 
 from openmm_rare import Result, Run, Study
+from openmm_rare._methods.retis import method as retis
 
 KT = 0.3
 SECONDS = 100
@@ -84,6 +85,7 @@ def _set_pace(seconds: float) -> None:
 
 
 if __name__ == "__main__":
+    retis._fewest_steps_of_a_task = lambda workers: 0  # each move is to be a task, as for long paths
     print(machine(), f"\nThe exact rate is {brownian_rate(KT):.4f}.\n")
     shutil.rmtree(WORK / "cluster", ignore_errors=True)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}

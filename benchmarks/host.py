@@ -59,7 +59,7 @@ def measured(minutes: float, friction: float, asynchronous: bool) -> list[str]:
         sampling={"method": "retis", "order": "q"},
         cluster={"asynchronous": asynchronous},
         output={"report": False},
-        stop={"wall_time": f"{minutes} min", "relative_error": 0.15},
+        stop={"wall_time": f"{minutes} min", "relative_error": 0.25},
     )
     shutil.rmtree(out := WORK / "host" / f"{friction:g}-{asynchronous}", ignore_errors=True)
     bare, written, marks = bare_step(), Written(out), {}
@@ -91,7 +91,7 @@ def measured(minutes: float, friction: float, asynchronous: bool) -> list[str]:
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    minutes, frictions = float(sys.argv[1]) if sys.argv[1:] else 30.0, list(map(float, sys.argv[2:])) or [5.0]
+    minutes, frictions = float(sys.argv[1]) if sys.argv[1:] else 30.0, list(map(float, sys.argv[2:])) or [10.0]
     modes = {"": (False, True), "0": (False,), "1": (True,)}[os.environ.get("ASYNC", "")]
     head = ["friction", "asynchronous", "minutes", "over bare", "MB/s", "after the first paths", "MB/s"]
     print_table(

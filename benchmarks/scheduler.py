@@ -21,6 +21,7 @@ from harness import WORK, print_table
 from openmm_rare import Run, Study
 from openmm_rare._engines.choice import Capacity, Setup, choose
 from openmm_rare._executors.calls import WorkerContext
+from openmm_rare._methods.retis import method as retis
 from openmm_rare._runner import scheduling
 from openmm_rare._runner.loop import Clock, Loop
 from openmm_rare._runner.stages import run_stages
@@ -32,13 +33,13 @@ from openmm_rare._storage.manifest import Manifest
 from openmm_rare._storage.store import Store
 
 COORDINATOR_SECONDS = 1 / 41  # for each task, one at a time. It is measured by cluster.py
-GPU_STEP_SECONDS, STEPS_A_LEVEL = 0.25e-3, bootstrap._STEPS_A_LEVEL
+GPU_STEP_SECONDS, STEPS_A_LEVEL, STEPS_OF_A_TASK = 0.25e-3, bootstrap._STEPS_A_LEVEL, retis._fewest_steps_of_a_task
 # Each has a protocol, its changes, its platform, and the seconds of a step that make a move last about 5 s, which
 # is 40 ps on that GPU.
 CASES = {
     "inertial": ("double-well-retis", {}, "compiled", 0.035),
     "diffusive": ("double-well-tis", {"sampling.method": "retis", "sampling.interfaces": "auto"}, "compiled", 0.006),
-    "alanine": ("alanine-300k", {}, "Reference", 0.003),
+    "short": ("double-well-retis", {}, "compiled", 0.0014),  # moves of 0.2 s
 }
 
 
@@ -120,7 +121,9 @@ def simulated(case: str, gpus: int) -> list[str]:
     store.describe(job.model, job.topology_metadata, None, 1)
     dispatcher, clock = SimulatedDispatcher(gpus, step_seconds), Clock(math.inf)
     scheduling.time, scheduling._ASSESS_SECONDS = dispatcher, math.inf
-    bootstrap._STEPS_A_LEVEL = STEPS_A_LEVEL * GPU_STEP_SECONDS / step_seconds
+    scale = GPU_STEP_SECONDS / step_seconds  # the methods judge time by steps
+    bootstrap._STEPS_A_LEVEL = scale * STEPS_A_LEVEL
+    retis._fewest_steps_of_a_task = lambda workers: scale * STEPS_OF_A_TASK(workers)
     run_stages(job, store, setup, Loop(job, store, dispatcher, clock, lambda _: None), clock)
     done = Run(out)
     moves = done.records("moves")
@@ -148,7 +151,7 @@ if __name__ == "__main__":
     bootstrap._needs_few_shots = lambda problem: False
     Problem.small = property(lambda problem: False)
     Budget.of = lambda problem, of=Budget.of: of(replace(problem, physics=type("Many", (), {"atoms": 2})))
-    cases = [word for word in sys.argv[1:] if not word.isdigit()] or ["inertial", "diffusive"]
+    cases = [word for word in sys.argv[1:] if not word.isdigit()] or list(CASES)
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()] or [8, 64, 256]
     head = ["case", "GPUs", "seconds of a move: mean, 99%", "hours", "search", "first paths", "burn-in", "production"]
     print_table([*head, "whole", "rate"], [simulated(case, gpus) for case in cases for gpus in counts])

@@ -33,7 +33,7 @@ def build() -> app.Simulation:
     system.addForce(well)
     positions = np.random.default_rng(0).uniform(1, 7.5, (ATOMS, 3))
     positions[:2] = (-0.5, 0, 0), (-10, 0, 0)
-    integrator = mm.LangevinMiddleIntegrator(300, float(os.environ.get("STAND_IN_FRICTION", 5)), 0.002)
+    integrator = mm.LangevinMiddleIntegrator(300, float(os.environ.get("STAND_IN_FRICTION", 10)), 0.002)
     simulation = app.Simulation(topology, system, integrator, mm.Platform.getPlatformByName("Reference"))
     simulation.context.setPositions(positions)
     return simulation

@@ -1,5 +1,6 @@
 """The files of a run directory that hold a large system's frames, end to end as little-endian floats."""
 
+import itertools
 import os
 import secrets
 import zlib
@@ -61,7 +62,7 @@ class SpillDirectory:
     def __init__(self, directory: Path) -> None:
         self.directory = directory.absolute()
         self.suffix = "0"  # of the names of the present task's files
-        self._count = 0
+        self._numbers = itertools.count(1)
 
     def begin(self, task_id: int) -> None:
         """Start on a task. A random number in the suffix tells a lost worker's files from its replacement's."""
@@ -69,8 +70,7 @@ class SpillDirectory:
 
     def write(self, chunks: Iterable[Array], single_precision: bool = False) -> FileRef:
         """Write chunks of frames to a new file, and make it durable."""
-        self._count += 1
-        name = f"states/spool-{self._count}-{self.suffix}.{'f4' if single_precision else 'f8'}"
+        name = f"states/spool-{next(self._numbers)}-{self.suffix}.{'f4' if single_precision else 'f8'}"
         crc32 = count = 0
         with _writing(path := self.directory / name):
             path.parent.mkdir(exist_ok=True)

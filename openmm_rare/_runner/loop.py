@@ -14,7 +14,7 @@ from openmm_rare._frames.disk import SpillDirectory
 from openmm_rare._runner.run_state import RunState
 from openmm_rare._runner.scheduling import Asynchronous, Lockstep, Scheduling
 from openmm_rare._runner.worker import Worker
-from openmm_rare._sampling.contract import DivisibleReplica, Goal, MethodResult
+from openmm_rare._sampling.contract import Goal, MethodResult
 from openmm_rare._storage.manifest import RESULT_VERSION
 from openmm_rare._storage.store import Store
 
@@ -212,7 +212,7 @@ class Loop:
         work_units = self._run_state.state.work_units
         replicas = len(work_units)
         idle = len(self._dispatcher.worker_ids()) - replicas
-        if idle > 0 and not isinstance(work_units[0], DivisibleReplica):
+        if idle > 0 and not getattr(self._run_state.state.plan, "divided", False):
             yield f"{idle} worker(s) have nothing to do, since the run has {replicas} replicas. Use fewer workers."
 
     def _result(self, found: MethodResult, reason: str | None) -> dict[str, Any]:

@@ -107,20 +107,25 @@ class Asynchronous:
                 np.random.SeedSequence([manifest.seed, manifest.md_steps, self._tasks_sent]).generate_state(1)[0]
             )
             sent = work_unit if part is None else work_unit.part(part)
-            paths = run_state.paths_wanted() if self._may_offer(index, part) else 0
+            paths = run_state.paths_wanted() if self._may_offer(index, part, plan) else 0
             self._under_way.setdefault(index, set()).add(part)
             task = run_state.task(plan, [sent], seed, seconds, len(dispatcher.worker_ids()), paths)
             dispatcher.add(replace(task, reseed=False), (index, part))
 
-    def _may_offer(self, index: int, part: int | None) -> bool:
-        """Return whether a task may offer paths. A divided replica does so once an epoch, not in every cycle."""
+    def _may_offer(self, index: int, part: int | None, own: Plan) -> bool:
+        """Return whether a task under the plan `own` may offer paths.
+
+        A divisible replica offers one at the end of each such plan, and is allowed to once in an epoch.
+        """
         work_unit, plan = self._run_state.state.work_units[index], self._run_state.state.plan
-        if not (isinstance(plan, CyclePlan) and isinstance(work_unit, DivisibleReplica)):
+        if not (isinstance(plan, CyclePlan) and isinstance(own, CyclePlan) and isinstance(work_unit, DivisibleReplica)):
             return True
-        if part is None and plan.open_ended and self._offered.get(index, 0) < plan.cycles <= work_unit.cycle + 1:
-            self._offered[index] = plan.cycles
-            return True
-        return False
+        if part is not None or not plan.open_ended or own.cycles < plan.cycles:
+            return False
+        if work_unit.cycle >= plan.cycles and self._offered.get(index, 0) >= plan.cycles:
+            return False
+        self._offered[index] = plan.cycles
+        return True
 
     def _ready(self) -> Iterator[tuple[int, int | None, Plan]]:
         """Yield the index, part and plan of each task that could start, the slowest first. Part None is the whole."""

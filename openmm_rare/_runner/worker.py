@@ -2,9 +2,11 @@
 
 import gc
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -88,13 +90,12 @@ class Worker:
         )
         steps_per_frame = physics.dynamics.steps_per_frame
         task_context = TaskContext(context, self._tables, pause, self._files, steps_per_frame, task.paths_wanted)
-        with _no_collection(), exceptions_shown():
+        with _no_collection(), exceptions_shown(), self._spilling() as spill_later:
             for work_units in self._turns(task.work_units):
                 routines = [unit.advance(self._problem, unit.own_plan(task.plan), task_context) for unit in work_units]
                 drive(engine, routines, worker_context.halted)
-        dropped = time.monotonic() - last_pause_check if worker_context.halted() else 0.0
-        if self._large:
-            spill((task.work_units, task_context.paths), self._files, single_precision=physics.atoms >= LARGE)
+                spill_later((work_units, list(task_context.paths)))
+            dropped = time.monotonic() - last_pause_check if worker_context.halted() else 0.0
         return TaskResult(
             work_units=task.work_units,
             records=task_context.records(),
@@ -104,6 +105,18 @@ class Worker:
             dropped_seconds=dropped,
             exceptions=take_exceptions(),
         )
+
+    @contextmanager
+    def _spilling(self) -> Iterator[Callable[[Any], None]]:
+        """Yield a function that moves the paths in a value to disk, in a thread. The block ends when all are there."""
+        if not self._large:
+            yield lambda value: None
+            return
+        single_precision, writes = self._problem.physics.atoms >= LARGE, []
+        with ThreadPoolExecutor(1) as thread:
+            yield lambda value: writes.append(thread.submit(spill, value, self._files, single_precision))
+        for write in writes:
+            write.result()
 
     def _turns(self, work_units: WorkUnits) -> list[WorkUnits]:
         """Return the groups of work units that run side by side, in their order.

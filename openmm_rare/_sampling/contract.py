@@ -58,17 +58,10 @@ class CyclePlan(Plan):
     cycles: int
     phase: Phase = Phase.PRODUCTION
 
-    def may_run_ahead(self, replica: "Replica[Any]") -> bool:
-        """Return whether a replica that has finished the epoch may make another cycle."""
-        return self.open_ended
-
     def for_task(self, work_unit: Any, work_units: "WorkUnits") -> Self | None:
-        finished = work_unit.finished(self)
-        if finished and not (isinstance(work_unit, Replica) and self.may_run_ahead(work_unit)):
-            return None
-        return (
-            replace(self, cycles=work_unit.cycle + 1) if finished or isinstance(work_unit, DivisibleReplica) else self
-        )
+        if not work_unit.finished(self):
+            return self
+        return replace(self, cycles=work_unit.cycle + 1) if self.open_ended else None
 
 
 PlanT = TypeVar("PlanT", bound=Plan)

@@ -45,7 +45,8 @@ class Physics:
     @cached_property
     def half_kick(self) -> Array:
         """dt / 2m, which turns a force into half a step's change of velocity. Massless particles do not move."""
-        return self.dynamics.timestep / 2 / np.where(self.masses > 0, self.masses, np.inf)
+        half_kick = self.dynamics.timestep / 2 / np.where(self.masses > 0, self.masses, np.inf)
+        return np.repeat(half_kick, self.dimensions, axis=1)  # NumPy is slow to broadcast along so short an axis
 
     @cached_property
     def inverse_masses(self) -> Array:

@@ -23,11 +23,13 @@ from openmm_rare import InputError, Run, RunError
 from openmm_rare._executors import dispatcher
 from openmm_rare._executors.calls import LostError
 from openmm_rare._executors.local import InlinePool, ProcessPool
+from openmm_rare._methods.retis import method as retis
 from openmm_rare._runner import launch, loop, run_state
 
 WARM = changed(WELL, dynamics__temperature=0.35, stop__relative_error=0.15)
 RATE = brownian_rate(double_well, 0.35, (-3, -0.9), (-0.9, 0.9))[0]
 FEW = {"replicas": 4}
+FEWEST_STEPS_OF_A_TASK = retis._fewest_steps_of_a_task
 RETIS = changed(WARM, sampling={"method": "retis", "order": "x", "interfaces": [-0.4], "retis": FEW | {"burn_in": 6}})
 FFS = changed(WARM, sampling={"method": "ffs", "order": "x", "interfaces": [-0.9, -0.4, 0], "ffs": FEW})
 
@@ -62,6 +64,16 @@ def unfair(monkeypatch):
     pools = []
     monkeypatch.setattr(launch, "ProcessPool", lambda _: pools.append(Unfair(lambda: False)) or pools[-1])
     monkeypatch.setattr(dispatcher, "wait", lambda *_: pools[-1].deliver())
+    monkeypatch.setattr(retis, "_fewest_steps_of_a_task", lambda workers: 0)
+
+
+def test_short_moves_are_not_tasks_of_their_own(tmp_path, unfair, small_bootstrap, monkeypatch):
+    monkeypatch.setattr(retis, "_fewest_steps_of_a_task", FEWEST_STEPS_OF_A_TASK)
+    done = run(changed(RETIS, cluster={"asynchronous": True}, stop__relative_error=0.1), tmp_path)
+    samples = done.records("samples")[["phase", "cycle", "replica", "ensemble"]]
+    assert_agrees(done.result.rate, RATE)
+    assert done.result["scheduling"]["tasks"] < len(np.unique(samples)) / 4 == len(samples) / 4
+    assert done.paths()
 
 
 @pytest.mark.parametrize("tables", [long(RETIS), FFS], ids=["retis", "ffs"])

@@ -43,7 +43,7 @@ class BatchRun:
         if (frames[:, STATE] == OVERLAP).any():
             raise physics.classifier.overlap_error()
         if physics.dynamics.inertial:
-            half_kicks = np.repeat(physics.half_kick, physics.dimensions) * self._points[:, 2]
+            half_kicks = physics.half_kick.ravel() * self._points[:, 2]
             with np.errstate(invalid="ignore"):
                 frames[:, -half_kicks.shape[1] :] -= half_kicks
         lengths = self._max_frames - self._requests[:, slots.REMAINING].astype(np.int64)

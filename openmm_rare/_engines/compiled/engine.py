@@ -159,7 +159,7 @@ def work_arrays(physics: Physics) -> Array:
 def coefficients(physics: Physics, dynamics: Dynamics) -> tuple[Array, Array]:
     """Return the loop's arrays `scales` and `constants`, whose entries are named in `slots`."""
     dt = dynamics.timestep
-    inverse_mass = np.repeat(physics.half_kick * 2 / dt, physics.dimensions)
+    inverse_mass = (physics.half_kick * 2 / dt).ravel()
     damping, kT = math.exp(-dynamics.friction * dt), dynamics.kT or 0.0
     collision = 0.0
     if dynamics.kind == "andersen":

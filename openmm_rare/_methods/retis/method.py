@@ -41,6 +41,7 @@ from openmm_rare._systems.physics import LARGE
 
 _FEWEST_ZERO_ROUNDS, _MOST_ZERO_ROUNDS = 2, 40  # rounds of moves in [0-] and [0+], in a cycle
 _LONGEST_ZERO_PERIOD = 3
+_PATHS_OF_A_MOVE = 2.5  # the frames that a move typically integrates, over those of a path
 _EXIT_STAGES = 2  # the lowest ones, whose outcome depends mostly on where a path leaves the reactant
 
 
@@ -75,6 +76,14 @@ class RetisSums(PhaseSums):
 
     def _add_paths(self, shots: Array) -> None:
         """Do nothing: paths count after the swaps, and not after each shot."""
+
+
+def _fewest_steps_of_a_task(workers: int) -> int:
+    """Return how long a move must be to make a task of its own, at a GPU's 4,000 steps a second.
+
+    Each task writes a path and costs the coordinator about 25 ms.
+    """
+    return max(4000, 75 * workers)
 
 
 def _in_units(weights: Array) -> Array:
@@ -138,6 +147,9 @@ class Retis(InterfaceMethod[RetisPlan]):
             shots, flux=0, shooting=sum(lengths), lowest_frames=lengths[0], crossing_chance=0.0, exchange=True
         )
         move = "shoot" if settings.move in ("auto", "wire-fencing") else settings.move  # where there is no fence
+        move_steps = _PATHS_OF_A_MOVE * float(np.mean(lengths)) * problem.physics.dynamics.steps_per_frame
+        divided = move_steps >= _fewest_steps_of_a_task(bootstrap.capacity.workers)
+        bootstrap = replace(bootstrap, divided=bootstrap.divided and divided)
         plan = RetisPlan(
             phase=Phase.BURN_IN,
             cycles=self._tuning_cycles,
@@ -154,9 +166,14 @@ class Retis(InterfaceMethod[RetisPlan]):
             subpaths=settings.subpaths,
             scales=tuple(scales),
             burn_in=settings.burn_in,
+            divided=divided,
             draws=self._draws(move, n_wire_fencing == len(interfaces) - 1),
         )
         return Round(plan, [RetisReplica(index, bootstrap.paths_for(index)) for index in range(plan.replicas)])
+
+    def _wanted_replicas(self, state: InterfaceState, plan: RetisPlan) -> int:
+        bootstrap = replace(state.bootstrap, divided=state.bootstrap.divided and plan.divided)
+        return super()._wanted_replicas(replace(state, bootstrap=bootstrap), plan)
 
     def _draws(self, move: object, all_fenced: bool) -> int:
         """Return the draws of a `SparsePath`, or 0 if whole paths are cheap, or if the moves need them."""

@@ -4,7 +4,7 @@ import bisect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from openmm_rare._paths.moves.wire_fence import WireFencingWeights, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream, StreamId
-from openmm_rare._sampling.contract import DivisibleReplica, Replica, WorkUnit
+from openmm_rare._sampling.contract import DivisibleReplica, WorkUnit, WorkUnits
 from openmm_rare._sampling.evidence import record_route, record_transfer
 from openmm_rare._sampling.interfaces.plan import TisPlan
 from openmm_rare._sampling.interfaces.replica import Cycle, InterfaceReplica
@@ -45,6 +45,7 @@ SAMPLES = Table(
     ]
 )
 _FIRST_MINUS_PATH_TRIES = 10
+_FEWEST_CYCLES_AHEAD = 6  # in a task of an undivided replica that has finished its epoch
 _T = TypeVar("_T")
 
 
@@ -63,9 +64,17 @@ class RetisPlan(TisPlan):
     scales: tuple[float, ...] = ()  # typical weights, which put the ensembles on one footing
     draws: int = 0  # of a `SparsePath`, or 0 if the paths are kept whole
     burn_in: int = 0  # the cycles of the whole burn-in, up to which a replica may run ahead in that phase
+    divided: bool = True  # whether, in an asynchronous run, each move is a task. Otherwise a task has many cycles
 
-    def may_run_ahead(self, replica: Replica[Any]) -> bool:
-        return self.open_ended or replica.cycle < self.burn_in
+    def for_task(self, work_unit: Any, work_units: WorkUnits) -> Self | None:
+        cycle = work_unit.cycle
+        furthest = math.inf if self.open_ended else max(self.burn_in, self.cycles)
+        if cycle >= furthest:
+            return None
+        if self.divided:
+            return replace(self, cycles=cycle + 1)
+        ahead = max(_FEWEST_CYCLES_AHEAD, cycle // 16)
+        return self if cycle < self.cycles else replace(self, cycles=int(min(cycle + ahead, furthest)))
 
     @property
     def sparse(self) -> bool:
@@ -101,6 +110,8 @@ class RetisReplica(InterfaceReplica[RetisPlan], DivisibleReplica[RetisPlan]):
 
     def parts(self, plan: RetisPlan) -> list[int]:
         """Return the ensembles that have yet to move. Part 0, the rounds of [0-] and [0+], is longest and so first."""
+        if not plan.divided:
+            return []
         zero = [0] if self.moves[0] < self.zero_rounds(plan) else []
         return zero + [number for number in range(len(self.paths) - 1, 0, -1) if not self.moves[number]]
 
