@@ -1,10 +1,9 @@
-"""What the host adds to a GPU's time: python benchmarks/host.py [MINUTES [FRICTION ...]]. It needs a quiet machine.
+"""What the host adds to a GPU's time: python benchmarks/host.py [MINUTES [WORKERS ...]]. It needs a quiet machine.
 
-RETIS runs from its start on the device of stand_in.py, at 25 steps a frame. The friction, in 1/ps, sets the length of
-the paths. Bare is the time that the stand-in takes for the same number of steps in one call.
+RETIS runs from its start on the device of stand_in.py, at 25 steps a frame. All workers share that one device.
+Bare is the time that the stand-in takes for the same number of steps in one call.
 """
 
-import os
 import shutil
 import sys
 import threading
@@ -48,8 +47,7 @@ def bare_step() -> float:
     return (time.perf_counter() - begun) / 4000
 
 
-def measured(minutes: float, friction: float, asynchronous: bool) -> list[str]:
-    os.environ["STAND_IN_FRICTION"] = str(friction)
+def measured(minutes: float, workers: int) -> list[str]:
     study = Study.from_settings(
         seed=1,
         system={"python": f"{stand_in.__file__}:build"},
@@ -57,11 +55,10 @@ def measured(minutes: float, friction: float, asynchronous: bool) -> list[str]:
         variables={"q": "distance(0, 1) - 10"},
         states={"A": "q < -0.42", "B": "q > 0.42"},
         sampling={"method": "retis", "order": "q"},
-        cluster={"asynchronous": asynchronous},
         output={"report": False},
         stop={"wall_time": f"{minutes} min", "relative_error": 0.25},
     )
-    shutil.rmtree(out := WORK / "host" / f"{friction:g}-{asynchronous}", ignore_errors=True)
+    shutil.rmtree(out := WORK / "host" / str(workers), ignore_errors=True)
     bare, written, marks = bare_step(), Written(out), {}
 
     def note(result: object) -> None:
@@ -71,7 +68,7 @@ def measured(minutes: float, friction: float, asynchronous: bool) -> list[str]:
 
     written.start()
     begun = time.perf_counter()
-    done = study.run(out, platform="Reference", workers=1, progress=note)
+    done = study.run(out, platform="Reference", workers=workers, progress=note)
     ended, steps = time.perf_counter(), done.result["md_steps"]
     written.done.set()
     written.join()
@@ -86,15 +83,11 @@ def measured(minutes: float, friction: float, asynchronous: bool) -> list[str]:
         ]
         cells += [f"{np.mean(shots['frames']):.0f}", f"{np.mean(shots['steps']) / 25:.0f}"]
     rate = done.result.rate
-    return [f"{friction:g}", str(asynchronous), f"{(ended - begun) / 60:.1f}", *cells, str(rate)]
+    return [str(workers), f"{(ended - begun) / 60:.1f}", *cells, str(rate)]
 
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    minutes, frictions = float(sys.argv[1]) if sys.argv[1:] else 30.0, list(map(float, sys.argv[2:])) or [10.0]
-    modes = {"": (False, True), "0": (False,), "1": (True,)}[os.environ.get("ASYNC", "")]
-    head = ["friction", "asynchronous", "minutes", "over bare", "MB/s", "after the first paths", "MB/s"]
-    print_table(
-        [*head, "frames of a path", "of a move", "rate"],
-        [measured(minutes, friction, mode) for friction in frictions for mode in modes],
-    )
+    minutes, counts = float(sys.argv[1]) if sys.argv[1:] else 30.0, list(map(int, sys.argv[2:])) or [1, 2]
+    head = ["workers", "minutes", "over bare", "MB/s", "after the first paths", "MB/s", "frames of a path", "of a move"]
+    print_table([*head, "rate"], [measured(minutes, workers) for workers in counts])

@@ -6,6 +6,7 @@ interpreter's lock. Everything else is real: the Context, `getState`, the worker
 """
 
 import ctypes
+import fcntl
 import os
 import time
 
@@ -18,6 +19,7 @@ from openmm_rare._engines import choice
 from openmm_rare._engines.openmm.context import Device
 
 ATOMS, STEP_SECONDS = 27_000, 0.25e-3
+_device = os.open(__file__, os.O_RDONLY)
 _read_clock = ctypes.CDLL(None).clock_gettime
 _read_clock.argtypes, _CLOCK = (ctypes.c_int, ctypes.c_void_p), time.CLOCK_MONOTONIC
 
@@ -33,7 +35,7 @@ def build() -> app.Simulation:
     system.addForce(well)
     positions = np.random.default_rng(0).uniform(1, 7.5, (ATOMS, 3))
     positions[:2] = (-0.5, 0, 0), (-10, 0, 0)
-    integrator = mm.LangevinMiddleIntegrator(300, float(os.environ.get("STAND_IN_FRICTION", 10)), 0.002)
+    integrator = mm.LangevinMiddleIntegrator(300, 10, 0.002)
     simulation = app.Simulation(topology, system, integrator, mm.Platform.getPlatformByName("Reference"))
     simulation.context.setPositions(positions)
     return simulation
@@ -49,9 +51,11 @@ def _spin_until(end: float) -> None:
 
 def _slowed(step):
     def slow_step(integrator: mm.Integrator, steps: int) -> None:
+        fcntl.flock(_device, fcntl.LOCK_EX)  # workers that share the device take turns
         end = time.clock_gettime(_CLOCK) + steps * STEP_SECONDS
         step(integrator, steps)
         _spin_until(end)
+        fcntl.flock(_device, fcntl.LOCK_UN)
 
     return slow_step
 

@@ -12,7 +12,8 @@ from openmm_rare._errors import RunError
 from openmm_rare._frames.filed import FiledFrames, in_chunks, read_rows
 from openmm_rare._frames.layout import COORDINATES
 
-HELD_BYTES = 2**27  # of one segment, in memory
+HELD_BYTES = 2**28  # of one segment, in memory
+_PAGE = 512  # doubles
 
 
 class _ScratchFile:
@@ -81,6 +82,7 @@ class ScratchWriter(FrameWriter):
             if self._held is None:
                 self._held = np.empty((room, self._width))
             self._held[first : self._count] = frames
+            self._held[self._count : self._count + 1, ::_PAGE] = 0  # so that the next call does not wait for memory
             if (due := 2 * self._count - room) > 0:
                 self._write(self._held[self._written : due])
             return

@@ -37,6 +37,7 @@ class SparsePath(Path):
     priorities: Array  # with axes (draw, frame)
     kept: Array  # the numbers of those frames
     observed: Array  # frames drawn evenly from the interior, if the path is one of those that analysis looks at
+    route: Array  # of a transition, if routes are known: its number, and then the variables on the barrier
 
     @classmethod
     def of_path(
@@ -58,7 +59,7 @@ class SparsePath(Path):
             own[[shot.frame, lowest]] = own[[lowest, shot.frame]]
         picks = [frames[priorities[:, frames].argmin(axis=1)] for frames in candidates if len(frames)]
         kept = np.unique(np.concatenate([[0, 1, path.length - 2, path.length - 1], *picks]))
-        return cls(path.pieces, path.length, path.lambda_max, priorities, kept, kept[:0])
+        return cls(path.pieces, path.length, path.lambda_max, priorities, kept, kept[:0], np.zeros(0))
 
     def pick(self, candidates: Array, turn: int) -> int:
         """Return the frame to shoot from. The turn must not depend on the path or its past."""
@@ -81,7 +82,5 @@ class SparsePath(Path):
         return zip(self.pieces, np.split(kept, ends[:-1]), strict=True)
 
     def reversed(self) -> "SparsePath":
-        last, pieces = self.length - 1, Path.reversed(self).pieces
-        return SparsePath(
-            pieces, self.length, self.lambda_max, self.priorities[:, ::-1], last - self.kept, last - self.observed
-        )
+        last, pieces, priorities = self.length - 1, Path.reversed(self).pieces, self.priorities[:, ::-1]
+        return replace(self, pieces=pieces, priorities=priorities, kept=last - self.kept, observed=last - self.observed)

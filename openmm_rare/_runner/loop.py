@@ -19,6 +19,7 @@ from openmm_rare._storage.manifest import RESULT_VERSION
 from openmm_rare._storage.store import Store
 
 _TIME_SLICE_SECONDS = 20.0  # of a task, at most, which bounds the work that a kill can lose
+_IDLE_GPU_FACTOR = 3  # on that, where GPUs wait between slices while large paths are written and committed
 _COMMIT_SECONDS = 15.0
 _COMMIT_SHARE = 0.02  # of the wall time, that commits may take
 _LONGEST_WAIT = 120.0  # between commits, however slow they are
@@ -147,9 +148,12 @@ class Loop:
             run_state.state = run_state.method.next_epoch(run_state.state, run_state.accumulator, goal)
             if (workers := len(self._dispatcher.worker_ids())) > self._setup.workers:  # more have joined a cluster
                 self._setup = replace(self._setup, workers=workers)
+                self._schedule.finish(halt=False)
                 run_state.state = run_state.method.fitted(run_state.state, self._setup.capacity)
             run_state.catch_up()
-        self._schedule.advance(min(_TIME_SLICE_SECONDS, seconds, self._clock.left()))
+        gpus_wait = self._setup.on_gpu and not (self._setup.asynchronous or run_state.problem.small)
+        time_slice = _TIME_SLICE_SECONDS * (_IDLE_GPU_FACTOR if gpus_wait else 1)
+        self._schedule.advance(min(time_slice, seconds, self._clock.left()))
 
     def _error_is_reached(self, found: MethodResult) -> bool:
         target = self._job.stop.relative_error

@@ -117,6 +117,8 @@ class MoveRunner:
         """Make one move on a path of the ensemble, with the checks that a run makes of a user's move."""
         if not ensemble.holds(path):
             raise InputError("the path is not in the ensemble.")
+        if any(np.isnan(positions).any() for positions in path.stretches()):
+            raise InputError("the path lacks frames. Take it from a run with sampling.retis.whole_paths = true.")
         context = replace(self.context, kick_size=kick_size)
         return self._run_all([UserMove(move)(path, ensemble, context, self.random)])[0]
 

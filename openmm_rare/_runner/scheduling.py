@@ -120,6 +120,8 @@ class Asynchronous:
         work_unit, plan = self._run_state.state.work_units[index], self._run_state.state.plan
         if not (isinstance(plan, CyclePlan) and isinstance(own, CyclePlan) and isinstance(work_unit, DivisibleReplica)):
             return True
+        if plan.offers_every_cycle:
+            return True
         if part is not None or not plan.open_ended or own.cycles < plan.cycles:
             return False
         if work_unit.cycle >= plan.cycles and self._offered.get(index, 0) >= plan.cycles:

@@ -58,6 +58,11 @@ class CyclePlan(Plan):
     cycles: int
     phase: Phase = Phase.PRODUCTION
 
+    @property
+    def offers_every_cycle(self) -> bool:
+        """Whether a replica may offer a path for the run directory after any cycle, and not just after its last."""
+        return False
+
     def for_task(self, work_unit: Any, work_units: "WorkUnits") -> Self | None:
         if not work_unit.finished(self):
             return self

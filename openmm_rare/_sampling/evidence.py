@@ -7,6 +7,7 @@ import numpy as np
 from openmm_rare._arrays import Array
 from openmm_rare._paths.moves.transfer import Transfer
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.sparse import SparsePath
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import Phase, RecordKey, Table, in_production
 from openmm_rare._sampling.task import TaskContext
@@ -50,6 +51,8 @@ def find_route(transition: Path | Array, problem: Problem) -> tuple[int, Array] 
     landscape, variables = problem.landscape, problem.variables
     if landscape is None or variables is None or not landscape.routes:
         return None
+    if isinstance(transition, SparsePath):
+        return (int(transition.route[0]), transition.route[1:]) if len(transition.route) else None
     if not isinstance(transition, Path):
         positions = transition
     elif problem.small:

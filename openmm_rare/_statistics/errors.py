@@ -61,7 +61,8 @@ def scatter(deviations: Array) -> Scatter:
     lengths = np.logical_or.accumulate(deviations != 0, axis=1).sum(axis=1)  # a replica may have been added late
     if lengths.min() >= blocks / 2:
         lengths[:] = blocks
-    independent = int(lengths.sum()) / min(4 * window - 1, blocks)
+    length = float(np.sum(lengths**2) / lengths.sum())  # of the replica that a typical block belongs to
+    independent = int(lengths.sum()) / min(4 * window - 1, length)
     variance = max(2 * pairs[:window].sum() - covariance[0], covariance[0]) / (1 - 1 / max(independent, 2))
     freedom = max(independent - 1, 1)
     if replicas > 1:
@@ -70,7 +71,7 @@ def scatter(deviations: Array) -> Scatter:
         if between > variance:
             variance, freedom = between, effective - 1
     drift = 2 * deviations[:, : blocks // 2].sum() / math.sqrt(variance)
-    stretches = blocks * covariance[0] / variance
+    stretches = length * covariance[0] / variance
     return Scatter(variance=float(variance), freedom=float(freedom), stretches=float(stretches), drift=float(drift))
 
 

@@ -20,6 +20,7 @@ from distributed import Client, LocalCluster
 from support import WELL, assert_agrees, brownian_rate, changed, cli, command, double_well, long, need, run
 
 from openmm_rare import InputError, Run, RunError
+from openmm_rare._engines.choice import Capacity, Setup
 from openmm_rare._executors import dispatcher
 from openmm_rare._executors.calls import LostError
 from openmm_rare._executors.local import InlinePool, ProcessPool
@@ -65,6 +66,23 @@ def unfair(monkeypatch):
     monkeypatch.setattr(launch, "ProcessPool", lambda _: pools.append(Unfair(lambda: False)) or pools[-1])
     monkeypatch.setattr(dispatcher, "wait", lambda *_: pools[-1].deliver())
     monkeypatch.setattr(retis, "_fewest_steps_of_a_task", lambda workers: 0)
+
+
+def test_replicas_follow_workers_that_join_during_burn_in(tmp_path, unfair, small_bootstrap, monkeypatch):
+    """Undivided replicas are a multiple of the workers, so one more worker can also mean fewer replicas."""
+    monkeypatch.setattr(retis, "_fewest_steps_of_a_task", FEWEST_STEPS_OF_A_TASK)
+    monkeypatch.setattr(Setup, "capacity", property(lambda setup: Capacity(setup.workers, setup.workers, False, True)))
+    present, counts = [11], set()
+    monkeypatch.setattr(Unfair, "worker_ids", lambda pool: list(map(str, range(present[0]))))
+
+    def watch(result):
+        counts.add(result.get("replicas"))
+        present[0] = 12 if result.get("replicas") else 11
+
+    sampling = RETIS["sampling"] | {"interfaces": [-0.6, -0.3], "retis": {"burn_in": 12}}
+    tables = changed(RETIS, sampling=sampling, cluster={"asynchronous": True}, stop__relative_error=0.3)
+    assert run(tables, tmp_path, progress=watch).result["replicas"] == 12
+    assert 22 in counts
 
 
 def test_short_moves_are_not_tasks_of_their_own(tmp_path, unfair, small_bootstrap, monkeypatch):

@@ -113,6 +113,14 @@ def test_replicas_that_have_only_just_been_added_do_not_narrow_the_interval():
     assert together.freedom < 3 * alone.freedom < 12
 
 
+def test_many_short_copies_of_frozen_replicas_do_not_pass_for_a_long_run():
+    random = np.random.default_rng(0)
+    rows = np.tile(random.normal(size=(4, 1)), (64, 1)) + 0.1 * random.normal(size=(256, 60))
+    present = np.ones(rows.shape, dtype=bool)
+    present[4:, :50] = False
+    assert scatter(np.where(present, rows - rows[present].mean(), 0)).stretches < 1.5
+
+
 def test_fast_chains_make_up_for_slow_ones_in_an_asynchronous_round():
     plan, chains = BootstrapRound(2, 0.0, 1.0, shots=8), [BootstrapChain(n, None, None) for n in range(4)]
     for chain, shots in zip(chains, (14, 10, 4, 2), strict=True):

@@ -26,6 +26,7 @@ from openmm_rare._sampling.contract import MethodState
 from openmm_rare._sampling.records import Phase
 from openmm_rare._storage.checkpoint import read_checkpoint
 from openmm_rare._storage.manifest import read_manifest
+from openmm_rare.moves import MoveRunner, shoot
 
 HOT = changed(
     WELL, dynamics=LANGEVIN | {"temperature": 0.5, "timestep": 0.05, "steps_per_frame": 4}, output={"paths": 5}
@@ -115,7 +116,9 @@ def test_retis_on_sparse_paths_gives_the_exact_rate_and_stores_few_frames(tmp_pa
     for path in lowest:
         known = np.isfinite(x := path.positions()[:, 0, 0])
         assert known[[0, 1, -2, -1]].all() and x[known] == pytest.approx(path.order()[known])
-    assert not all(np.isfinite(path.positions()).all() for path in lowest)
+    runner = MoveRunner(Study.from_settings(**tables), done, platform="compiled")
+    with pytest.raises(InputError, match="whole_paths"):
+        runner.play(shoot, max(lowest, key=lambda path: path.length), runner.ensembles["0-"])
     assert all(len(path) > 10 and path.xyz[-1, 0, 0] > 0.9 for path in done.paths())
     profile = done.free_energy("x", bins=[np.linspace(-1.1, -0.1, 3)])
     x = np.linspace(-1.1, -0.1, 2001)

@@ -64,7 +64,7 @@ class Ffs(BootstrappedMethod[FfsState, FfsPlan, FfsAccumulator]):
         return super()._replica_count(state) or state.bootstrap.replicas
 
     def _fitted_replicas(self, state: FfsState, plan: FfsPlan) -> FfsState:
-        """Add replicas, which begin with the next epoch. They copy only a flux trajectory, so need no burn-in."""
+        """Add replicas, which begin with the next epoch. Their trees are their own, so they need no burn-in."""
         before, first_cycle = len(state.work_units), max(plan.cycles, *(one.cycle for one in state.work_units))
         count = state.bootstrap.replicas = max(state.bootstrap.replicas, before)
         replicas = resized(state.work_units, count, lambda replica, index: replica.from_flux(index, first_cycle))

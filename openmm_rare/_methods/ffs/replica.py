@@ -52,8 +52,8 @@ class FfsReplica(Replica[FfsPlan]):
     tree_plan: FfsPlan | None = None  # the plan that its tree began with. A new epoch may have begun since
 
     def from_flux(self, index: int, cycle: int) -> "FfsReplica":
-        """Return a new replica whose flux trajectory goes on from this one's, and whose first tree is of `cycle`."""
-        chains = [RosenbluthChain() for _ in self.chains]
+        """Return a new replica with copies of this one's flux trajectory and chains. Its first tree is of `cycle`."""
+        chains = [replace(chain) for chain in self.chains]
         return FfsReplica(index, replace(self.flux_trajectory), chains, cycle=cycle, first_cycle=cycle)
 
     def growing_trees(self) -> list[Tree]:

@@ -166,14 +166,16 @@ class Retis(InterfaceMethod[RetisPlan]):
             subpaths=settings.subpaths,
             scales=tuple(scales),
             burn_in=settings.burn_in,
+            move_steps=move_steps,
             divided=divided,
             draws=self._draws(move, n_wire_fencing == len(interfaces) - 1),
         )
         return Round(plan, [RetisReplica(index, bootstrap.paths_for(index)) for index in range(plan.replicas)])
 
-    def _wanted_replicas(self, state: InterfaceState, plan: RetisPlan) -> int:
-        bootstrap = replace(state.bootstrap, divided=state.bootstrap.divided and plan.divided)
-        return super()._wanted_replicas(replace(state, bootstrap=bootstrap), plan)
+    def _fitted_replicas(self, state: InterfaceState, plan: RetisPlan) -> InterfaceState:
+        divided = plan.move_steps >= _fewest_steps_of_a_task(state.bootstrap.capacity.workers)
+        state.bootstrap.divided &= divided
+        return super()._fitted_replicas(state, replace(plan, divided=divided))
 
     def _draws(self, move: object, all_fenced: bool) -> int:
         """Return the draws of a `SparsePath`, or 0 if whole paths are cheap, or if the moves need them."""

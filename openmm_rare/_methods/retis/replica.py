@@ -4,6 +4,7 @@ import bisect
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -23,9 +24,10 @@ from openmm_rare._paths.moves.transfer import transfer_minus_path
 from openmm_rare._paths.moves.wire_fence import WireFencingWeights, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.sparse import SparsePath
 from openmm_rare._paths.streams import Stream, StreamId
 from openmm_rare._sampling.contract import DivisibleReplica, WorkUnit, WorkUnits
-from openmm_rare._sampling.evidence import record_route, record_transfer
+from openmm_rare._sampling.evidence import find_route, record_route, record_transfer
 from openmm_rare._sampling.interfaces.plan import TisPlan
 from openmm_rare._sampling.interfaces.replica import Cycle, InterfaceReplica
 from openmm_rare._sampling.problem import Problem
@@ -64,6 +66,7 @@ class RetisPlan(TisPlan):
     scales: tuple[float, ...] = ()  # typical weights, which put the ensembles on one footing
     draws: int = 0  # of a `SparsePath`, or 0 if the paths are kept whole
     burn_in: int = 0  # the cycles of the whole burn-in, up to which a replica may run ahead in that phase
+    move_steps: float = math.inf  # of a typical move
     divided: bool = True  # whether, in an asynchronous run, each move is a task. Otherwise a task has many cycles
 
     def for_task(self, work_unit: Any, work_units: WorkUnits) -> Self | None:
@@ -75,6 +78,10 @@ class RetisPlan(TisPlan):
             return replace(self, cycles=cycle + 1)
         ahead = max(_FEWEST_CYCLES_AHEAD, cycle // 16)
         return self if cycle < self.cycles else replace(self, cycles=int(min(cycle + ahead, furthest)))
+
+    @property
+    def offers_every_cycle(self) -> bool:
+        return self.sparse
 
     @property
     def sparse(self) -> bool:
@@ -154,7 +161,8 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         self._fencing = WireFencingWeights(classifier, plan.interfaces, plan.cap, plan.n_wire_fencing)
         self._weights: list[list[float] | None] = [None] * len(plan.interfaces)  # of each ensemble's path, once known
         self._collides = problem.physics.dynamics.kind == "nve"
-        self._sparse = SparseMoves(self._fencing, plan.draws, task.context) if plan.sparse else None
+        route_of = partial(find_route, problem=problem)
+        self._sparse = SparseMoves(self._fencing, plan.draws, task.context, route_of) if plan.sparse else None
 
     def moves(self) -> Routine[None]:
         replica = self.replica
@@ -162,6 +170,10 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
             replica.minus_path = yield from self._first_minus_path()
         waiting = [number for number in range(len(replica.paths) - 1, 0, -1) if not replica.moves[number]]
         yield [self._zero_rounds(), *map(self._move, waiting)]
+
+    def is_transition(self, path: Path) -> bool:
+        """Return False for sparse paths, which `_observe` offers."""
+        return self._sparse is None and super().is_transition(path)
 
     def weight_of_last_path(self) -> float:
         return 1 / self._weights_of(-1)[-1]
@@ -347,7 +359,9 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         replica, observer, cycle = self.replica, self.observer, self.replica.cycle
         assert replica.minus_path is not None
         if self.task.context.classifier.is_product(replica.paths[-1].end):
-            record_route(replica.paths[-1], counts[-1], self.problem, self.task, cycle, replica.index)
+            record_route(last := replica.paths[-1], counts[-1], self.problem, self.task, cycle, replica.index)
+            if isinstance(last, SparsePath) and len(last.observed):  # few are whole, so each is offered
+                self.task.keep(cycle, replica.index, last, counts[-1])
         if observer.takes_energies:
             for path in (replica.minus_path, replica.paths[0]):
                 observer.energy(cycle, INSIDE, path, path.length - 2)

@@ -1,5 +1,6 @@
 """The moves of RETIS for a system so large that a path keeps only the frames that can become shooting points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ class SparseMoves:
     fencing: WireFencingWeights
     draws: int
     context: MoveContext
+    find_route: Callable[[Path], tuple[int, Array] | None] = lambda transition: None
 
     def shoot(
         self, path: Path, ensemble: FlexibleEnsemble, kick: float, turn: int, random: np.random.Generator
@@ -57,12 +59,14 @@ class SparseMoves:
     ) -> SparsePath:
         """Return a new path with the shooting points for every ensemble that swaps can take it to.
 
-        A transition stays whole, since it may be kept for good. One path in a few also keeps what analysis looks at.
+        One path in a few also keeps what analysis looks at, or all its frames if it is a transition.
         """
         fencing, inside = self.fencing, isinstance(ensemble, MinusEnsemble)
         levels = () if inside else fencing.interfaces[1 : fencing.n_wire_fencing + 1]
         candidates = [_shooting_points(path, ensemble), *(fence_frames(path, level, fencing.cap) for level in levels)]
+        candidates.append(np.arange(1, path.length - 1))  # for its energy, if the last frame is a shooting point too
         sparse = SparsePath.of_path(path, self.draws, candidates, random, shot)
+        reactive = not inside and fencing.classifier.is_product(path.end)
         if random.random() < OBSERVED_SHARE:
             observed = np.array(interior_frames(path, random.random()))
             both_ways = (
@@ -70,9 +74,9 @@ class SparseMoves:
                 path.length - 1 - crossing_frames(path.reversed(), fencing.classifier, fencing.interfaces),
             )
             kept = np.unique(np.concatenate((sparse.kept, observed, *both_ways)).clip(0, path.length - 1))
-            sparse = replace(sparse, kept=kept, observed=observed)
-        if not inside and fencing.classifier.is_product(path.end):
-            sparse = replace(sparse, kept=np.arange(path.length))
+            sparse = replace(sparse, kept=np.arange(path.length) if reactive else kept, observed=observed)
+        if reactive and (found := self.find_route(path)) is not None:
+            sparse = replace(sparse, route=np.append(*found))
         return sparse
 
 
