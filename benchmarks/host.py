@@ -1,6 +1,7 @@
 """What the host adds to a GPU's time: python benchmarks/host.py [MINUTES [WORKERS ...]]. It needs a quiet machine.
 
-RETIS runs from its start on the device of stand_in.py, at 25 steps a frame. All workers share that one device.
+RETIS runs from its start on the device of stand_in.py, at 25 steps a frame. All workers share that one device, and 0
+leaves their number to the run.
 Bare is the time that the stand-in takes for the same number of steps in one call.
 """
 
@@ -47,7 +48,7 @@ def bare_step() -> float:
     return (time.perf_counter() - begun) / 4000
 
 
-def measured(minutes: float, workers: int) -> list[str]:
+def measured(minutes: float, workers: int | None) -> list[str]:
     study = Study.from_settings(
         seed=1,
         system={"python": f"{stand_in.__file__}:build"},
@@ -83,11 +84,16 @@ def measured(minutes: float, workers: int) -> list[str]:
         ]
         cells += [f"{np.mean(shots['frames']):.0f}", f"{np.mean(shots['steps']) / 25:.0f}"]
     rate = done.result.rate
-    return [str(workers), f"{(ended - begun) / 60:.1f}", *cells, str(rate)]
+    return [
+        f"{done.result['workers']}{'' if workers else ', by the timing'}",
+        f"{(ended - begun) / 60:.1f}",
+        *cells,
+        str(rate),
+    ]
 
 
 if __name__ == "__main__":
     print(machine(), end="\n\n")
-    minutes, counts = float(sys.argv[1]) if sys.argv[1:] else 30.0, list(map(int, sys.argv[2:])) or [1, 2]
+    minutes, counts = float(sys.argv[1]) if sys.argv[1:] else 30.0, list(map(int, sys.argv[2:])) or [0, 1]
     head = ["workers", "minutes", "over bare", "MB/s", "after the first paths", "MB/s", "frames of a path", "of a move"]
-    print_table([*head, "rate"], [measured(minutes, workers) for workers in counts])
+    print_table([*head, "rate"], [measured(minutes, workers or None) for workers in counts])

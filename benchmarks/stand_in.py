@@ -8,6 +8,7 @@ interpreter's lock. Everything else is real: the Context, `getState`, the worker
 import ctypes
 import fcntl
 import os
+import threading
 import time
 
 import numba
@@ -19,7 +20,7 @@ from openmm_rare._engines import choice
 from openmm_rare._engines.openmm.context import Device
 
 ATOMS, STEP_SECONDS = 27_000, 0.25e-3
-_device = os.open(__file__, os.O_RDONLY)
+_among_threads, _among_processes = threading.Lock(), os.open(__file__, os.O_RDONLY)
 _read_clock = ctypes.CDLL(None).clock_gettime
 _read_clock.argtypes, _CLOCK = (ctypes.c_int, ctypes.c_void_p), time.CLOCK_MONOTONIC
 
@@ -51,11 +52,12 @@ def _spin_until(end: float) -> None:
 
 def _slowed(step):
     def slow_step(integrator: mm.Integrator, steps: int) -> None:
-        fcntl.flock(_device, fcntl.LOCK_EX)  # workers that share the device take turns
-        end = time.clock_gettime(_CLOCK) + steps * STEP_SECONDS
-        step(integrator, steps)
-        _spin_until(end)
-        fcntl.flock(_device, fcntl.LOCK_UN)
+        with _among_threads:  # all who share the device take turns
+            fcntl.flock(_among_processes, fcntl.LOCK_EX)
+            end = time.clock_gettime(_CLOCK) + steps * STEP_SECONDS
+            step(integrator, steps)
+            _spin_until(end)
+            fcntl.flock(_among_processes, fcntl.LOCK_UN)
 
     return slow_step
 
@@ -63,4 +65,5 @@ def _slowed(step):
 if not hasattr(Device, "stands_in"):
     Device.stands_in = True
     mm.LangevinMiddleIntegrator.step = _slowed(mm.LangevinMiddleIntegrator.step)
-    choice.Setup.on_gpu = property(lambda setup: True)
+    choice.GPU_PLATFORMS, choice.find_gpus = ("Reference",), lambda platform: [{}]
+    choice.find_layout = lambda physics, platform: None  # water cannot be packed

@@ -39,6 +39,7 @@ _HOST_PACK_ATOMS = 1600  # enough to hide the cost of a call on a CPU
 _GPU_PACK_ATOMS = (1600, 8000, 50_000)
 _WORKERS_ON_A_GPU = (2, 4)  # that are timed, where copies cannot be packed
 _NEARLY_AS_FAST = 0.85
+_NEARLY_AS_FAST_UNPACKED = 0.95  # a worker more on a GPU costs little
 
 
 @stored("capacity")
@@ -214,7 +215,9 @@ def _fastest(physics: Physics, positions: Array, candidates: list[Setup]) -> Set
     if not speeds:
         raise failures[0]
     # More copies mean more chains to burn in, so take the fewest that are nearly as fast as the best.
-    fast = [setup for setup, speed in speeds.items() if speed >= _NEARLY_AS_FAST * max(speeds.values())]
+    best = max(speeds, key=speeds.__getitem__)
+    nearly = _NEARLY_AS_FAST_UNPACKED if best.on_gpu and best.copies == 1 else _NEARLY_AS_FAST
+    fast = [setup for setup, speed in speeds.items() if speed >= nearly * speeds[best]]
     return min(fast, key=lambda setup: (setup.capacity.concurrent_copies, -speeds[setup]))
 
 

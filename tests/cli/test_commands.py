@@ -1,6 +1,7 @@
 import math
 import os
 import pty
+import re
 import subprocess
 import sys
 
@@ -27,7 +28,8 @@ def test_run_prints_the_rate_and_status_prints_it_again(file, tmp_path):
     assert "steps" in done.stderr
     assert "\x1b" not in done.stderr
     file.unlink()
-    assert cli("status", tmp_path / "out").stdout == done.stdout
+    # Before 8.5, OpenMM has to open a Context to tell that an OpenCL device is a CPU, and then prints a warning.
+    assert cli("status", tmp_path / "out").stdout == re.sub(r"WARNING: .* OpenCL .*\n", "", done.stdout)
 
 
 @pytest.mark.long

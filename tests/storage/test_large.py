@@ -119,6 +119,7 @@ def test_retis_on_sparse_paths_gives_the_exact_rate_and_stores_few_frames(tmp_pa
     runner = MoveRunner(Study.from_settings(**tables), done, platform="compiled")
     with pytest.raises(InputError, match="whole_paths"):
         runner.play(shoot, max(lowest, key=lambda path: path.length), runner.ensembles["0-"])
+    assert done.paths() and len(done.records("routes"))
     assert all(len(path) > 10 and path.xyz[-1, 0, 0] > 0.9 for path in done.paths())
     profile = done.free_energy("x", bins=[np.linspace(-1.1, -0.1, 3)])
     x = np.linspace(-1.1, -0.1, 2001)
@@ -146,10 +147,10 @@ def test_no_part_of_retis_needs_a_frame_that_was_dropped(tmp_path, sparse, monke
 
 def test_paths_stay_whole_if_that_is_asked_for(tmp_path, sparse):
     sampling = {"method": "retis", "order": "x", "search": False, "retis": FEW | {"whole_paths": True}}
-    done = run(changed(HOT, sampling=sampling, stop={"md_steps": 1e6}), tmp_path)
-    paths = [done.current_path(ensemble, replica) for ensemble in ("0-", 0, 1) for replica in (0, 1)]
-    assert done.result.rate and max(path.length for path in paths) > 20
-    assert all(np.isfinite(path.positions()).all() for path in paths)
+    done = run(changed(HOT, sampling=sampling, stop={"relative_error": 0.5}), tmp_path)
+    state = read_checkpoint(tmp_path / read_manifest(tmp_path).checkpoint.name, MethodState)
+    assert done.result.rate
+    assert {type(path) for replica in state.work_units for path in replica.current_paths().values()} == {Path}
 
 
 def test_velocities_are_fetched_only_where_they_are_needed(monkeypatch):
