@@ -122,7 +122,7 @@ def test_many_short_copies_of_frozen_replicas_do_not_pass_for_a_long_run():
 
 
 def test_fast_chains_make_up_for_slow_ones_in_an_asynchronous_round():
-    plan, chains = BootstrapRound(2, 0.0, 1.0, shots=8), [BootstrapChain(n, None, None) for n in range(4)]
+    plan, chains = BootstrapRound(2, 0.0, 1.0, shots=8, pooled=True), [BootstrapChain(n, None, None) for n in range(4)]
     for chain, shots in zip(chains, (14, 10, 4, 2), strict=True):
         chain.reaches = [0.0] * shots
     assert [plan.for_task(chain, chains).shots for chain in chains] == [15, 11, 5, 3]

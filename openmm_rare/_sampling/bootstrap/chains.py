@@ -52,7 +52,8 @@ class ExcursionSampler(InitialMdRun):
 class BootstrapRound(Plan):
     """A round of shooting in the ensemble of one level.
 
-    Each chain makes `shots`. In an asynchronous run that is their mean, and the fast chains make up for the slow ones.
+    Each chain makes `shots`. If the round is `pooled` and asynchronous, that is their mean, and the fast chains make up
+    for the slow ones. That takes more tasks, each of which writes its paths.
     """
 
     REMEDY: ClassVar[str] = (
@@ -64,12 +65,15 @@ class BootstrapRound(Plan):
     level: float
     kick: float
     shots: int = SHOTS
+    pooled: bool = False
 
     def is_over(self, work_units: WorkUnits, under_way: bool) -> bool:
         return not under_way and self._shots_left(work_units) <= 0 and fewest_shots(work_units) >= self.shots // 2
 
     def for_task(self, work_unit: Any, work_units: WorkUnits) -> Self | None:
         """Return a plan for a part of the shots that are left, so that the last tasks are short and end together."""
+        if not self.pooled:
+            return super().for_task(work_unit, work_units)
         if (left := self._shots_left(work_units)) > 0:
             return replace(self, shots=len(work_unit.reaches) + max(1, left // (2 * len(work_units))))
         return replace(self, shots=self.shots // 2) if len(work_unit.reaches) < self.shots // 2 else None

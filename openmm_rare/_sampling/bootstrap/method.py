@@ -159,7 +159,8 @@ class Bootstrap(LevelSearch):
         """
         if not self.capacity.compiled:
             steps = np.mean([path.length for path in parents]) * problem.physics.dynamics.steps_per_frame
-            plan = replace(plan, shots=min(self.shots, max(_FEWEST_SHOTS, math.ceil(_STEPS_A_LEVEL / steps))))
+            shots = min(self.shots, max(_FEWEST_SHOTS, math.ceil(_STEPS_A_LEVEL / steps)))
+            plan = replace(plan, shots=shots, pooled=2 * self.capacity.workers > size)
         random = Stream(problem.seed, StreamId.RESAMPLING).at(plan.round)
         picks = random.permutation(systematic_draws(weights, size, random.random()))
         return Round(plan, [BootstrapChain(index, parents[pick], parents[pick]) for index, pick in enumerate(picks)])
