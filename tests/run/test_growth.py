@@ -168,3 +168,10 @@ def test_a_level_costs_the_same_with_any_number_of_copies_and_long_paths_get_few
         size = len(bootstrap.first_round(problem).work_units)
         plan, chains = bootstrap._resampled(problem, BootstrapRound(2, 0.0, 1.0), [path], np.ones(1), size)
         assert (plan.shots, len(chains)) == (shots, 32)
+
+
+def test_a_trial_with_many_copies_leaves_no_more_replicas_than_one_copy_needs(tmp_path):
+    tables = changed(WELL, sampling={"method": "direct"})
+    trial = run(changed(tables, stop={"md_steps": 2000}), tmp_path, "Reference", copies=64).result
+    going_on = run(changed(tables, stop={"md_steps": trial["md_steps"] + 1e5}), tmp_path, "Reference", copies=1).result
+    assert (trial["replicas"], going_on["replicas"]) == (64, 12)
