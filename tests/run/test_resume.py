@@ -69,7 +69,9 @@ def test_running_again_adds_nothing_and_a_tighter_rule_extends(straight, copied)
     assert longer.result.rate.relative_error <= 0.1
     assert_agrees(longer.result.rate, WELL_RATE)
     before = straight.records("moves")
-    assert np.array_equal(longer.records("moves")[: len(before)], before)
+    after = longer.records("moves")
+    added = (after["phase"] > 0) & (after["replica"] >= straight.result["replicas"])  # for the larger machine
+    assert np.array_equal(after[~added][: len(before)], before)
 
 
 @pytest.mark.parametrize(
