@@ -13,7 +13,7 @@ SOLVATED = {"system.minimize": False, "system.equilibrate": "4 fs", "stop.md_ste
 
 @pytest.mark.parametrize("name", shipped_protocols())
 def test_a_shortened_protocol_runs_and_reports(tmp_path, monkeypatch, name):
-    solvated = name.startswith(("alanine-water", "ion-pair"))
+    solvated = name.startswith(("alanine-water", "ion-pair", "lif-", "nacl-"))
     if solvated:
         monkeypatch.setattr(
             Bootstrap, "first_round", lambda *_: (InitialMdRound(0, 2), [ExcursionSampler(0), ExcursionSampler(1)])
