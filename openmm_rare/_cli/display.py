@@ -12,7 +12,7 @@ from rich.console import Console
 
 from openmm_rare._presentation.base import duration
 from openmm_rare._presentation.text import aligned, warning_lines
-from openmm_rare._results.report.words import summary_rows
+from openmm_rare._results.report.words import choice_text, summary_rows
 from openmm_rare._results.run import Result, Run
 
 if TYPE_CHECKING:
@@ -45,16 +45,20 @@ def progress_display(warnings: list[str]) -> Iterator["OnProgress"]:
 
 
 class _Opening:
-    """Gives the platform and the device whenever they change, and the warnings about the input once."""
+    """Gives the platform and the device whenever they change, and the input's warnings and the choice once."""
 
     def __init__(self, warnings: list[str]) -> None:
         self._warnings, self._place = [f"warning: {text}" for text in warnings], ""
+        self._chosen = False
 
     def __call__(self, update: "Progress") -> list[str]:
         result, lines = update.result, []
         if "device" in result and (place := f"platform {result['platform']}, on {result['device']}") != self._place:
             lines.append(place)
             self._place = place
+        if result.get("choice") and not self._chosen:
+            lines.append(f"method {choice_text(result['choice'])}")
+            self._chosen = True
         lines, self._warnings = lines + self._warnings, []
         return lines
 
@@ -94,10 +98,13 @@ class _Log:
 
 def _headline(update: "Progress") -> str:
     rate = Result(update.result).rate
+    left = ""
+    if ahead := update.result.get("forecast"):
+        left = f", about {ahead['md_steps_left']:.2g} steps and {duration(ahead['wall_seconds_left'])} to go"
     if rate is None:
-        return update.stage
+        return f"{update.stage}{left}"
     caution = " (in doubt: see the warning)" if update.result.get("objections") else ""
-    return f"rate {rate.value:.3g} {rate.unit} +- {rate.relative_error:.1%}{caution}"
+    return f"rate {rate.value:.3g} {rate.unit} +- {rate.relative_error:.1%}{left}{caution}"
 
 
 def summary(run: Run) -> str:

@@ -7,6 +7,7 @@ from openmm.app.internal.unitcell import computeLengthsAndAngles
 
 from openmm_rare._config.forces import energies_by_force, nonbonded_settings
 from openmm_rare._config.job import Job
+from openmm_rare._methods.registry import BRUTE_FORCE
 from openmm_rare._presentation.text import aligned, warning_lines
 from openmm_rare._systems.physics import periodic_box
 
@@ -32,7 +33,7 @@ def understood(job: Job) -> Rows:
         ("system", f"{physics.atoms} particle(s) in {physics.dimensions}D, {constraints} constraint(s)"),
         *([] if physics.reduced else _molecule(job)),
         ("dynamics", f"{physics.dynamics.kind}, a frame every {physics.dynamics.frame_time:g} {job.time_unit}"),
-        ("method", f"{job.sampling.section.method}, from {reactant} to {destination}"),
+        ("method", f"{_method(job)}, from {reactant} to {destination}"),
         *([("move", job.sampling.user_move.name)] if job.sampling.user_move else []),
         *([("search over", ", ".join(one.name for one in job.candidates))] if job.candidates else []),
         *(_atoms(job) if physics.atoms > 1 else []),
@@ -41,6 +42,12 @@ def understood(job: Job) -> Rows:
         *((f"variable {name}", f"{value:.6g}") for name, value in start.variables.items()),
         ("state", start.state or f"none: the run will first try to relax the structure into {reactant}"),
     ]
+
+
+def _method(job: Job) -> str:
+    sampling = job.sampling
+    choices = " or ".join(dict.fromkeys([BRUTE_FORCE, sampling.method]))
+    return f"{sampling.section.method} ({choices})" if sampling.automatic else sampling.method
 
 
 def _molecule(job: Job) -> Rows:

@@ -15,6 +15,7 @@ from openmm_rare._config.schema import TopLevel
 from openmm_rare._config.system import KEY_OF_FIELD, Source
 from openmm_rare._config.variables import CompiledVariables
 from openmm_rare._errors import InputError
+from openmm_rare._methods.registry import BRUTE_FORCE
 from openmm_rare._storage.manifest import Manifest
 from openmm_rare._systems.dynamics import Dynamics
 
@@ -46,7 +47,8 @@ def identity_of(
         "channels": top.channels if sampling.spec.sorts_channels else {},
         "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
         | {"reactant": section.reactant, "products": list(classifier.states[1 : 1 + classifier.products])}
-        | {section.method: method_settings},
+        | ({BRUTE_FORCE: other.model_dump(exclude_defaults=True)} if (other := sampling.brute_force_settings) else {})
+        | {sampling.method: method_settings},
     }
     return {key: _plain(value) for key, value in flatten(identity).items()}
 

@@ -131,6 +131,10 @@ class Job:
             file.override(key, value)
         return _assemble(file, self.source)
 
+    def chosen(self, choice: Mapping[str, Any] | None) -> "Job":
+        """Return the job with the method that "auto" has chosen, if it has. `choice` is the manifest's."""
+        return self if choice is None else replace(self, sampling=self.sampling.chosen(choice["method"]))
+
     def under_rules(self, input_rules: int) -> "Job":
         """Return the job with its files and selections read by a given set of rules."""
         if input_rules == self.file.input_rules:
@@ -235,7 +239,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
     variables = compiled.variables
     with error_key("output.atoms"):
         kept_atoms = None if output.atoms is None else compiled.select(output.atoms)
-    sampling = build_sampling(top.sampling, top.states, variables, file)
+    sampling = build_sampling(top.sampling, top.states, variables, file, dynamics)
     if sampling.classifier.uses_velocities and not dynamics.inertial:
         raise InputError(
             'Brownian motion has no velocities for ddt(). Remove that, or use "langevin".', "dynamics.kind"
@@ -243,7 +247,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
     physics = Physics(
         model.system, model.dimensions, dynamics, sampling.classifier, source.reduced, sampling.coordinate
     )
-    refuse_unsuitable(sampling.section.method, sampling.method_settings, sampling.interfaces, physics)
+    refuse_unsuitable(sampling.method, sampling.method_settings, sampling.interfaces, physics)
     with error_key("output.temperatures"):
         temperatures = tuple(units.quantity(one, "temperature", reduced=source.reduced) for one in output.temperatures)
         if min(temperatures, default=1) <= 0:
@@ -259,7 +263,7 @@ def _assemble(file: RunFile, source: Source) -> Job:
     selections, fixed_images = dict(compiled.groups.selections), dict(compiled.groups.fixed_images)
     name = spec.trajectory_key
     if name in own and own[name] not in spec.trajectory_words:
-        key = f"sampling.{section.method}.{name}"
+        key = f"sampling.{sampling.method}.{name}"
         with error_key(key):
             extended = [selections[text] for text in fixed_images]
             trajectories = load_trajectories(file.path(key, own.pop(name)), model, extended, source.remarks)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydantic import BaseModel
@@ -16,10 +16,11 @@ from openmm_rare._cv.coordinate import Coordinate, build_coordinate
 from openmm_rare._cv.regions import build_classifier, interface_index
 from openmm_rare._cv.variables import Variables
 from openmm_rare._errors import InputError, error_key, suggest
-from openmm_rare._methods.registry import METHODS
+from openmm_rare._methods.registry import AUTO, BRUTE_FORCE, METHODS, rare_event_method
 from openmm_rare._paths.channels import OTHER, Channels
 from openmm_rare._paths.moves.user import UserMove
 from openmm_rare._sampling.spec import MethodSpec
+from openmm_rare._systems.dynamics import Dynamics
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Sampling:
     """The tables [states] and [sampling], checked and compiled."""
 
     section: SamplingSection
+    method: str  # that runs. With "auto" it is the rare-event method, unless brute force has been chosen
     spec: MethodSpec
     method_settings: BaseModel
     classifier: FrameClassifier
@@ -38,6 +40,22 @@ class Sampling:
     products: int
     may_build_order: bool  # if the user's is missing or misleads
     judges_order: bool  # whether the method follows the user's order parameter, and that is one of the positions
+    brute_force_settings: BaseModel | None = None  # with "auto"
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the run chooses its method."""
+        return self.section.method == AUTO
+
+    def chosen(self, method: str) -> "Sampling":
+        """Return the sampling with the method that "auto" has chosen."""
+        if method == self.method:
+            return self
+        assert method == BRUTE_FORCE and self.brute_force_settings is not None
+        spec, settings = METHODS[method], self.brute_force_settings
+        return replace(
+            self, method=method, spec=spec, method_settings=settings, may_build_order=False, judges_order=False
+        )
 
     @property
     def user_move(self) -> UserMove | None:
@@ -45,16 +63,15 @@ class Sampling:
 
 
 def build_sampling(
-    table: Mapping[str, Any], states: Mapping[str, str], variables: Variables, file: RunFile
+    table: Mapping[str, Any], states: Mapping[str, str], variables: Variables, file: RunFile, dynamics: Dynamics
 ) -> Sampling:
     """Check [sampling] and [states], and compile the classifier and the interfaces."""
     section = checked(SamplingSection, {key: value for key, value in table.items() if key not in METHODS}, "sampling")
-    if section.method not in METHODS:
-        raise InputError(
-            f"there is no method '{section.method}'. {suggest(section.method, METHODS)}", "sampling.method"
-        )
+    method = rare_event_method(dynamics) if section.method == AUTO else section.method
+    if method not in METHODS:
+        raise InputError(f"there is no method '{method}'. {suggest(method, [AUTO, *METHODS])}", "sampling.method")
     all_settings = {name: _method_settings(name, table.get(name, {}), file) for name in METHODS}
-    spec, settings = METHODS[section.method], all_settings[section.method]
+    spec, settings = METHODS[method], all_settings[method]
     given = {key: value for key, value in settings if value is not None}
     if spec.needs_products:
         ordered, products = _ordered_states(section, states)
@@ -86,7 +103,7 @@ def build_sampling(
         refuse_values_in_degrees(variables, order, values, "sampling.interfaces")
     for key in spec.surface_keys:
         if order is not None and key in given:
-            refuse_values_in_degrees(variables, order, [given[key]], f"sampling.{section.method}.{key}")
+            refuse_values_in_degrees(variables, order, [given[key]], f"sampling.{method}.{key}")
     progress = order
     if needs_order and listed and not smooth:
         with error_key("sampling.interfaces"):
@@ -103,6 +120,7 @@ def build_sampling(
     judged = needs_order and progress is not None and not variables.uses_velocities(progress)
     return Sampling(
         section=section,
+        method=method,
         spec=spec,
         method_settings=settings,
         classifier=classifier,
@@ -114,6 +132,7 @@ def build_sampling(
         products=products,
         may_build_order=may_build,
         judges_order=judged,
+        brute_force_settings=all_settings[BRUTE_FORCE] if section.method == AUTO else None,
     )
 
 

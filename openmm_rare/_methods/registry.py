@@ -15,6 +15,7 @@ from openmm_rare._methods.tis.method import TIS
 from openmm_rare._methods.tps.method import TPS
 from openmm_rare._methods.tps_rate.method import TPS_RATE
 from openmm_rare._sampling.spec import MethodSpec
+from openmm_rare._systems.dynamics import Dynamics
 from openmm_rare._systems.physics import Physics
 
 METHODS: dict[str, MethodSpec] = {
@@ -33,6 +34,15 @@ METHODS: dict[str, MethodSpec] = {
     "rosenbluth": ROSENBLUTH,
 }
 PILOT_METHOD = "ffs"  # from whose result `openmm-rare plan` makes its forecast
+AUTO = "auto"  # in place of a method's name: a pilot chooses between `BRUTE_FORCE` and `rare_event_method`
+BRUTE_FORCE = "direct"
+
+
+def rare_event_method(dynamics: Dynamics) -> str:
+    """Return the method that "auto" takes unless transitions are frequent. Some dynamics allows only brute force."""
+    if not dynamics.drift:
+        return "retis"
+    return BRUTE_FORCE if dynamics.kind == "nve" else "ffs"
 
 
 def refuse_unsuitable(method: str, settings: BaseModel, interfaces: tuple[float, ...] | None, physics: Physics) -> None:

@@ -12,6 +12,8 @@ from openmm_rare._statistics.errors import Estimate
 Entries = Mapping[str, Any]  # of result.json, or of a part of it
 Rows = list[tuple[str, str]]  # of a summary: a name and a value
 
+_LONGEST = 1e13  # seconds that a `timedelta` can hold
+
 
 class Labels(NamedTuple):
     """The labels of the two axes that most charts have."""
@@ -27,7 +29,7 @@ def estimate(entry: Entries | None) -> Estimate | None:
 
 def duration(seconds: float) -> str:
     """Format seconds as H:MM:SS."""
-    return str(timedelta(seconds=round(seconds)))
+    return str(timedelta(seconds=round(min(seconds, _LONGEST))))
 
 
 def rate_rows(result: Entries, *further: str) -> Rows:

@@ -21,7 +21,7 @@ from openmm_rare._executors.calls import WorkerContext
 from openmm_rare._executors.dispatcher import Dispatcher
 from openmm_rare._executors.local import STOP_SIGNALS, InlinePool, ProcessPool, WorkerPool
 from openmm_rare._results.report.page import write_report
-from openmm_rare._runner.loop import Clock, Loop, OnProgress, Progress
+from openmm_rare._runner.loop import Clock, Loop, OnProgress, Progress, method_entries
 from openmm_rare._runner.stages import run_stages
 from openmm_rare._storage.lock import locked
 from openmm_rare._storage.manifest import RESULT_VERSION
@@ -142,7 +142,7 @@ class _Launch:
     def _result(self, stage: str, reason: str | None) -> dict[str, Any]:
         return {
             "format_version": RESULT_VERSION,
-            "method": self._job.sampling.section.method,
+            **method_entries(self._job, self._store.manifest),
             **self._place,
             "rate": None,
             "converged": False,

@@ -11,11 +11,12 @@ from openmm_rare._config.job import Job
 from openmm_rare._engines.choice import Setup
 from openmm_rare._executors.dispatcher import Dispatcher
 from openmm_rare._frames.disk import SpillDirectory
+from openmm_rare._runner.forecast import Speed, forecast
 from openmm_rare._runner.run_state import RunState
 from openmm_rare._runner.scheduling import Asynchronous, Lockstep, Scheduling
 from openmm_rare._runner.worker import Worker
 from openmm_rare._sampling.contract import Goal, MethodResult
-from openmm_rare._storage.manifest import RESULT_VERSION
+from openmm_rare._storage.manifest import RESULT_VERSION, Manifest
 from openmm_rare._storage.store import Store
 
 _TIME_SLICE_SECONDS = 20.0  # of a task, at most, which bounds the work that a kill can lose
@@ -37,6 +38,13 @@ class Progress:
 
 
 OnProgress = Callable[[Progress], None]
+
+
+def method_entries(job: Job, manifest: Manifest) -> dict[str, Any]:
+    """Return the entry `method` of result.json, and with "auto" also `choice`. Once it has chosen, it names that."""
+    if not job.sampling.automatic:
+        return {"method": job.sampling.method}
+    return {"method": (manifest.choice or {}).get("method", job.sampling.section.method), "choice": manifest.choice}
 
 
 class Clock:
@@ -71,6 +79,7 @@ class Loop:
     _run_state: RunState
     _setup: Setup
     _schedule: Scheduling
+    _speed: Speed
 
     def __init__(self, job: Job, store: Store, dispatcher: Dispatcher, clock: Clock, on_progress: OnProgress) -> None:
         self._job, self._store, self._dispatcher = job, store, dispatcher
@@ -78,8 +87,8 @@ class Loop:
         self._earlier = store.manifest.model_copy()
         self._next_commit = 0.0
 
-    def run_search(self, run_state: RunState, setup: Setup, deadline: float, entries: dict[str, Any]) -> None:
-        """Run the search for routes until it is finished, or reaches its step limit or `deadline` on the clock.
+    def run_preparation(self, run_state: RunState, setup: Setup, deadline: float, entries: dict[str, Any]) -> None:
+        """Run the search for routes or the pilot until it is finished, or reaches its step limit or `deadline`.
 
         result.json keeps `entries` meanwhile.
         """
@@ -129,7 +138,9 @@ class Loop:
         return why
 
     def _begin(self, run_state: RunState, setup: Setup) -> None:
-        self._run_state, self._setup = run_state, setup
+        self._job, self._run_state, self._setup = run_state.job, run_state, setup
+        self._speed = Speed(self._earlier.wall_seconds + self._clock.wall(), self._store.manifest.md_steps)
+        self._note_speed()
         self._schedule = (Asynchronous if setup.asynchronous else Lockstep)(run_state, self._dispatcher)
         problem = replace(run_state.problem, trajectories=())
         files = SpillDirectory(self._store.directory)
@@ -154,6 +165,16 @@ class Loop:
         gpus_wait = self._setup.on_gpu and not (self._setup.asynchronous or run_state.problem.small)
         time_slice = _TIME_SLICE_SECONDS * (_IDLE_GPU_FACTOR if gpus_wait else 1)
         self._schedule.advance(min(time_slice, seconds, self._clock.left()))
+        self._note_speed()
+
+    def _note_speed(self) -> None:
+        self._speed.note(self._clock.wall(), self._store.manifest.md_steps, self._run_state.sampled_steps > 0)
+
+    def _forecast(self, found: MethodResult) -> dict[str, Any] | None:
+        if found.error is None:
+            return None
+        target, sampled = self._job.stop.relative_error, self._run_state.sampled_steps
+        return forecast(found, target, sampled, self._speed.seconds_per_step)
 
     def _error_is_reached(self, found: MethodResult) -> bool:
         target = self._job.stop.relative_error
@@ -172,10 +193,10 @@ class Loop:
 
     def _fraction(self, found: MethodResult) -> float:
         """Return how far the run has come towards its nearest stop rule, from 0 to 1."""
-        stop = self._job.stop
-        fractions = [self._clock.wall() / stop.seconds, self._store.manifest.md_steps / stop.md_steps]
-        if stop.relative_error and found.error:
-            fractions.append(min(0.99, (stop.relative_error / found.error) ** 2))
+        stop, steps = self._job.stop, self._store.manifest.md_steps
+        fractions = [self._clock.wall() / stop.seconds, steps / stop.md_steps]
+        if ahead := self._forecast(found):
+            fractions.append(min(0.99, steps / (steps + ahead["md_steps_left"])))
         return min(1.0, max(fractions))
 
     def _commit(self, found: MethodResult, reason: str | None) -> None:
@@ -224,7 +245,7 @@ class Loop:
         setup, manifest, dispatcher = self._setup, self._store.manifest, self._dispatcher
         result = {
             "format_version": RESULT_VERSION,
-            "method": self._job.sampling.section.method,
+            **method_entries(self._job, manifest),
             "platform": setup.platform,
             "device": setup.device_name,
             "converged": self._error_is_reached(found) and not found.objections,
@@ -234,6 +255,7 @@ class Loop:
             "md_steps": manifest.md_steps,
             "cpu_seconds": round(self._earlier.cpu_seconds + self._clock.cpu() + dispatcher.cpu_seconds, 3),
             "wall_seconds": round(self._earlier.wall_seconds + self._clock.wall(), 3),
+            "forecast": self._forecast(found),
             "why_not_compiled": setup.reason,
             "seed": manifest.seed,
             "workers": setup.workers,

@@ -41,19 +41,21 @@ class RunState:
         *,
         of_search: bool = False,
         step_limit: float = math.inf,
+        first_state: MethodState | None = None,
     ) -> None:
-        """Resume from the store, or begin.
+        """Resume from the store, or begin, or take `first_state` in place of what the store holds.
 
         The search for routes (`of_search`) keeps its state beside the method's, and may have a lower step limit than
         the run's.
         """
-        self._job, self.store, self.problem, self.method = job, store, problem, method
+        self.job, self.store, self.problem, self.method = job, store, problem, method
         self._of_search, self._step_limit = of_search, min(step_limit, job.stop.md_steps)
-        stored = store.state(MethodState, of_search)
+        stored = first_state or store.state(MethodState, of_search)
         self.state: MethodState = method.begin(capacity) if stored is None else method.fitted(stored, capacity)
         self.accumulator: Accumulator = method.accumulator()
         self.paths_at_once = job.sampling.spec.paths_at_once
         self.task_ids: set[int] = set()  # of the tasks under way
+        self.sampled_steps = 0  # of production, in the records that have been counted
         self.frozen = False  # no more cycles are to count
         self._held_back: dict[str, list[Array]] = {}  # by table: records of cycles at or past the barrier
         self._cycle_barrier = self._slowest_cycle()
@@ -76,13 +78,13 @@ class RunState:
     def record_history(self, found: MethodResult) -> None:
         """Add the main estimate to the manifest's history, for the report. Points thin out as the run grows."""
         manifest = self.store.manifest
-        main = found.entries.get(PRESENTATIONS[self._job.sampling.section.method].main_estimate)
+        main = found.entries.get(PRESENTATIONS[self.job.sampling.method].main_estimate)
         if main and (not manifest.history or manifest.md_steps > _HISTORY_STEP * manifest.history[-1][0]):
             manifest.history = [*manifest.history, (manifest.md_steps, main["value"], main["stderr"])]
 
     def paths_wanted(self) -> int:
         """Return how many paths may be stored now, within the limits on their number and size."""
-        output, store = self._job.output, self.store
+        output, store = self.job.output, self.store
         room = 0 if store.paths_exceed(output.gigabytes) else output.paths - store.path_count
         return int(max(0, min(self.paths_at_once, room)))
 
@@ -120,7 +122,7 @@ class RunState:
                 self._count(table, np.concatenate(parts))
 
     def commit(self) -> None:
-        physics = self._job.physics
+        physics = self.job.physics
         self.store.commit(
             self.state,
             codes={name: table.all_codes for name, table in self.method.tables.items()},
@@ -146,6 +148,7 @@ class RunState:
                 self._held_back.setdefault(table, []).append(records[~counted])
             records = records[counted]
         if len(records):
+            self.sampled_steps += int(records["steps"][records["phase"] == Phase.PRODUCTION].sum())
             self.accumulator.add(self.state.plan, table, records)
 
     def _read(self, table: str) -> Iterator[Array]:

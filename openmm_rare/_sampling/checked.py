@@ -44,6 +44,9 @@ class CheckedMethod(Method[MethodState, CheckedAccumulator]):
     def begin(self, capacity: Capacity) -> MethodState:
         return self.method.begin(capacity)
 
+    def begin_after(self, pilot: MethodState, capacity: Capacity) -> MethodState:
+        return self.method.begin_after(pilot, capacity)
+
     def fitted(self, state: MethodState, capacity: Capacity) -> MethodState:
         return self.method.fitted(state, capacity)
 

@@ -256,6 +256,10 @@ class Method(ABC, Generic[StateT, AccumulatorT]):
     def begin(self, capacity: Capacity) -> StateT:
         """Return the state at the start of the first epoch."""
 
+    def begin_after(self, pilot: MethodState, capacity: Capacity) -> StateT:
+        """Return the first state of a method that a pilot has chosen. It may take over the pilot's trajectories."""
+        return self.begin(capacity)
+
     def fitted(self, state: StateT, capacity: Capacity) -> StateT:
         """Return the state with as many work units as suit the machine. No task may be under way."""
         return state

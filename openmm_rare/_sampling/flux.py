@@ -45,17 +45,20 @@ class FluxTrajectory:
         table: str = "flux",
         lean: bool = False,
         transfers: float = 0.0,
+        warm: bool = False,
     ) -> Routine[FluxChunk]:
         """Run and record the next chunk of a cycle of `frames`. `patience` and `lean` are those of `FluxOptions`.
 
         If the reactant has sub-basins, `transfers` is the cost of moving between them, over that of the dynamics.
+        A `warm` trajectory follows the true dynamics even before production.
         """
         physics, random, context = problem.physics, stream.at(self.chunks), context or task.context
         flux_state, settling = self.flux_state, 0
         if flux_state is None:
             flux_state, settling = yield from settle(problem.start(random), context, random)
         # A thermostat needs no help, except to forget the starting structure when the friction is weak.
-        warming = key.phase is not Phase.PRODUCTION and physics.dynamics.kind in ("langevin", "andersen")
+        warm = warm or key.phase is Phase.PRODUCTION
+        warming = not warm and physics.dynamics.kind in ("langevin", "andersen")
         length = min(frames - self.frames, _WARMING_CHUNK if warming else chunk_frames(physics))
         moved = None
         if transfers and (bias := problem.sub_basin_bias) is not None:

@@ -129,6 +129,11 @@ class MarkovModel:
         """The number of transitions to the products, per lag."""
         return float(self.density @ self.to_product)
 
+    @property
+    def transition_time(self) -> float:
+        """The mean length of a transition path, in lags."""
+        return 1 + float(self.density @ self.committor) / self.rate
+
     @cached_property
     def reactive_flux(self) -> Matrix:
         """The net flux of transition paths from each node to each other one, per lag."""

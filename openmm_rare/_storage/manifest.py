@@ -60,6 +60,7 @@ class Manifest(BaseModel):
     warnings: list[str] = []  # that every later result repeats
     start: Stored | None = None  # the structure as it is prepared
     origin: str | None = None  # a digest of what that was made from
+    choice: dict[str, Any] | None = None  # the method that "auto" has chosen, and why
     uneven: bool = False  # whether replicas may have run ahead of each other
     history: list[tuple[int, float, float]] = []  # the steps, the main estimate and its error, at the ends of epochs
     exceptions: dict[str, str] = {}  # by variable, the first that the user's code has raised

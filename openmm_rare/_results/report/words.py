@@ -43,6 +43,13 @@ def summary_rows(result: Entries) -> Rows:
     if result.get("objections") and result["stop_reason"] == "relative_error":
         ending = "the requested error is reached, but the rate is in doubt; see the warning"
     rows.append(("status", f"{'converged' if result['converged'] else 'not converged'}: {ending}"))
+    if ahead := result.get("forecast"):
+        low, high = ahead["md_steps_range"]
+        steps = f"{ahead['md_steps_left']:.2g} more MD steps ({low:.2g} to {high:.2g})"
+        time = duration(ahead["wall_seconds_left"])
+        rows.append(("forecast", f"{100 * ahead['relative_error']:g}% takes about {steps}, or {time} at this speed"))
+    if choice := result.get("choice"):
+        rows.append(("choice", choice_text(choice)))
     if "platform" in result:
         engine = f"{result['platform']}, {result['workers']} worker(s) x {result['copies']} copies"
         times = f"{duration(result['wall_seconds'])} wall, {duration(result['cpu_seconds'])} CPU"
@@ -50,6 +57,11 @@ def summary_rows(result: Entries) -> Rows:
     if result.get("why_not_compiled"):
         rows.append(("not compiled", result["why_not_compiled"]))
     return rows
+
+
+def choice_text(choice: Entries) -> str:
+    """Return which method "auto" has chosen, and why."""
+    return f"{choice['method']}, since {choice['reason']}"
 
 
 def _mechanism(result: Entries) -> Rows:

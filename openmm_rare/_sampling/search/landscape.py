@@ -83,6 +83,7 @@ class Landscape:
     # Names, and the share of the committor's variance that each explains
     predictors: tuple[tuple[str, float], ...] = ()
     slow_left_out: tuple[str, ...] = ()  # variables with several wells in the reactant, for which no axis was left
+    transition_frames: float | None = None  # the mean length of a transition path, by the Markov model
 
     @property
     def needed_variables(self) -> list[str]:

@@ -253,6 +253,7 @@ class RouteSearch(Method[SearchState, Accumulator]):
             routes=find_routes(model, physics, random),
             order_fault=order_fault(model) if self.judges_order else None,
             predictors=tuple(sorted(explained, key=lambda pair: -pair[1])),
+            transition_frames=model.grid.lag * model.markov.transition_time,
         )
 
     def _dart_targets(self, axes: tuple[Axis, ...], wells: list[Well]) -> Array | None:
