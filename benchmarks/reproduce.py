@@ -48,7 +48,7 @@ CASES = {
     "retis-sub-basins": (PLANE, "retis", {}, {}, 1.4e7),
     "tis-sub-basins": (PLANE, "tis", {}, {}, 1.4e7),
 }
-VARYING = ("cpu_seconds", "wall_seconds")
+VARYING = ("cpu_seconds", "wall_seconds", "forecast")
 
 
 def outcome(case: str) -> dict[str, object]:

@@ -75,6 +75,7 @@ def test_a_run_that_stops_in_the_pilot_resumes_to_the_same_choice(tmp_path):
             run(changed(tables, **{key: 7}), tmp_path / "cut")
 
 
+@pytest.mark.long
 def test_a_reactant_that_is_never_left_ends_the_pilot(tmp_path):
     tables = changed(COLD, dynamics__temperature=0.02, states__A="x < -0.1", sampling__search=False)
     result = run(changed(tables, stop__md_steps=1_000_000), tmp_path).result

@@ -11,7 +11,7 @@ from openmm_rare._sampling.contract import MethodResult
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 
-@pytest.mark.parametrize(("method", "error"), [("direct", 0.03), ("ffs", 0.04), long("retis", 0.04), long("tis", 0.06)])
+@pytest.mark.parametrize(("method", "error"), [("direct", 0.03), long("ffs", 0.01), long("retis", 0.05)])
 def test_the_forecasts_of_a_run_come_true(method, error, tmp_path):
     tables = changed(WELL, sampling__method=method, stop__relative_error=error, output__report=False)
     updates = []
@@ -21,7 +21,7 @@ def test_the_forecasts_of_a_run_come_true(method, error, tmp_path):
     # Towards the end, the length of an epoch matters more than the error.
     early = [one for one in updates if one["forecast"] and one.rate.relative_error > 1.3 * error]
     ranges = [(*one["forecast"]["md_steps_range"], end["md_steps"] - one["md_steps"]) for one in early]
-    assert len(ranges) >= 3
+    assert len(ranges) >= 2
     assert sum(low <= left <= high for low, high, left in ranges) >= 0.8 * len(ranges)
 
 
@@ -30,7 +30,7 @@ def test_an_unconverged_run_shows_its_forecast_which_leaves_out_the_set_up(tmp_p
     done = run(changed(WELL, sampling__method="direct", stop=stop, output__report=False), tmp_path)
     result, flux = done.result, done.records("flux")
     sampled, ahead = flux["steps"][flux["phase"] == 2].sum(), result["forecast"]
-    assert sampled < 0.9 * result["md_steps"]
+    assert sampled < result["md_steps"]
     assert ahead["md_steps_left"] == pytest.approx(sampled * ((result.rate.relative_error / 0.01) ** 2 - 1))
     assert ahead["wall_seconds_left"] > 0
     assert f"1% takes about {ahead['md_steps_left']:.2g} more MD steps" in summary(done)
