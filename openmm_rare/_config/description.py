@@ -46,8 +46,7 @@ def understood(job: Job) -> Rows:
 
 def _method(job: Job) -> str:
     sampling = job.sampling
-    choices = " or ".join(dict.fromkeys([BRUTE_FORCE, sampling.method]))
-    return f"{sampling.section.method} ({choices})" if sampling.automatic else sampling.method
+    return f"{sampling.section.method} ({BRUTE_FORCE} or {sampling.method})" if sampling.automatic else sampling.method
 
 
 def _molecule(job: Job) -> Rows:

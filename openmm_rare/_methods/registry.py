@@ -39,10 +39,8 @@ BRUTE_FORCE = "direct"
 
 
 def rare_event_method(dynamics: Dynamics) -> str:
-    """Return the method that "auto" takes unless transitions are frequent. Some dynamics allows only brute force."""
-    if not dynamics.drift:
-        return "retis"
-    return BRUTE_FORCE if dynamics.kind == "nve" else "ffs"
+    """Return the method that "auto" takes unless transitions are frequent."""
+    return "ffs" if dynamics.drift else "retis"
 
 
 def refuse_unsuitable(method: str, settings: BaseModel, interfaces: tuple[float, ...] | None, physics: Physics) -> None:

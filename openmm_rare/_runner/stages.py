@@ -19,7 +19,6 @@ from openmm_rare._storage.store import Store
 
 _SHARE = 0.5  # of the steps and the time that are left, which a search may take if the method does not wait for it
 _FEWEST_STEPS = 20_000  # for which it is worth starting such a search
-_ONLY_BRUTE_FORCE = "path sampling needs detailed balance, which a drift need not keep, and forward flux needs noise"
 
 
 def run_stages(job: Job, store: Store, setup: Setup, loop: Loop, clock: Clock) -> str | None:
@@ -84,11 +83,8 @@ def _search(
     return run_state.state
 
 
-def _choose(job: Job, store: Store, setup: Setup, loop: Loop, search: SearchState | None) -> PilotState | None:
+def _choose(job: Job, store: Store, setup: Setup, loop: Loop, search: SearchState | None) -> PilotState:
     """Advance the pilot, and return its state. If it chooses a method, the manifest has that from the next commit."""
-    if job.sampling.method == BRUTE_FORCE:
-        store.manifest.choice = {"method": BRUTE_FORCE, "reason": _ONLY_BRUTE_FORCE}
-        return None
     problem = job.problem(store.manifest.seed)
     if search is not None:  # the pilot is brute force, and has no use for a built order parameter
         problem = after_search(job.chosen({"method": BRUTE_FORCE}), problem, search)
