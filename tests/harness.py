@@ -20,6 +20,22 @@ DYNAMICS = {
     "brownian": WELL["dynamics"] | {"temperature": 0.5, "timestep": 0.002, "steps_per_frame": 15},
     "andersen": LANGEVIN | {"kind": "andersen", "temperature": 0.4, "steps_per_frame": 6},
 }
+DIMER = {
+    "system": {"model": "wca-dimer", "particles": 9, "density": 0.6, "barrier": 2, "width": 0.25},
+    "variables": {"r": "distance(0, 1)"},
+    "states": {"A": "r < 1.2", "B": "r > 1.55"},
+    "sampling": {"order": "r"},
+}
+IN_A_BATH = {
+    "dimer at constant energy": {"kind": "nve", "energy": 9, "timestep": 0.002, "steps_per_frame": 4},
+    "dimer with friction": {
+        "kind": "langevin",
+        "temperature": 0.8,
+        "friction": 1,
+        "timestep": 0.002,
+        "steps_per_frame": 4,
+    },
+}
 LIMIT = 4.0  # standard errors, for the largest of about ten comparisons
 
 
@@ -47,7 +63,8 @@ class World:
 
 @functools.cache
 def world(kind):
-    rig = Rig(Study.from_settings(**changed(WELL, dynamics=DYNAMICS[kind])), "compiled")
+    settings = DIMER | {"dynamics": IN_A_BATH[kind]} if kind in IN_A_BATH else changed(WELL, dynamics=DYNAMICS[kind])
+    rig = Rig(Study.from_settings(**settings), "compiled")
     requests = [Propagate(rig.thermal(), Until(0), 100_000, rig.random.random()) for _ in range(16)]
     frames = [Path.of(segment).cut(1000, 100_000) for segment in rig.segments(*requests)]
     return World(rig, MoveContext(rig.physics.classifier, rig.momenta), frames)

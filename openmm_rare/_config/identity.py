@@ -71,6 +71,8 @@ def refuse_changes(
         old, new = manifest.identity.get(key), identity.get(key)
         if old == new and key.startswith(_EXPRESSIONS) and key in before and key in now:
             old, new = _quoted_words(before[key]), _quoted_words(now[key])
+        if old is None and key.startswith("sampling.") and key in before and before[key] == now.get(key):
+            continue  # it was the default when the run began
         if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
             if before.get(key) != now.get(key):
                 change = f"it was {_written(before.get(key))}, and is now {_written(now.get(key))}"

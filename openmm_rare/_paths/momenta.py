@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from openmm_rare._arrays import Array
-from openmm_rare._engines.base import Engine, Snapshot
+from openmm_rare._engines.base import Engine, Function, Snapshot
 from openmm_rare._engines.openmm.probe import leapfrog_velocities
 from openmm_rare._frames.layout import phase_space
 from openmm_rare._systems.physics import Physics
@@ -71,6 +71,10 @@ class Momenta:
         if lead:  # on-step but for the projection, which can wait: it is linear
             point = point._replace(velocities=velocities - lead * self.physics.half_kick * point.forces)
         return [self._kicked(point, potential, size, random.standard_normal(velocities.shape)) for _ in range(count)]
+
+    def accelerated(self, function: Function) -> Function:
+        """Return a function of arrays, compiled if the engine's steps are so cheap that calls to NumPy count."""
+        return self._engine.accelerate(function)
 
     def as_kind(self, kind: type[_Kind]) -> _Kind:
         """Return a copy for the same system whose class is `kind`, a subclass with another kick."""

@@ -184,6 +184,10 @@ class MonteCarloMethod(BootstrappedMethod[BootstrappedT, CyclePlanT, Accumulator
         """Return the plan with its effort shared out anew, by the sums of its own phase."""
         return plan
 
+    def _burn_in(self, plan: CyclePlanT) -> int:
+        """Return the cycles of burn-in."""
+        return self.settings.burn_in
+
     @property
     def _tuning_cycles(self) -> int:
         """The length of an epoch of burn-in."""
@@ -197,8 +201,8 @@ class MonteCarloMethod(BootstrappedMethod[BootstrappedT, CyclePlanT, Accumulator
         steps_per_cycle = max(accumulator.steps[plan.phase] / plan.cycles, 1)
         if plan.phase is Phase.BURN_IN:
             plan = self._tuned(plan, accumulator, plan.cycles - self._tuning_cycles)
-            if plan.cycles < self.settings.burn_in:
-                cycles = min(plan.cycles + self._tuning_cycles, self.settings.burn_in)
+            if plan.cycles < (burn_in := self._burn_in(plan)):
+                cycles = min(plan.cycles + self._tuning_cycles, burn_in)
                 return replace(state, plan=replace(plan, cycles=cycles))
             replicas, done = [replace(replica, cycle=0) for replica in replicas], 0
         cycles = done + goal.cycles(done, self.assess(state, accumulator).error, steps_per_cycle, _SHORTEST_EPOCH)

@@ -13,6 +13,7 @@ from openmm import unit
 from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._cv.coordinate import Coordinate
+from openmm_rare._cv.molecules import molecule_numbers
 from openmm_rare._errors import InputError
 from openmm_rare._systems.dynamics import Dynamics
 from openmm_rare._systems.remarks import Remarks
@@ -56,6 +57,21 @@ class Physics:
     @cached_property
     def constrained(self) -> bool:
         return self.system.getNumConstraints() > 0
+
+    @cached_property
+    def solute(self) -> Array | None:
+        """The atoms whose positions the classifier reads, and those that constraints tie to them.
+
+        None if their velocities cannot be changed on their own, or if they are most of the system.
+        """
+        kernel = self.classifier.kernel
+        turning = self.conserves_angular_momentum and self.dynamics.kT is None
+        if kernel.measured or self.classifier.uses_velocities or turning or not self.dynamics.inertial:
+            return None
+        pairs = [self.system.getConstraintParameters(n)[:2] for n in range(self.system.getNumConstraints())]
+        groups = molecule_numbers(self.atoms, np.array(pairs, dtype=np.int32))
+        atoms = np.flatnonzero(np.isin(groups, groups[[atom for atom, _ in kernel.position_inputs]]))
+        return atoms if 0 < len(atoms) <= self.atoms / 3 and self.masses[atoms].all() else None
 
     @property
     def frame_bytes(self) -> int:

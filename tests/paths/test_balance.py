@@ -25,11 +25,12 @@ from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shift import shift as shift_path
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.swap import swap
-from openmm_rare._paths.moves.wire_fence import WireFencingWeights, fence_frames, wire_fence
+from openmm_rare._paths.moves.wire_fence import WireFencingWeights, fence_frames, wire_fence, wire_fence_unweighted
 from openmm_rare._paths.moves.zero_swap import zero_swap
 from openmm_rare._paths.sparse import SparsePath
 
 LEVELS, CAP, LONGEST = (LAMBDA_A, -0.6, -0.2), 0.3, 10**5
+CAPS = (None, CAP, CAP)
 PARTIAL_LEVELS = (-0.8, -0.5, -0.2, 0.1)
 BIAS = cbmc.Bias(trials=3, frames=3, steepness=3.0)
 
@@ -84,6 +85,7 @@ def shooter(name, ensemble, context):
         "one-way": lambda path, random: shoot_one_way(path, ensemble, context, random),
         "cbmc": lambda path, random: cbmc.shoot_cbmc(path, ensemble, 0.7, BIAS, context, random),
         "jets": lambda path, random: jets.shoot_jets(path, ensemble, 0.7, BIAS, context, random),
+        "unweighted wire fencing": lambda path, random: wire_fence_unweighted(path, ensemble, CAP, 2, context, random),
         "hop": lambda path, random: hop(path, ensemble, 200, 2, random),
     }[name]
 
@@ -97,6 +99,7 @@ def tis_shift(kind, name, **options):
     ("kind", "name"),
     [
         *itertools.product(["langevin"], ["shoot", "one-way", "cbmc", "jets", "hop"]),
+        *itertools.product(["langevin", "brownian"], ["unweighted wire fencing"]),
         ("brownian", "one-way"),
         ("andersen", "shoot"),
         ("andersen", "one-way"),
@@ -148,7 +151,7 @@ def sparse_shift(kind, move, draws, rounds, weigh=None, chains=1000):
     """The paths must keep their distribution, and so must the points that they have drawn."""
     level, random, turns = LEVELS[2], np.random.default_rng(0), {}
     ensemble = TisEnsemble(world(kind).classifier, level, LONGEST)
-    moves = SparseMoves(WireFencingWeights(ensemble.classifier, LEVELS, CAP, 2), draws, world(kind).context)
+    moves = SparseMoves(WireFencingWeights(ensemble.classifier, LEVELS, CAPS), draws, world(kind).context)
 
     def step(paths, random):
         turn = turns[id(paths)] = turns.get(id(paths), -1) + 1
@@ -184,7 +187,7 @@ def test_draws_that_forget_the_shooting_point_are_caught(monkeypatch):
 @pytest.mark.parametrize(("kind", "subpaths"), [("langevin", 1), ("brownian", 3), long("langevin", 2)])
 def test_wire_fencing_from_one_point_that_is_drawn_in_advance(kind, subpaths):
     def move(moves, path, ensemble, turn, random):
-        trial = yield from moves.wire_fence(path, ensemble, subpaths, turn, random)
+        trial = yield from moves.wire_fence(path, ensemble, CAP, subpaths, turn, random)
         assert trial.path is None or LEVELS[2] <= trial.path.reading(trial.shooting_frame)[0] < CAP
         return trial
 
@@ -192,7 +195,7 @@ def test_wire_fencing_from_one_point_that_is_drawn_in_advance(kind, subpaths):
 
 
 def test_the_fence_weights_are_those_of_the_rule():
-    fencing = WireFencingWeights(world("brownian").classifier, LEVELS, CAP, n_wire_fencing=2)
+    fencing = WireFencingWeights(world("brownian").classifier, LEVELS, CAPS)
     for path in drawn(excursions("brownian", LEVELS[2]), 300, np.random.default_rng(0)):
         assert fencing.weights(path, 3) == [
             1,
@@ -207,7 +210,7 @@ def test_all_of_retis_together(assign, weighted):
     kind = "langevin"
     classifier, context = world(kind).classifier, world(kind).context
     inside, row = MinusEnsemble(classifier, LONGEST), [TisEnsemble(classifier, level, LONGEST) for level in LEVELS]
-    fencing = WireFencingWeights(classifier, LEVELS, CAP, n_wire_fencing=2 if weighted else 0)
+    fencing = WireFencingWeights(classifier, LEVELS, CAPS if weighted else (None,) * 3)
 
     def cycle(paths, random):
         paths[0] = (yield from shooting.shoot(paths[0], inside, context, random, 1.0)).path or paths[0]

@@ -8,7 +8,6 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from openmm_rare._cv.classifier import REACTANT
-from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.pptis.estimates import PptisSums, assess_partials
 from openmm_rare._methods.pptis.replica import JOINS, PARTIALS, PptisPlan, PptisReplica
 from openmm_rare._methods.pptis.spacing import memory_length, spaced_interfaces, state_edges
@@ -32,7 +31,6 @@ from openmm_rare._sampling.records import MOVES, Phase, Table
 from openmm_rare._sampling.spec import MethodSpec, ReplicaSettings, check_move
 from openmm_rare._systems.physics import Physics
 
-_BOOTSTRAP_SHOTS = 12  # any transition will do, so the bootstrap need not be near equilibrium
 _WARM_UP_STEPS = 1024  # in the product
 
 
@@ -62,9 +60,6 @@ class Pptis(InterfaceMethod[PptisPlan]):
     @property
     def _bootstrap_problem(self) -> Problem:
         return replace(self.problem, interfaces=None)
-
-    def _new_bootstrap(self, capacity: Capacity) -> Bootstrap:
-        return Bootstrap(capacity=capacity, replicas=self.settings.replicas, shots=_BOOTSTRAP_SHOTS)
 
     def _shown_interfaces(self, state: InterfaceState) -> list[float]:
         return list(state.plan.shown) if isinstance(state.plan, PptisPlan) else []

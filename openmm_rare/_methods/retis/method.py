@@ -10,39 +10,34 @@ import numpy as np
 from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
-from openmm_rare._methods.retis.fencing import place_fence
+from openmm_rare._errors import InputError
+from openmm_rare._methods.retis.effort import best_effort, first_effort
 from openmm_rare._methods.retis.replica import SAMPLES, RetisPlan, RetisReplica
 from openmm_rare._methods.retis.settings import RetisSettings, check_retis
 from openmm_rare._methods.retis.sparse_moves import FENCING_DRAWS, SHOOTING_DRAWS
-from openmm_rare._paths.context import Outcome
 from openmm_rare._paths.ensembles.tis import LAMBDA_A
-from openmm_rare._paths.moves.wire_fence import WireFencingWeights
+from openmm_rare._paths.moves.wire_fence import Caps, WireFencingWeights
 from openmm_rare._sampling.bootstrap.chains import BootstrapChain
-from openmm_rare._sampling.bootstrap.method import Bootstrap
+from openmm_rare._sampling.bootstrap.method import Bootstrap, subpaths_for
 from openmm_rare._sampling.contract import MethodResult, Reader
 from openmm_rare._sampling.flux import FLUX
 from openmm_rare._sampling.interfaces.curves import Sample, add_curves
-from openmm_rare._sampling.interfaces.effort import with_hops, with_transfers
 from openmm_rare._sampling.interfaces.energies import add_energies
 from openmm_rare._sampling.interfaces.estimates import assess_counts, counted_flux
+from openmm_rare._sampling.interfaces.fencing import describe_fencing, place_caps
 from openmm_rare._sampling.interfaces.method import InterfaceMethod, InterfaceState
 from openmm_rare._sampling.interfaces.plan import Effort
 from openmm_rare._sampling.interfaces.shooting import ShootingMove
 from openmm_rare._sampling.interfaces.sums import UNIT, PhaseSums, TisCounts, is_reactive
 from openmm_rare._sampling.observations import ENERGIES, frames_table
-from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER, TIS_PAPER, move_papers
+from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER, TIS_PAPER, fencing_papers, move_papers
 from openmm_rare._sampling.phases import Round
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import INSIDE, MOVES, Phase, Table, in_production
 from openmm_rare._sampling.spec import MethodSpec
-from openmm_rare._sampling.tuning import SHOT_STEPS, optimal_samples
-from openmm_rare._statistics.errors import Factor
 from openmm_rare._systems.physics import LARGE
 
-_FEWEST_ZERO_ROUNDS, _MOST_ZERO_ROUNDS = 2, 40  # rounds of moves in [0-] and [0+], in a cycle
-_LONGEST_ZERO_PERIOD = 3
 _PATHS_OF_A_MOVE = 2.5  # the frames that a move typically integrates, over those of a path
-_EXIT_STAGES = 2  # the lowest ones, whose outcome depends mostly on where a path leaves the reactant
 
 
 class RetisSums(PhaseSums):
@@ -91,18 +86,6 @@ def _in_units(weights: Array) -> Array:
     return np.rint(UNIT * weights.astype(np.float64)).astype(np.int64)
 
 
-def _zero_period(flux: Factor, stages: Array, even_rounds: float) -> int:
-    """Return n, so that [0-] and [0+] move in every nth cycle. With short paths, they can cost more than the rest.
-
-    They alone change where paths leave the reactant, so the lowest stages' variance counts as theirs. `stages` has each
-    stage's deviations, and `even_rounds` is the best number of rounds in a cycle if the two variances are equal.
-    """
-    own = Factor(1.0, flux.deviations + stages[..., :_EXIT_STAGES].sum(axis=2)).scatter.variance
-    rest = Factor(1.0, stages[..., _EXIT_STAGES:].sum(axis=2)).scatter.variance
-    period = _FEWEST_ZERO_ROUNDS / even_rounds * math.sqrt(rest / own) if own else 1.0
-    return int(np.clip(round(period), 1, _LONGEST_ZERO_PERIOD))
-
-
 @dataclass(frozen=True)
 class Retis(InterfaceMethod[RetisPlan]):
     """RETIS: as TIS, but with the flux f_A = 1 / (mean time of [0-] + mean time of [0+])."""
@@ -135,17 +118,13 @@ class Retis(InterfaceMethod[RetisPlan]):
 
     def _first_replicas(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Round:
         problem, settings, interfaces = self.problem, self.settings, tuple(bootstrap.interfaces)
-        cap, n_wire_fencing = place_fence(problem, settings, interfaces, [chain.path for chain in chains])
-        fencing = WireFencingWeights(problem.physics.classifier, interfaces, cap, n_wire_fencing)
+        caps = self._caps(bootstrap, chains)
+        fencing = WireFencingWeights(problem.physics.classifier, interfaces, caps)
         scales = [
             float(np.mean([fencing.weights(path, number + 1)[number] for path in paths]))
             for number, paths in enumerate(bootstrap.first_paths)
         ]
         lengths = bootstrap.mean_frames()
-        shots = (_FEWEST_ZERO_ROUNDS,) + (1,) * (len(interfaces) - 1)
-        effort = with_hops(
-            shots, flux=0, shooting=sum(lengths), lowest_frames=lengths[0], crossing_chance=0.0, exchange=True
-        )
         move = "shoot" if settings.move in ("auto", "wire-fencing") else settings.move  # where there is no fence
         move_steps = _PATHS_OF_A_MOVE * float(np.mean(lengths)) * problem.physics.dynamics.steps_per_frame
         divided = move_steps >= _fewest_steps_of_a_task(bootstrap.capacity.workers)
@@ -156,21 +135,33 @@ class Retis(InterfaceMethod[RetisPlan]):
             interfaces=interfaces,
             stop_interfaces=(math.inf,) * len(interfaces),
             kicks=tuple(bootstrap.kicks),
-            effort=with_transfers(effort, problem, _FEWEST_ZERO_ROUNDS, lengths[0], sum(lengths)),
+            effort=first_effort(problem, len(interfaces), bootstrap.exit_frames, _PATHS_OF_A_MOVE * sum(lengths)),
             exchange=settings.swapping != "none",
             shooting=ShootingMove.named(move).with_biases(settings, bootstrap.first_paths),
             replicas=bootstrap.replica_count(problem),
             swapping=settings.swapping,
-            cap=cap,
-            n_wire_fencing=n_wire_fencing,
-            subpaths=settings.subpaths,
+            caps=caps,
+            subpaths=settings.subpaths or subpaths_for(problem),
             scales=tuple(scales),
-            burn_in=settings.burn_in,
+            burn_in=self._burn_in_with(caps),
             move_steps=move_steps,
             divided=divided,
-            draws=self._draws(move, n_wire_fencing == len(interfaces) - 1),
+            draws=self._draws(move, None not in caps[1:]),
         )
         return Round(plan, [RetisReplica(index, bootstrap.paths_for(index)) for index in range(plan.replicas)])
+
+    def _burn_in(self, plan: RetisPlan) -> int:
+        return self._burn_in_with(plan.caps)
+
+    def _caps(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Caps:
+        settings, last = self.settings, bootstrap.interfaces[-1]
+        if settings.cap is not None and settings.cap <= last:
+            message = f"this must lie above the last interface, which is {last:.6g}. Raise it, or leave it out."
+            raise InputError(message, "sampling.retis.cap")
+        if settings.move not in ("auto", "wire-fencing"):
+            return (None,) * len(bootstrap.interfaces)
+        classifier, paths = self.problem.physics.classifier, [chain.path for chain in chains]
+        return place_caps(classifier, bootstrap, paths, settings.cap, everywhere=settings.move == "wire-fencing")
 
     def _fitted_replicas(self, state: InterfaceState, plan: RetisPlan) -> InterfaceState:
         divided = plan.move_steps >= _fewest_steps_of_a_task(state.bootstrap.capacity.workers)
@@ -185,31 +176,7 @@ class Retis(InterfaceMethod[RetisPlan]):
         return FENCING_DRAWS if all_fenced else SHOOTING_DRAWS
 
     def _effort(self, plan: RetisPlan, counts: TisCounts) -> Effort:
-        """Choose the rounds of [0-] and [0+] in a cycle by `optimal_samples`, against all the other moves together."""
-        others, steps = counts.others, counts.steps.sum(axis=(0, 1))
-        shots, cycles = counts.shots.sum(axis=(0, 1)), others["samples"][..., 0].sum()
-        zero_cost = others["minus_steps"].sum() + steps[0] + SHOT_STEPS * (others["minus_moves"].sum() + shots[0])
-        rest_cost = steps[1:].sum() + SHOT_STEPS * (
-            shots[1:].sum() + plan.subpaths * shots[1 : plan.n_wire_fencing + 1].sum()
-        )
-        rounds, period = _FEWEST_ZERO_ROUNDS, 1
-        if rest_cost and counts.successes.sum(axis=(0, 1)).all():
-            stages = counts.successes / counts.successes.sum(axis=(0, 1)) - counts.tried / counts.tried.sum(axis=(0, 1))
-            rest = max(Factor(1.0, stages.sum(axis=2)).scatter.variance, 1 / cycles)
-            flux, present = Factor.ratio(counts.crossings, counts.flux_frames), counts.crossings.sum() / cycles
-            wanted = (
-                present * optimal_samples(flux.scatter.variance, 1, zero_cost) / optimal_samples(rest, 1, rest_cost)
-            )
-            rounds = 2 * round(float(np.clip(wanted, _FEWEST_ZERO_ROUNDS, _MOST_ZERO_ROUNDS)) / 2)
-            if rounds == _FEWEST_ZERO_ROUNDS and self.problem.physics.classifier.table is not None:
-                period = _zero_period(flux, stages, present * math.sqrt(rest_cost / zero_cost))
-        frames = (zero_cost + rest_cost) / cycles / self.problem.physics.dynamics.steps_per_frame
-        lowest, chance = counts.frames[..., 0].sum() / shots[0], counts.crossings.sum() / counts.flux_frames.sum()
-        effort = with_hops((rounds, *plan.effort.shots[1:]), 0, frames, lowest, chance, exchange=True)
-        effort = replace(effort, zero_period=period)
-        return with_transfers(
-            effort, self.problem, rounds, others["minus_frames"].sum() / others["minus_moves"].sum(), frames
-        )
+        return best_effort(self.problem, plan, counts)
 
     def _assess_counts(
         self, state: InterfaceState, plan: RetisPlan, sums: PhaseSums, counts: TisCounts, read: Reader | None
@@ -219,16 +186,9 @@ class Retis(InterfaceMethod[RetisPlan]):
         found, rate = assess_counts(problem, counts, shown, counted_flux(problem, counts))
         mean_frames = others["weighted_frames"].sum(axis=(0, 1)) / np.maximum(others["weight"].sum(axis=(0, 1)), 1)
         for number, entry in enumerate(found.entries["ensembles"], start=hidden):
-            entry |= {"mean_path_frames": float(mean_frames[number]), "wire_fencing": 0 < number <= plan.n_wire_fencing}
-            if entry["wire_fencing"]:
-                entry["kick"] = None
-        found.entries["cap"] = plan.cap if plan.n_wire_fencing else None
+            entry["mean_path_frames"] = float(mean_frames[number])
         found.entries["mean_stay_frames"] = float(others["minus_frames"].sum() / others["minus_moves"].sum())
-        if jumped := int(sums.outcomes[Outcome.JUMPED]):
-            found.warnings.append(
-                f"{jumped} move(s) met a path that jumps from below its interface to beyond the cap. Wire fencing does "
-                'not sample such paths well, so the rate may be low. Start a new run with move = "shoot".'
-            )
+        describe_fencing(found, plan.all_caps, sums, counts, plan.exchange)
         if read is not None:
             blocks = sums.sums.blocks
 
@@ -238,16 +198,14 @@ class Retis(InterfaceMethod[RetisPlan]):
                     rows["ensemble"] -= hidden
                     yield Sample(rows, _in_units(rows["weight"]))
 
-            add_curves(found, problem, samples, shown, len(state.work_units), wham=True, unit=UNIT)
-            found.entries["wham_crossing_probability"] = found.entries["crossing_probability"]
+            add_curves(found, problem, samples, shown, len(state.work_units), wham=True, only_wham=True, unit=UNIT)
             add_energies(found, problem, read, blocks, shown, rate)
         return found
 
 
 def _papers(settings: RetisSettings, entries: Mapping[str, Any]) -> list[str]:
     papers = [TIS_PAPER, "RETIS: van Erp, Phys. Rev. Lett. 98, 268301 (2007)"]
-    if entries.get("cap") is not None:
-        papers.append("Wire fencing: Zhang, Riccardi and van Erp, J. Chem. Phys. 158, 024113 (2023)")
+    papers += fencing_papers(entries)
     if settings.swapping == "infinite":
         papers.append("Infinite swapping: Roet, Zhang and van Erp, J. Phys. Chem. A 126, 8878 (2022)")
     papers += move_papers(settings.move)

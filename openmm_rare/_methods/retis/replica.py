@@ -21,7 +21,7 @@ from openmm_rare._paths.moves.infinite_swap import Assignment, swap_infinitely, 
 from openmm_rare._paths.moves.reverse import reverse
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.transfer import transfer_minus_path
-from openmm_rare._paths.moves.wire_fence import WireFencingWeights, wire_fence
+from openmm_rare._paths.moves.wire_fence import Caps, WireFencingWeights, wire_fence
 from openmm_rare._paths.moves.zero_swap import zero_swap
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.sparse import SparsePath
@@ -47,6 +47,7 @@ SAMPLES = Table(
     ]
 )
 _FIRST_MINUS_PATH_TRIES = 10
+_ZERO_PLUS_SHOTS = 3  # in a cycle. They are short, and one alone changes little
 _FEWEST_CYCLES_AHEAD = 6  # in a task of an undivided replica that has finished its epoch
 _T = TypeVar("_T")
 
@@ -60,8 +61,9 @@ class RetisPlan(TisPlan):
     """
 
     swapping: str = "infinite"
+    caps: Caps = ()  # for each ensemble. If they are left out, the next two say which it has
     cap: float = math.inf
-    n_wire_fencing: int = 0  # so many ensembles above [0+] have wire fencing
+    n_wire_fencing: int = 0  # so many ensembles above [0+] share that cap
     subpaths: int = 1
     scales: tuple[float, ...] = ()  # typical weights, which put the ensembles on one footing
     draws: int = 0  # of a `SparsePath`, or 0 if the paths are kept whole
@@ -78,6 +80,11 @@ class RetisPlan(TisPlan):
             return replace(self, cycles=cycle + 1)
         ahead = max(_FEWEST_CYCLES_AHEAD, cycle // 16)
         return self if cycle < self.cycles else replace(self, cycles=int(min(cycle + ahead, furthest)))
+
+    @property
+    def all_caps(self) -> Caps:
+        shared = range(1, self.n_wire_fencing + 1)
+        return self.caps or tuple(self.cap if number in shared else None for number in range(len(self.interfaces)))
 
     @property
     def offers_every_cycle(self) -> bool:
@@ -102,9 +109,13 @@ class RetisReplica(InterfaceReplica[RetisPlan], DivisibleReplica[RetisPlan]):
     def advance(self, problem: Problem, plan: RetisPlan, task: TaskContext) -> Routine[None]:
         return _RetisCycle(self, problem, plan, task).run()
 
+    def minus_rests(self, plan: RetisPlan) -> bool:
+        """Return whether [0-] makes no move in the present cycle. The replicas take turns."""
+        return bool((self.cycle + self.index) % plan.effort.zero_period)
+
     def zero_rounds(self, plan: RetisPlan) -> int:
         """Return how many rounds [0-] and [0+] make in the present cycle."""
-        return 0 if (self.cycle + self.index) % plan.effort.zero_period else plan.effort.shots[0]
+        return 1 if self.minus_rests(plan) else plan.effort.shots[0]
 
     def current_paths(self) -> Mapping[int, Path]:
         return {**super().current_paths(), **({} if self.minus_path is None else {INSIDE: self.minus_path})}
@@ -158,7 +169,7 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         super().__init__(replica, problem, plan, task)
         classifier = problem.physics.classifier
         self._minus_ensemble = MinusEnsemble(classifier, problem.max_frames)
-        self._fencing = WireFencingWeights(classifier, plan.interfaces, plan.cap, plan.n_wire_fencing)
+        self._fencing = WireFencingWeights(classifier, plan.interfaces, plan.all_caps)
         self._weights: list[list[float] | None] = [None] * len(plan.interfaces)  # of each ensemble's path, once known
         self._collides = problem.physics.dynamics.kind == "nve"
         route_of = partial(find_route, problem=problem)
@@ -178,22 +189,18 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
     def weight_of_last_path(self) -> float:
         return 1 / self._weights_of(-1)[-1]
 
-    def shoot(self, number: int, path: Path, random: np.random.Generator) -> Routine[Trial]:
+    def _shoot(self, number: int, path: Path, turn: int, random: np.random.Generator) -> Routine[Trial]:
+        """Start a shot. `turn` rises by one from each of the ensemble's shots to the next."""
         if self._sparse is None:
-            return super().shoot(number, path, random)
-        turn = self.replica.cycle if number else self._zero_turn
+            return self.shoot(number, path, random)
         return self._sparse.shoot(path, self.ensembles[number], self.plan.kicks[number], turn, random)
-
-    @property
-    def _zero_turn(self) -> int:
-        """A number that rises by one from each shot in [0-] or [0+] to the next."""
-        replica, effort = self.replica, self.plan.effort
-        return replica.cycle // effort.zero_period * (effort.shots[0] // 2) + replica.moves[0] // 2
 
     def _shoot_minus(self, minus_path: Path, random: np.random.Generator) -> Routine[Trial]:
         if self._sparse is None or self._transfers:
             return shoot(minus_path, self._minus_ensemble, self.task.context, random, 1.0)
-        return self._sparse.shoot(minus_path, self._minus_ensemble, 1.0, self._zero_turn, random)
+        replica, effort = self.replica, self.plan.effort
+        turn = replica.cycle // effort.zero_period * (effort.shots[0] // 2) + replica.moves[0] // 2
+        return self._sparse.shoot(minus_path, self._minus_ensemble, 1.0, turn, random)
 
     @property
     def _transfers(self) -> bool:
@@ -201,7 +208,7 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
         return self.problem.sub_basin_bias is not None
 
     def _thinned(self, path: Path, ensemble: FlexibleEnsemble, random: np.random.Generator) -> Path:
-        """Return a path that a swap or a hop has made, as it is to be kept."""
+        """Return a path that a swap has made, as it is to be kept."""
         whole = ensemble is self._minus_ensemble and self._transfers
         return path if self._sparse is None or whole else self._sparse.thinned(path, ensemble, random)
 
@@ -235,70 +242,71 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
             return
         replica, plan, ensemble = self.replica, self.plan, self.ensembles[number]
         path, random = replica.paths[number], self.streams[number].at(replica.cycle)
-        if number <= plan.n_wire_fencing:
+        if (cap := self._fencing.caps[number]) is not None:
             if self._sparse:
-                trial = yield from self._sparse.wire_fence(path, ensemble, plan.subpaths, replica.cycle, random)
+                trial = yield from self._sparse.wire_fence(path, ensemble, cap, plan.subpaths, replica.cycle, random)
             else:
-                trial = yield from wire_fence(path, ensemble, plan.cap, plan.subpaths, self.task.context, random)
+                trial = yield from wire_fence(path, ensemble, cap, plan.subpaths, self.task.context, random)
             self._finish_move(number, MoveCode.WIRE_FENCING, trial, path)
         else:
             path = _perhaps_reversed(path, ensemble, random)
-            trial = yield from self.shoot(number, path, random)
+            trial = yield from self._shoot(number, path, replica.cycle, random)
             self._finish_move(number, plan.shooting.move, trial, path)
         replica.moves[number] = 1
 
     def _zero_rounds(self) -> Routine[None]:
-        """Make the rounds of [0-] and [0+]: in turn a shot in each, and a swap. Every round samples the flux."""
-        replica, plan, key = self.replica, self.plan, self.key
-        while (done := replica.moves[0]) < replica.zero_rounds(plan) and not self.pause():
-            assert replica.minus_path is not None
-            random, minus_path, path = self.streams[0].at(replica.cycle, done), replica.minus_path, replica.paths[0]
-            moved = None
-            if (spacing := plan.effort.transfer_spacing) and (bias := self.problem.sub_basin_bias) is not None:
-                transfer = transfer_minus_path(
-                    minus_path, self._minus_ensemble, spacing, bias, self.task.context, random
-                )
-                moved = yield from self._with_collisions(transfer, random)
-                if moved is not None:
-                    minus_path = moved.path or minus_path
-            if random.random() < 0.5 and not self._collides:  # a frame holds the velocity on one side of its collision
-                minus_path = reverse(minus_path, self._minus_ensemble).path or minus_path
-            path = _perhaps_reversed(path, self.ensembles[0], random)
-            if done % 2:
-                swap = zero_swap(minus_path, self._minus_ensemble, path, self.ensembles[0], random.random(2).tolist())
-                trial, path = yield from self._with_collisions(swap, random)
-                if trial.path is not None:
-                    trial = trial._replace(path=self._thinned(trial.path, self._minus_ensemble, random))
-                    path = self._thinned(path, self.ensembles[0], random)
-                replica.paths[0], self._weights[0] = path, None
-            else:
-                trial = yield from self._with_collisions(self._shoot_minus(minus_path, random), random)
-                yield from self._move_zero_plus(path, done == 0, random)
-            replica.minus_path = trial.path or minus_path
-            self.task.record_move(key, INSIDE, MoveCode.SWAP if done % 2 else MoveCode.SHOOT, trial, replica.minus_path)
-            frames = replica.minus_path.length + replica.paths[0].length - 4
-            self.task.record("flux", key, frames=frames, crossings=1, not_finite=False)
-            if moved is not None:
-                record_transfer(moved, INSIDE, self.task, self.key)
+        """Make the rounds of [0-] and [0+]. The first begins with the shots in [0+].
+
+        Nothing is changed or recorded until a round is done, so that the task can be dropped at any time.
+        """
+        replica = self.replica
+        while (done := replica.moves[0]) < replica.zero_rounds(self.plan) and not self.pause():
+            random, path, shots = self.streams[0].at(replica.cycle, done), replica.paths[0], []
+            for number in range(0 if done else _ZERO_PLUS_SHOTS):
+                path = _perhaps_reversed(path, self.ensembles[0], random)
+                trial = yield from self._shoot(0, path, replica.cycle * _ZERO_PLUS_SHOTS + number, random)
+                shots.append((trial, path := trial.path or path))
+            if not replica.minus_rests(self.plan):
+                path = yield from self._move_minus(path, done, random)
+            for shot in shots:
+                self.task.record_move(self.key, 0, self.plan.shooting.move, *shot)
+            replica.paths[0], self._weights[0] = path, None
             replica.moves[0] += 1
+
+    def _move_minus(self, path: Path, done: int, random: np.random.Generator) -> Routine[Path]:
+        """Move in [0-], sample the flux, and return what has become of `path`, which is that of [0+]."""
+        replica, plan, minus_ensemble = self.replica, self.plan, self._minus_ensemble
+        minus_path, moved = replica.minus_path, None
+        assert minus_path is not None
+        if (spacing := plan.effort.transfer_spacing) and (bias := self.problem.sub_basin_bias) is not None:
+            transfer = transfer_minus_path(minus_path, minus_ensemble, spacing, bias, self.task.context, random)
+            moved = yield from self._with_collisions(transfer, random)
+            if moved is not None:
+                minus_path = moved.path or minus_path
+        follows = only_swaps(self.problem)
+        # With collisions [0-] paths are never reversed: a frame holds the velocity on one side of its collision.
+        if follows or (random.random() < 0.5 and not self._collides):
+            minus_path = reverse(minus_path, minus_ensemble).path or minus_path
+        if follows or random.random() < 0.5:
+            path = reverse(path, self.ensembles[0]).path or path
+        if swaps := follows or done % 2:
+            swap = zero_swap(minus_path, minus_ensemble, path, self.ensembles[0], random.random(2).tolist())
+            trial, path = yield from self._with_collisions(swap, random)
+            if trial.path is not None:
+                trial = trial._replace(path=self._thinned(trial.path, minus_ensemble, random))
+                path = self._thinned(path, self.ensembles[0], random)
+        else:
+            trial = yield from self._with_collisions(self._shoot_minus(minus_path, random), random)
+        replica.minus_path = minus_path = trial.path or minus_path
+        self.task.record_move(self.key, INSIDE, MoveCode.SWAP if swaps else MoveCode.SHOOT, trial, minus_path)
+        self.task.record("flux", self.key, frames=minus_path.length + path.length - 4, crossings=1, not_finite=False)
+        if moved is not None:
+            record_transfer(moved, INSIDE, self.task, self.key)
+        return path
 
     def _with_collisions(self, move: Routine[_T], random: np.random.Generator) -> Routine[_T]:
         """Return the move with Andersen collisions inside the reactant if the dynamics is NVE, and else as it is."""
         return with_collisions(move, self._minus_ensemble.until, self.task.context, random) if self._collides else move
-
-    def _move_zero_plus(self, path: Path, may_hop: bool, random: np.random.Generator) -> Routine[None]:
-        """Shoot in [0+], perhaps after a hop.
-
-        Nothing is changed or recorded until both moves are done, so that the task can be dropped at any time.
-        """
-        hopped = None
-        if may_hop and random.random() < self.plan.effort.hop_chance:
-            hopped = yield from self.hop(path, random)
-            path = path if hopped.path is None else self._thinned(hopped.path, self.ensembles[0], random)
-        trial = yield from self.shoot(0, path, random)
-        if hopped is not None:
-            self.task.record_move(self.key, 0, MoveCode.HOP, hopped, path)
-        self._finish_move(0, self.plan.shooting.move, trial, path)
 
     def _finish_move(self, number: int, move: MoveCode, trial: Trial, old: Path) -> None:
         """Keep the trial's path, or `old` if it was rejected, and record the move."""
@@ -371,6 +379,15 @@ class _RetisCycle(Cycle[RetisReplica, RetisPlan]):
             observer.frames(cycle, INSIDE, replica.minus_path, 1.0, interior=True)
             for number, (path, count) in enumerate(zip(replica.paths, counts, strict=True)):
                 observer.frames(cycle, number, path, count, interior=True)
+
+
+def only_swaps(problem: Problem) -> bool:
+    """Return whether every round of [0-] reverses its path and that of [0+], and swaps them.
+
+    With noise, that follows plain dynamics from one exit of the reactant to the next, and wastes no step. Otherwise
+    swaps would retrace old paths, so they take turns with shots.
+    """
+    return problem.physics.classifier.reversible and problem.physics.dynamics.kind != "nve"
 
 
 def _perhaps_reversed(path: Path, ensemble: FlexibleEnsemble, random: np.random.Generator) -> Path:

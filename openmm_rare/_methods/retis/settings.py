@@ -15,7 +15,7 @@ class RetisSettings(BiasSettings):
 
     move: Literal["auto", "wire-fencing", "shoot", "one-way", "cbmc", "jets"] | InstanceOf[UserMove] = "auto"
     swapping: Literal["infinite", "neighbours", "none"] = "infinite"
-    subpaths: int = Field(4, ge=1, le=1000)  # in a wire fencing move
+    subpaths: int | None = Field(None, ge=1, le=1000)  # in a wire fencing move
     cap: float | None = None
     whole_paths: bool = False  # also for a large system
     burn_in: int = Field(24, ge=1, le=1_000_000)

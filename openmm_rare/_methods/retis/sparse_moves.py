@@ -41,10 +41,9 @@ class SparseMoves:
         return trial._replace(path=self.thinned(trial.path, ensemble, random, shot))
 
     def wire_fence(
-        self, path: Path, ensemble: TisEnsemble, subpaths: int, turn: int, random: np.random.Generator
+        self, path: Path, ensemble: TisEnsemble, cap: float, subpaths: int, turn: int, random: np.random.Generator
     ) -> Routine[Trial]:
         """Make a move of wire fencing."""
-        cap = self.fencing.cap
         if not len(frames := fence_frames(path, ensemble.interface, cap)):
             return Trial(Outcome.JUMPED)
         frame = _pick(path, frames, turn, random)
@@ -62,8 +61,9 @@ class SparseMoves:
         One path in a few also keeps what analysis looks at, or all its frames if it is a transition.
         """
         fencing, inside = self.fencing, isinstance(ensemble, MinusEnsemble)
-        levels = () if inside else fencing.interfaces[1 : fencing.n_wire_fencing + 1]
-        candidates = [_shooting_points(path, ensemble), *(fence_frames(path, level, fencing.cap) for level in levels)]
+        fences = () if inside else zip(fencing.interfaces, fencing.caps, strict=True)
+        candidates = [_shooting_points(path, ensemble)]
+        candidates += [fence_frames(path, level, cap) for level, cap in fences if cap is not None]
         candidates.append(np.arange(1, path.length - 1))  # for its energy, if the last frame is a shooting point too
         sparse = SparsePath.of_path(path, self.draws, candidates, random, shot)
         reactive = not inside and fencing.classifier.is_product(path.end)

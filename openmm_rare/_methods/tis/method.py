@@ -12,20 +12,21 @@ from openmm_rare._methods.tis.settings import TisSettings, check_tis, surface_ob
 from openmm_rare._methods.tis.surface import SURFACE, SurfaceSums
 from openmm_rare._paths.ensembles.tis import LAMBDA_A
 from openmm_rare._sampling.bootstrap.chains import BootstrapChain
-from openmm_rare._sampling.bootstrap.method import Bootstrap
+from openmm_rare._sampling.bootstrap.method import Bootstrap, subpaths_for
 from openmm_rare._sampling.contract import MethodResult, Reader
 from openmm_rare._sampling.flux import FLUX
 from openmm_rare._sampling.interfaces.curves import Sample, add_curves
 from openmm_rare._sampling.interfaces.effort import MEAN_SHOTS, even_effort, with_transfers
 from openmm_rare._sampling.interfaces.energies import add_energies
 from openmm_rare._sampling.interfaces.estimates import assess_counts, counted_flux
+from openmm_rare._sampling.interfaces.fencing import describe_fencing, place_caps
 from openmm_rare._sampling.interfaces.method import InterfaceMethod, InterfaceState
 from openmm_rare._sampling.interfaces.neighbour_cycle import TRANSFER_TRIES
 from openmm_rare._sampling.interfaces.plan import Effort, TisPlan
 from openmm_rare._sampling.interfaces.shooting import ShootingMove
 from openmm_rare._sampling.interfaces.sums import UNIT, PhaseSums, TisCounts
 from openmm_rare._sampling.observations import ENERGIES, frames_table
-from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER, TIS_PAPER, move_papers
+from openmm_rare._sampling.papers import TIS_EXTENSIONS_PAPER, TIS_PAPER, fencing_papers, move_papers
 from openmm_rare._sampling.phases import Round
 from openmm_rare._sampling.records import MOVES, Phase, Table, in_production, is_shot
 from openmm_rare._sampling.spec import MethodSpec
@@ -63,8 +64,9 @@ class Tis(InterfaceMethod[TisPlan]):
             kicks=tuple(bootstrap.kicks),
             effort=effort,
             exchange=settings.exchange,
-            shooting=ShootingMove.named(settings.move).with_biases(settings, bootstrap.first_paths),
+            shooting=self._shooting(bootstrap, chains),
             replicas=bootstrap.replica_count(problem),
+            wham=settings.move == "auto" and settings.path_end == "state",
             surface=(improved or colliding) and not surface_objection(problem.physics),
             boundary=bootstrap.edge if improved else None,
         )
@@ -74,6 +76,16 @@ class Tis(InterfaceMethod[TisPlan]):
             paths = [path.cut(0, (ensemble.first_end(path) or path.length) + 1) for ensemble, path in pairs]
             replicas.append(TisReplica(index, paths, bootstrap.flux_trajectory_for(index)))
         return Round(plan, replicas)
+
+    def _shooting(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> ShootingMove:
+        """Return the move. "auto" is wire fencing in the ensembles that it suits, and two-way shooting in the rest."""
+        problem, settings = self.problem, self.settings
+        if settings.move != "auto":
+            return ShootingMove.named(settings.move).with_biases(settings, bootstrap.first_paths)
+        if settings.path_end != "state":
+            return ShootingMove()
+        caps = place_caps(problem.physics.classifier, bootstrap, [chain.path for chain in chains])
+        return ShootingMove(caps=caps, subpaths=subpaths_for(problem))
 
     def _effort(self, plan: TisPlan, counts: TisCounts) -> Effort:
         effort = super()._effort(plan, counts)
@@ -98,6 +110,8 @@ class Tis(InterfaceMethod[TisPlan]):
                 f"{name}_flux": as_entry(flux.estimate(problem.rate_unit)) for name, flux in fluxes.items()
             }
         found.entries["flux_kind"] = kind
+        if plan.shooting.caps:
+            describe_fencing(found, plan.shooting.caps, sums, counts, plan.exchange)
         if fluxes and self.settings.flux == "improved" and kind != "improved":
             found.warnings.append(
                 "The flux is counted and not improved, because the boundary of "
@@ -113,7 +127,8 @@ class Tis(InterfaceMethod[TisPlan]):
                     shots = shots[is_shot(shots)]
                     yield Sample(shots, np.ones(len(shots), dtype=np.int64))
 
-            add_curves(found, problem, samples, shown, len(state.work_units), wham=self.settings.path_end == "state")
+            replicas, whole = len(state.work_units), self.settings.path_end == "state"
+            add_curves(found, problem, samples, shown, replicas, wham=whole, only_wham=plan.wham)
             add_energies(found, problem, read, blocks, shown, rate)
         return found
 
@@ -149,7 +164,7 @@ TIS = MethodSpec(
     Tis,
     TisSettings,
     check_tis,
-    papers=lambda own, _: [TIS_PAPER, TIS_EXTENSIONS_PAPER, *move_papers(own.move)],
+    papers=lambda own, entries: [TIS_PAPER, TIS_EXTENSIONS_PAPER, *move_papers(own.move), *fencing_papers(entries)],
     builds_order=True,
     has_transfers=lambda own: own.exchange,
     needs_detailed_balance=True,

@@ -14,7 +14,7 @@ from openmm_rare._systems.physics import Physics
 class TisSettings(BiasSettings):
     """The options of TIS."""
 
-    move: Literal["shoot", "one-way", "cbmc", "jets"] | InstanceOf[UserMove] = "shoot"
+    move: Literal["auto", "shoot", "one-way", "cbmc", "jets"] | InstanceOf[UserMove] = "auto"
     flux: Literal["counted", "improved"] = "counted"
     path_end: Literal["state", "interface"] = "state"
     exchange: bool = True  # swaps between ensembles, and hops in the lowest

@@ -5,6 +5,7 @@ that.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,19 +18,23 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensembles.tis import TisEnsemble
 from openmm_rare._paths.extension import extend
 from openmm_rare._paths.path import Path
+from openmm_rare._paths.solute_kick import kick_solute
 
 _FATAL = (Outcome.CAPPED, Outcome.NOT_FINITE)  # outcomes of one shot that reject the whole move
 _MOST_TRIES = 8
+_ROOM = 1.5  # between an interface and its cap, in the longest steps across the interface
+CAP_STAGES = 3  # interfaces, by which a cap lies above its own
+
+Caps = tuple[float | None, ...]  # for each ensemble. One with None has no wire fencing
 
 
 @dataclass(frozen=True)
 class WireFencingWeights:
-    """The high-acceptance weights in a row of ensembles, of which those from 1 to `n_wire_fencing` use wire fencing."""
+    """The high-acceptance weights in a row of ensembles."""
 
     classifier: FrameClassifier
     interfaces: tuple[float, ...]
-    cap: float
-    n_wire_fencing: int
+    caps: Caps
 
     def weights(self, path: Path, held: int) -> list[float]:
         """Return the path's weight in each of the first `held` ensembles, which are those that it belongs to.
@@ -38,13 +43,27 @@ class WireFencingWeights:
         that jumps from below the interface to beyond the cap has no such frame. It gets 1, and comes and goes by swaps
         alone.
         """
-        if not (levels := self.interfaces[1 : min(held, self.n_wire_fencing + 1)]):
+        if self.caps[:held].count(None) == held:
             return [1.0] * held
-        factor = 2.0 if self.classifier.reversible and path.end != REACTANT else 1.0
-        progress = _progress(path)
-        counts = (np.count_nonzero(_shootable_frames(progress, path, level, self.cap)) for level in levels)
-        weights = [1.0, *(factor * count or 1.0 for count in counts)]
-        return weights + [1.0] * (held - len(weights))
+        factor, progress = _ways(path, self.classifier), _progress(path)
+        return [
+            1.0 if cap is None else factor * np.count_nonzero(_shootable_frames(progress, path, level, cap)) or 1.0
+            for level, cap in zip(self.interfaces[:held], self.caps, strict=False)
+        ]
+
+
+def least_room(paths: Iterable[Path], interface: float) -> float:
+    """Return how far above the interface a cap must lie, so that paths like these do not jump past it."""
+    longest = 0.0
+    for path in paths:
+        order, beyond = path.order(), _progress(path) >= interface
+        longest = max(longest, float(np.abs(np.diff(order))[beyond[1:] != beyond[:-1]].max(initial=0.0)))
+    return _ROOM * longest
+
+
+def _ways(path: Path, classifier: FrameClassifier) -> float:
+    """Return 2 if the move also makes the path by reversing another, and else 1."""
+    return 2.0 if classifier.reversible and path.end != REACTANT else 1.0
 
 
 def _progress(path: Path) -> Array:
@@ -76,23 +95,11 @@ def fence_frames(path: Path, interface: float, cap: float) -> Array:
 def wire_fence(
     path: Path, ensemble: TisEnsemble, cap: float, subpaths: int, context: MoveContext, random: np.random.Generator
 ) -> Routine[Trial]:
-    """Shoot several times between the interface and the cap, with fresh velocities, and extend the last piece."""
+    """Shoot several subpaths between the interface and the cap, each from the one before, and extend the last."""
     if not len(frames := fence_frames(path, ensemble.interface, cap)):
         return Trial(Outcome.JUMPED)
-
-    # The first frame also picks its piece, in proportion to its length. Shots stay on that until one is kept.
-    move, first = _Fence(ensemble, cap, context, random), -1
-    for u_frame, backward_seed, forward_seed in random.random((subpaths, 3)).tolist():
-        if move.piece is not None:
-            start = move.pick(u_frame)
-        else:
-            if first >= 0:  # keep only the run of consecutive frames around the one that was picked
-                frames = frames[frames - np.arange(len(frames)) == frames[first] - first]
-            first = int(u_frame * len(frames))
-            start = path.snapshot(frames.item(first))
-        if (outcome := (yield from move.shoot(start, backward_seed, forward_seed))) in _FATAL:
-            return Trial(outcome, move.integrated)
-    return (yield from move.extended())
+    frame = frames.item(int(random.random() * len(frames)))
+    return (yield from wire_fence_at(path, frame, ensemble, cap, subpaths, context, random))
 
 
 def wire_fence_at(
@@ -103,52 +110,87 @@ def wire_fence_at(
     subpaths: int,
     context: MoveContext,
     random: np.random.Generator,
+    most_frames: float = math.inf,
 ) -> Routine[Trial]:
-    """Wire fencing that needs just one frame of the old path, picked uniformly from its `fence_frames`.
+    """Do the rest of `wire_fence`, for a frame that has been picked uniformly from the path's `fence_frames`.
 
     The first shot is repeated until one is kept, and so is the last, which makes the move its own reverse. The trial's
-    `shooting_frame` is the point of the last shot.
+    `shooting_frame` is the point of the last shot. It is rejected if the last subpath has over `most_frames` inside.
     """
     move = _Fence(ensemble, cap, context, random)
     for number in range(subpaths):
-        start, must_succeed = (
-            move.pick(random.random()) if number else path.snapshot(frame),
-            number in (0, subpaths - 1),
-        )
-        for _ in range(_MOST_TRIES if must_succeed else 1):
-            if (outcome := (yield from move.shoot(start, random.random(), random.random()))) is not Outcome.NO_CROSSING:
+        start = move.pick() if number else path.snapshot(frame)
+        outer = number in (0, subpaths - 1)
+        for _ in range(_MOST_TRIES if outer else 1):
+            if (outcome := (yield from move.shoot(start, outer))) is not Outcome.NO_CROSSING:
                 break
-        if outcome in _FATAL or (must_succeed and outcome is not Outcome.ACCEPTED):
+        if outcome in _FATAL or (outer and outcome is not Outcome.ACCEPTED):
             return Trial(outcome, move.integrated)
+    if move.inner_frames > most_frames:
+        return Trial(Outcome.WEIGHT, move.integrated)
     return (yield from move.extended())
 
 
-class _Fence:
-    """One move of wire fencing: its latest piece between the interface and the cap, and the frames that it has run."""
+def wire_fence_unweighted(
+    path: Path, ensemble: TisEnsemble, cap: float, subpaths: int, context: MoveContext, random: np.random.Generator
+) -> Routine[Trial]:
+    """Make a move of wire fencing, and accept it with min(1, w_old / w_new), so that paths carry no weight."""
+    if not len(frames := fence_frames(path, ensemble.interface, cap)):
+        return Trial(Outcome.JUMPED)
+    frame = frames.item(int(random.random() * len(frames)))
+    most = _ways(path, ensemble.classifier) * len(frames) / (1 - random.random())
+    trial = yield from wire_fence_at(path, frame, ensemble, cap, subpaths, context, random, most)
+    if (new := trial.path) and _ways(new, ensemble.classifier) * len(fence_frames(new, ensemble.interface, cap)) > most:
+        return Trial(Outcome.WEIGHT, trial.frames)
+    return trial
 
-    __slots__ = ("_context", "_ensemble", "_random", "_until", "integrated", "piece", "shooting_frame")
+
+class _Fence:
+    """One move of wire fencing: its latest subpath between the interface and the cap, and the frames that it has run.
+
+    With fresh velocities in every shot a solvent would only jitter. So if there is one, it keeps its velocities between
+    the first shot and the last. The next point is then taken from the other half of the subpath, and the kick turns
+    the solute round, which puts that point in the first half of the new subpath again. The solvent thus runs on.
+    """
+
+    __slots__ = ("_context", "_ensemble", "_frame", "_has_solvent", "_piece", "_random", "_until", "integrated")
 
     def __init__(self, ensemble: TisEnsemble, cap: float, context: MoveContext, random: np.random.Generator) -> None:
         self._ensemble, self._context, self._random = ensemble, context, random
         self._until = Until(ensemble.classifier.any_state, ensemble.interface, cap)
-        self.piece: Path | None = None
-        self.shooting_frame = self.integrated = 0
+        self._has_solvent = context.momenta.physics.solute is not None
+        self._piece: Path | None = None
+        self._frame = self.integrated = 0
 
-    def pick(self, u_frame: float) -> Snapshot:
-        """Return a frame from the interior of the piece."""
-        assert self.piece is not None
-        return self.piece.snapshot(1 + int(u_frame * (self.piece.length - 2)))
+    @property
+    def inner_frames(self) -> int:
+        assert self._piece is not None
+        return self._piece.length - 2
 
-    def shoot(self, start: Snapshot, backward_seed: float, forward_seed: float) -> Routine[Outcome]:
-        """Shoot a new piece with fresh velocities. The outcome is NO_CROSSING if the old piece stays."""
-        until, longest = self._until, self._ensemble.max_frames
-        if (point := self._context.momenta.kick(start, 1.0, self._random)) is None:
+    def pick(self) -> Snapshot:
+        """Go to another frame inside the subpath, and return it."""
+        assert self._piece is not None
+        place, frames = self._random.random(), self.inner_frames
+        if self._has_solvent:
+            early = self._frame - 1 + self._random.random() < frames / 2
+            place = (early + place) / 2
+        self._frame = 1 + min(int(place * frames), frames - 1)
+        return self._piece.snapshot(self._frame)
+
+    def shoot(self, start: Snapshot, all_fresh: bool) -> Routine[Outcome]:
+        """Shoot a new subpath. The outcome is NO_CROSSING if the old one stays."""
+        until, longest, context, random = self._until, self._ensemble.max_frames, self._context, self._random
+        if all_fresh or not self._has_solvent:
+            point = context.momenta.kick(start, 1.0, random)
+        else:
+            point = kick_solute(start, context, random)
+        if point is None:
             return Outcome.NO_CROSSING
         order, state = self._ensemble.classifier.read(point.positions, point.velocities)
         if state < 0 or until.holds(order, state):
             return Outcome.NO_CROSSING
-        past: Segment = yield Propagate(point, until, longest, backward_seed, backward=True)
-        future: Segment = yield Propagate(point, until, longest, forward_seed)
+        past: Segment = yield Propagate(point, until, longest, random.random(), backward=True)
+        future: Segment = yield Propagate(point, until, longest, random.random())
         self.integrated += past.length + future.length
         for segment in (past, future):
             if segment.ending is not Ending.STOPPED:
@@ -156,14 +198,13 @@ class _Fence:
         new = Path.between(past, Path.at(point, order, state), future)
         if self._is_high(*new.first) and self._is_high(*new.last):
             return Outcome.NO_CROSSING
-        self.piece, self.shooting_frame = new, past.length
+        self._piece, self._frame = new, past.length
         return Outcome.ACCEPTED
 
     def extended(self) -> Routine[Trial]:
-        """Extend the piece to the states, and accept the path, or its reverse, if it starts in the reactant."""
-        if (path := self.piece) is None:
-            return Trial(Outcome.NO_CROSSING, self.integrated)
-        ensemble, frame = self._ensemble, self.shooting_frame
+        """Extend the subpath to the states, and accept the path, or its reverse, if it starts in the reactant."""
+        assert self._piece is not None
+        path, ensemble, frame = self._piece, self._ensemble, self._frame
         for backward, seed in zip((True, False), self._random.random(2).tolist(), strict=True):
             trial = yield from extend(path, ensemble.until, ensemble.max_frames, seed, backward)
             self.integrated += trial.frames

@@ -12,6 +12,7 @@ from openmm_rare._paths.ensembles.base import PathEnsemble
 from openmm_rare._paths.ensembles.tis import LAMBDA_A, TisEnsemble
 from openmm_rare._paths.excursions import crossing_excursions
 from openmm_rare._paths.moves.shoot import shoot
+from openmm_rare._paths.moves.wire_fence import wire_fence_unweighted
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream, StreamId
 from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, InitialMdRun
@@ -21,8 +22,7 @@ from openmm_rare._sampling.records import NO_ENSEMBLE, MoveCode, Phase, RecordKe
 from openmm_rare._sampling.task import TaskContext
 from openmm_rare._tags import stored
 
-# By each chain in a round. With far fewer, a solvent lags behind the rising level and short runs come out too low.
-SHOTS = 48
+SHOTS = 48  # by each chain in a round that has no wire fencing. With far fewer, a solvent lags behind the levels
 
 
 @stored("bootstrap.initial_md_run")
@@ -52,6 +52,8 @@ class ExcursionSampler(InitialMdRun):
 class BootstrapRound(Plan):
     """A round of shooting in the ensemble of one level.
 
+    With a `cap`, every other shot is a move of wire fencing.
+
     Each chain makes `shots`. If the round is `pooled` and asynchronous, that is their mean, and the fast chains make up
     for the slow ones. That takes more tasks, each of which writes its paths.
     """
@@ -66,6 +68,12 @@ class BootstrapRound(Plan):
     kick: float
     shots: int = SHOTS
     pooled: bool = False
+    cap: float | None = None
+    subpaths: int = 1
+
+    def plain_shots(self, shots: int) -> int:
+        """Return how many of a chain's first `shots` are no moves of wire fencing."""
+        return shots if self.cap is None else shots // 2
 
     def is_over(self, work_units: WorkUnits, under_way: bool) -> bool:
         return not under_way and self._shots_left(work_units) <= 0 and fewest_shots(work_units) >= self.shots // 2
@@ -111,7 +119,7 @@ class BootstrapChain(WorkUnit[BootstrapRound]):
     path: Path
     best: Path  # the one that got furthest
     reaches: list[float] = field(default_factory=list)  # the path's `max_progress` after each shot
-    accepted: int = 0
+    accepted: int = 0  # of its plain shots
 
     def finished(self, plan: BootstrapRound) -> bool:
         return len(self.reaches) >= plan.shots
@@ -129,12 +137,20 @@ class BootstrapChain(WorkUnit[BootstrapRound]):
         key = RecordKey(Phase.PREPARATION, plan.round, self.index)
         while not (self.finished(plan) or task.pause()):
             random = stream.at(plan.round, len(self.reaches))
-            trial = yield from plan.move(problem, ensemble, self.path, task.context, random)
+            if plan.cap is None or len(self.reaches) % 2:
+                code = MoveCode.SHOOT
+                trial = yield from plan.move(problem, ensemble, self.path, task.context, random)
+            else:
+                assert isinstance(ensemble, TisEnsemble)
+                code = MoveCode.WIRE_FENCING
+                trial = yield from wire_fence_unweighted(
+                    self.path, ensemble, plan.cap, plan.subpaths, task.context, random
+                )
             if trial.path is not None:
-                self.path, self.accepted = trial.path, self.accepted + 1
+                self.path, self.accepted = trial.path, self.accepted + (code is MoveCode.SHOOT)
                 self.best = max(self.best, self.path, key=lambda path: plan.max_progress(problem, path))
             self.reaches.append(plan.max_progress(problem, self.path))
-            task.record_move(key, NO_ENSEMBLE, MoveCode.SHOOT, trial, self.path)
+            task.record_move(key, NO_ENSEMBLE, code, trial, self.path)
 
 
 def fewest_shots(chains: WorkUnits) -> int:

@@ -14,6 +14,7 @@ import numpy as np
 
 from openmm_rare._arrays import Array
 from openmm_rare._paths.ensembles.tis import LAMBDA_A
+from openmm_rare._paths.moves.wire_fence import CAP_STAGES, least_room
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.streams import Stream, StreamId
 from openmm_rare._sampling.bootstrap.chains import SHOTS, BootstrapChain, BootstrapRound, ExcursionSampler, fewest_shots
@@ -27,8 +28,7 @@ from openmm_rare._sampling.tuning import tuned_kick
 from openmm_rare._statistics.resampling import systematic_draws
 from openmm_rare._tags import stored
 
-_SHOTS_A_LEVEL = 768  # by all chains together, where few are needed
-_FEWEST_SHOTS = 12
+_FEWEST_SHOTS, _FENCED_SHOTS = 6, 8  # of a chain at one level, where steps are dear, and with wire fencing
 _STEPS_A_LEVEL = 5000  # by one chain, in which a solvent can follow the level
 
 
@@ -45,7 +45,8 @@ class Bootstrap(LevelSearch):
     levels: list[float] = field(default_factory=list)
     log_flux: float | None = None  # of the paths that reach the present level; a rough figure
     log_variance: float = 0.0
-    shots: int = SHOTS
+    exit_frames: float = 0.0  # of plain dynamics, for each exit from the reactant
+    shots: int = SHOTS  # of a chain at one level, at most
     divided: bool = False  # whether the workers share each replica
 
     @property
@@ -80,7 +81,7 @@ class Bootstrap(LevelSearch):
         All replicas descend from them. What they lack the replicas all lack, and their scatter does not show it.
         """
         if self.capacity.compiled:
-            return 64 if _needs_few_shots(problem) else 96
+            return 64
         return max(self.capacity.workers, 32 if problem.small else 8)
 
     def fit(self, problem: Problem, like: Self, work_units: WorkUnits) -> WorkUnits:
@@ -92,8 +93,6 @@ class Bootstrap(LevelSearch):
 
     def first_round(self, problem: Problem) -> Round:
         population = self._population(problem)
-        if _needs_few_shots(problem):
-            self.shots = min(self.shots, max(_FEWEST_SHOTS, _SHOTS_A_LEVEL // population))
         frames = max(64, 512 // problem.physics.dynamics.steps_per_frame)
         return Round(InitialMdRound(0, frames), [ExcursionSampler(index) for index in range(population)])
 
@@ -106,6 +105,7 @@ class Bootstrap(LevelSearch):
         counts = np.array([run.crossings for run in found])
         time = sum(run.frames for run in runs) * problem.physics.dynamics.frame_time
         self.log_flux, self.log_variance = math.log(counts.sum() / time), 1 / len(found)
+        self.exit_frames = sum(run.frames for run in runs) / float(counts.sum())
         self.flux_trajectories = [replace(run.flux_trajectory, frames=0) for run in runs]
         first = self.round_type(round=plan.round + 1, level=LAMBDA_A, kick=0.5, shots=self.shots)
         return self._resampled(problem, first, [run.sample for run in found], counts, len(runs))
@@ -113,7 +113,8 @@ class Bootstrap(LevelSearch):
     def _after_level(self, problem: Problem, plan: BootstrapRound, chains: WorkUnits) -> Round | None:
         given, paths = problem.interfaces, [chain.path for chain in chains]
         accepted = sum(chain.accepted for chain in chains)
-        kick = tuned_kick(plan.kick, accepted, sum(len(chain.reaches) for chain in chains), problem.physics.dynamics)
+        shots = sum(plan.plain_shots(len(chain.reaches)) for chain in chains)
+        kick = tuned_kick(plan.kick, accepted, shots, problem.physics.dynamics)
         if plan.level == LAMBDA_A:
             self.edge = min(self.edge, *(float(path.order()[1]) for path in paths))
         if (given is None or plan.level in given) and plan.level not in self.interfaces:
@@ -140,7 +141,7 @@ class Bootstrap(LevelSearch):
         self.log_variance += (1 - share) / max(share * len(chains), 1)
         self.levels.append(level)
         self.stalled_rounds = 0
-        if _needs_few_shots(problem):  # every chain counts by its successes, so that no route dies out by chance
+        if _order_is_vouched_for(problem):  # every chain counts by its successes, so that no route dies out by chance
             parents = [one.path if plan.max_progress(problem, one.path) >= level else one.best for one in chains]
             weights = (maxima >= level).reshape(len(chains), -1).mean(axis=1)
         else:
@@ -148,22 +149,36 @@ class Bootstrap(LevelSearch):
             if len(parents) < 2:
                 parents = [chain.best for chain in chains if plan.max_progress(problem, chain.best) >= level]
             weights = np.ones(len(parents))
-        return self._resampled(problem, replace(following, level=level), parents, weights, len(chains))
+        following = replace(following, level=level, cap=self._cap(level, parents), subpaths=2 * subpaths_for(problem))
+        return self._resampled(problem, following, parents, weights, len(chains))
+
+    def _cap(self, level: float, paths: list[Path]) -> float | None:
+        """Return the cap for wire fencing at the newest level, or None if its paths are only to be shot."""
+        spacing = level - (self.levels[-2] if len(self.levels) > 1 else self.edge)
+        cap = level + max(CAP_STAGES * spacing, least_room(paths, level))
+        return cap if cap > level else None
 
     def _resampled(
         self, problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int
     ) -> Round:
-        """Return a round of `size` chains, which start from parents that are drawn by their weights.
-
-        Where steps are dear, long paths get fewer shots, since each gives a solvent more time.
-        """
+        """Return a round of `size` chains, which start from parents that are drawn by their weights."""
+        plan = replace(plan, shots=self._shots(problem, parents))
         if not self.capacity.compiled:
-            steps = np.mean([path.length for path in parents]) * problem.physics.dynamics.steps_per_frame
-            shots = min(self.shots, max(_FEWEST_SHOTS, math.ceil(_STEPS_A_LEVEL / steps)))
-            plan = replace(plan, shots=shots, pooled=2 * self.capacity.workers > size)
+            plan = replace(plan, pooled=2 * self.capacity.workers > size)
         random = Stream(problem.seed, StreamId.RESAMPLING).at(plan.round)
         picks = random.permutation(systematic_draws(weights, size, random.random()))
         return Round(plan, [BootstrapChain(index, parents[pick], parents[pick]) for index, pick in enumerate(picks)])
+
+    def _shots(self, problem: Problem, parents: list[Path]) -> int:
+        """Return the moves of each chain in a round: enough to place the next level, and for a solvent to follow.
+
+        Where steps are dear, long paths get fewer, since each gives a solvent more time.
+        """
+        most = min(self.shots, _FENCED_SHOTS) if self.round_type is BootstrapRound else self.shots
+        if self.capacity.compiled:
+            return most
+        steps = np.mean([path.length for path in parents]) * problem.physics.dynamics.steps_per_frame
+        return min(most, max(_FEWEST_SHOTS, math.ceil(_STEPS_A_LEVEL / steps)))
 
     def _assess_level(self, problem: Problem, plan: BootstrapRound) -> MethodResult:
         level = plan.describe_level(problem)
@@ -182,7 +197,12 @@ class Bootstrap(LevelSearch):
         return next_level(maxima, plan.level, goal)
 
 
-def _needs_few_shots(problem: Problem) -> bool:
+def subpaths_for(problem: Problem) -> int:
+    """Return the subpaths of a move of wire fencing. A solvent needs more of them, to get anywhere."""
+    return 2 if problem.physics.solute is None else 4
+
+
+def _order_is_vouched_for(problem: Problem) -> bool:
     """Return whether the search vouches for the order parameter, and no solvent would lag behind the levels."""
     landscape, physics = problem.landscape, problem.physics
     if landscape is None or landscape.committor is None or physics.system.usesPeriodicBoundaryConditions():

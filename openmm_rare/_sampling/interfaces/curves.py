@@ -31,11 +31,13 @@ def add_curves(
     interfaces: list[float],
     replicas: int,
     wham: bool,
+    only_wham: bool = False,
     unit: int = 1,
 ) -> None:
     """Add the crossing curve, the path length histograms and WHAM's estimate to a result, and check for a plateau.
 
-    `wham` needs paths that run on to a state. With a `unit` of weight above 1, only WHAM makes the curve.
+    `wham` needs paths that run on to a state. With `only_wham` it makes the curve, as it has made the result's
+    crossing probability. `unit` is the weight of one path.
     """
     products, longest = len(problem.products), np.zeros(len(interfaces), dtype=np.int64)
     arrival, highest = math.inf, -math.inf  # the order parameter that every reactive path reaches, and any path
@@ -59,11 +61,13 @@ def add_curves(
             "bin_frames": width,
             "counts": (counts / unit if unit > 1 else counts).tolist(),
         }
-    curve = pooled if unit > 1 else plain
+    curve = pooled if only_wham else plain
     values, errors = curve.probabilities()
     order = curve.order[: len(values)]
     found.entries["crossing_curve"] = {"order": order.tolist(), "value": values.tolist(), "stderr": errors.tolist()}
-    if wham and unit == 1 and (whole := pooled.to_the_end()):
+    if only_wham:
+        found.entries["wham_crossing_probability"] = found.entries["crossing_probability"]
+    elif wham and (whole := pooled.to_the_end()):
         found.entries["wham_crossing_probability"] = as_entry(whole.estimate())
     # A built order parameter has far more range below the barrier than beyond it, so its way starts at committor 1/2.
     way = order >= (0 if problem.physics.classifier.table is not None else -math.inf)

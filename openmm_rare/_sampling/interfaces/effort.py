@@ -28,7 +28,7 @@ def best_effort(counts: TisCounts, steps_per_frame: int, exchange: bool) -> Effo
     """Return the shots in each ensemble, and the frames of the flux, that give the least error for the time."""
     shots, flux_frames = counts.shots.sum(axis=(0, 1)), counts.flux_frames.sum()
     cost = (counts.steps.sum(axis=(0, 1)) / shots + SHOT_STEPS) / steps_per_frame  # in frames
-    variances = [ratio_variance(counts.successes[..., n], counts.shots[..., n]) for n in range(len(shots))]
+    variances = [ratio_variance(counts.successes[..., n], counts.tried[..., n]) for n in range(len(shots))]
     wanted = optimal_samples(np.array(variances), shots, cost)
     scale = MEAN_SHOTS / wanted.mean()
     planned = np.clip(np.rint(scale * wanted), 1, _MOST_SHOTS).astype(int)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from openmm_rare._engines.choice import Capacity
+from openmm_rare._paths.moves.wire_fence import Caps
 from openmm_rare._sampling.bootstrap.chains import BootstrapChain
 from openmm_rare._sampling.bootstrap.method import Bootstrap
 from openmm_rare._sampling.contract import Goal, MethodResult, Reader
@@ -46,6 +47,14 @@ class InterfaceMethod(MonteCarloMethod[InterfaceState, TisPlanT, TisAccumulator]
     def _effort(self, plan: TisPlanT, counts: TisCounts) -> Effort:
         """Return what a replica should do in a cycle, given the sums so far."""
         return best_effort(counts, self.problem.physics.dynamics.steps_per_frame, plan.exchange)
+
+    def _burn_in_with(self, caps: Caps) -> int:
+        """Return the cycles of burn-in. Wire fencing has nothing to tune, so by default it goes straight on."""
+        fenced = len(caps) >= max(2, 2 * caps.count(None)) and "burn_in" not in self.settings.model_fields_set
+        return self._tuning_cycles if fenced else self.settings.burn_in
+
+    def _burn_in(self, plan: TisPlanT) -> int:
+        return self._burn_in_with(plan.shooting.caps)
 
     def accumulator(self) -> TisAccumulator:
         return TisAccumulator(len(self.problem.products), self.sums_type)

@@ -96,7 +96,7 @@ class NeighbourCycle(Cycle[FluxReplicaT, TisPlanT]):
         while (done := replica.moves[number]) <= plan.effort.shots[number] and not self.pause():
             random, path = self.streams[number].at(replica.cycle, done), replica.paths[number]
             if done:
-                self._conclude(number, plan.shooting.move, (yield from self.shoot(number, path, random)))
+                self._conclude(number, plan.shooting.code(number), (yield from self.shoot(number, path, random)))
             elif number == 0 and plan.effort.transfer_spacing and random.random() < 0.5:
                 yield from self._transfers(random)
             elif number == 0 and random.random() < plan.effort.hop_chance:

@@ -23,7 +23,7 @@ class Effort:
     hop_window: int = 1  # the `window` of `hop`
     hop_farthest: int = 1  # and its `farthest`
     transfer_spacing: int = 0  # frames in the reactant for each transfer between sub-basins, or 0 for none
-    zero_period: int = 1  # in RETIS, [0-] and [0+] move only in one of so many cycles
+    zero_period: int = 1  # in RETIS, [0-] moves only in one of so many cycles
 
 
 @stored("tis.plan")
@@ -38,6 +38,7 @@ class TisPlan(CyclePlan):
     exchange: bool  # whether ensembles swap paths
     shooting: ShootingMove = field(default_factory=ShootingMove)
     replicas: int = 16
+    wham: bool = False  # whether the path after a shot counts at every interface that it crosses
     surface: bool = False  # whether the flux is also taken from the velocities at the reactant's boundary
     boundary: float | None = None  # the order parameter there, for the improved flux
 

@@ -14,6 +14,7 @@ from openmm_rare._paths.moves.jets import shoot_jets
 from openmm_rare._paths.moves.one_way import shoot_one_way
 from openmm_rare._paths.moves.shoot import shoot
 from openmm_rare._paths.moves.user import UserMove
+from openmm_rare._paths.moves.wire_fence import Caps, wire_fence_unweighted
 from openmm_rare._paths.path import Path
 from openmm_rare._sampling.interfaces.settings import BiasSettings
 from openmm_rare._sampling.records import MoveCode
@@ -32,6 +33,8 @@ class ShootingMove:
 
     move: MoveCode = MoveCode.SHOOT
     biases: tuple[Bias, ...] = ()  # for each ensemble, if the move takes one
+    caps: Caps = ()  # an ensemble that has one makes moves of wire fencing instead, without weights
+    subpaths: int = 1
 
     @classmethod
     def named(cls, move: str | UserMove) -> "ShootingMove":
@@ -44,6 +47,13 @@ class ShootingMove:
             return self
         return replace(self, biases=tuple(_bias(settings, paths) for paths in first_paths))
 
+    def cap(self, number: int) -> float | None:
+        return self.caps[number] if self.caps else None
+
+    def code(self, number: int) -> MoveCode:
+        """Return the kind of move that the ensemble with this `number` makes."""
+        return self.move if self.cap(number) is None else MoveCode.WIRE_FENCING
+
     def start(
         self,
         number: int,
@@ -55,6 +65,8 @@ class ShootingMove:
         random: np.random.Generator,
     ) -> Routine[Trial]:
         """Start the move in the ensemble with this `number`."""
+        if (cap := self.cap(number)) is not None:
+            return wire_fence_unweighted(path, ensemble, cap, self.subpaths, context, random)
         match self.move:
             case MoveCode.SHOOT:
                 return shoot(path, ensemble, context, random, kick)

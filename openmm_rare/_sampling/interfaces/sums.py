@@ -43,13 +43,16 @@ class TisCounts:
 
 
 class PhaseSums:
-    """The block sums of one phase's records. `targets` are what a path of each ensemble has to reach."""
+    """The block sums of one phase's records. `targets` are what a path of each ensemble has to reach.
+
+    With `wham`, a path also counts in every higher ensemble whose interface it crosses.
+    """
 
     _SINGLE = ("flux_frames", "crossings")
     _PER_ENSEMBLE = ("shots", "successes", "accepted", "steps", "frames", "tried")
 
-    def __init__(self, targets: tuple[float, ...], products: int) -> None:
-        self._targets, self._products = np.array(targets), products
+    def __init__(self, targets: tuple[float, ...], products: int, wham: bool = False) -> None:
+        self._targets, self._products, self._wham = np.array(targets), products, wham
         widths: dict[str, int | None] = dict.fromkeys(self._SINGLE) | dict.fromkeys(self._PER_ENSEMBLE, len(targets))
         self.sums = NamedSums(widths | {"arrivals": products} | self._other_widths())
         self.outcomes = np.zeros(len(Outcome), dtype=np.int64)
@@ -75,11 +78,15 @@ class PhaseSums:
         return shots
 
     def _add_paths(self, shots: Array) -> None:
-        self.sums.add(shots, "tried", shots["ensemble"])
-        success = max_progress(shots, self._products) >= self._targets[shots["ensemble"]]
-        self.sums.add(shots, "successes", shots["ensemble"], success)
-        reactive = shots[is_reactive(shots, self._products) & (shots["ensemble"] == len(self._targets) - 1)]
-        self.sums.add(reactive, "arrivals", reactive["end"] - REACTANT - 1)
+        stages, last = shots["ensemble"], len(self._targets) - 1
+        while len(shots):
+            success = max_progress(shots, self._products) >= self._targets[stages]
+            self.sums.add(shots, "tried", stages)
+            self.sums.add(shots, "successes", stages, success)
+            reactive = shots[is_reactive(shots, self._products) & (stages == last)]
+            self.sums.add(reactive, "arrivals", reactive["end"] - REACTANT - 1)
+            goes_on = success & (stages < last) & self._wham
+            shots, stages = shots[goes_on], stages[goes_on] + 1
 
     def since(self, cycle: int) -> TisCounts:
         """Return the sums from a cycle on."""
@@ -107,5 +114,5 @@ class TisAccumulator(Accumulator):
 
     def sums(self, phase: Phase, plan: TisPlan) -> PhaseSums:
         if phase not in self._phases:
-            self._phases[phase] = self._kind(plan.targets, self._products)
+            self._phases[phase] = self._kind(plan.targets, self._products, plan.wham)
         return self._phases[phase]

@@ -1,0 +1,102 @@
+"""Wire fencing in which the solvent keeps its velocities: its balance, its invariants, and what it is for."""
+
+import functools
+
+import numpy as np
+import pytest
+from harness import IN_A_BATH, LIMIT, drawn, evolved, world, worst_shift
+from support import Rig
+
+from openmm_rare import Study
+from openmm_rare._engines.base import Propagate, Until
+from openmm_rare._paths import solute_kick
+from openmm_rare._paths.context import MoveContext
+from openmm_rare._paths.ensembles.tis import TisEnsemble
+from openmm_rare._paths.moves import wire_fence
+from openmm_rare._paths.path import Path
+from openmm_rare._paths.solute_kick import kick_solute
+
+LEVEL, CAP = 1.26, 1.42
+NVE = "dimer at constant energy"
+
+
+@functools.cache
+def excursions(kind):
+    return world(kind).cut(lambda r, state: state > 0, lambda r, state: state[0] == 1 and r.max() >= LEVEL)
+
+
+def fenced(kind, subpaths, chains, rounds):
+    ensemble, context = TisEnsemble(world(kind).classifier, LEVEL), world(kind).context
+
+    def move(paths, random):
+        trial = yield from wire_fence.wire_fence_unweighted(paths[0], ensemble, CAP, subpaths, context, random)
+        paths[0] = trial.path or paths[0]
+
+    before = [(path,) for path in drawn(excursions(kind), chains, np.random.default_rng(0))]
+    return before, evolved(world(kind), before, move, rounds)
+
+
+@pytest.mark.parametrize("kind", IN_A_BATH)
+def test_the_move_keeps_the_distribution_of_paths(kind):
+    assert list(world(kind).rig.physics.solute) == [0, 1]
+    assert worst_shift(*fenced(kind, 4, 1000, 3)) < LIMIT
+
+
+def test_a_kick_that_always_sends_the_solute_on_is_caught(monkeypatch):
+    def lowers(positions, atoms, old, new, context):
+        read = context.classifier.read
+        moved = positions.copy()
+        moved[atoms] += 1e-6 * new
+        return read(moved, moved)[0] < read(positions, positions)[0]
+
+    def only_later(self):
+        self._frame = int(self._random.integers(self._frame, self.inner_frames + 1))
+        return self._piece.snapshot(self._frame)
+
+    monkeypatch.setattr(solute_kick, "_same_way", lowers)
+    monkeypatch.setattr(wire_fence._Fence, "pick", only_later)
+    assert worst_shift(*fenced(NVE, 4, 1000, 3)) > LIMIT
+
+
+def test_the_solvent_gets_further_than_with_fresh_velocities(monkeypatch):
+    def squared_displacements():
+        before, after = (
+            [path.snapshot(int(path.order().argmax())) for (path,) in one] for one in fenced(NVE, 8, 300, 1)
+        )
+        return np.array([np.mean((a.positions[2:] - b.positions[2:]) ** 2) for a, b in zip(before, after, strict=True)])
+
+    kept = squared_displacements()
+    monkeypatch.setitem(vars(world(NVE).rig.physics), "solute", None)
+    gain = kept - squared_displacements()
+    assert gain.mean() > LIMIT * gain.std() / np.sqrt(len(gain))
+
+
+def test_at_constant_energy_it_keeps_the_energy_and_the_momentum_and_turns_the_dimer_round():
+    place, random = world(NVE), np.random.default_rng(0)
+
+    def speed(point):
+        return (
+            place.classifier.read(point.positions + 1e-6 * point.velocities, point.velocities)[0]
+            - (place.classifier.read(point.positions, point.velocities)[0])
+        )
+
+    for frame in range(0, 5000, 100):
+        old = place.frames[0].snapshot(frame)
+        new = kick_solute(old, place.context, random)
+        assert place.rig.energy(new) == pytest.approx(9, abs=1e-9)
+        assert new.velocities.sum(axis=0) == pytest.approx(old.velocities.sum(axis=0), abs=1e-9)
+        assert speed(new) * speed(old) < 0
+        assert np.corrcoef(new.velocities[2:].ravel(), old.velocities[2:].ravel())[0, 1] > 0.999999
+
+
+def test_with_constraints_the_solute_takes_its_hydrogens_along():
+    changes = {"variables.r": "distance(4, 8)", "states": {"A": "r < 0.25", "B": "r > 0.3"}, "sampling.order": "r"}
+    rig = Rig(Study.from_file("alanine-300k", changes), "Reference", 1)
+    assert list(rig.physics.solute) == [4, 8, 9]
+    (segment,) = rig.segments(Propagate(rig.thermal(), Until(), 3, 0.5))
+    old = Path.of(segment).snapshot(-1)
+    new = kick_solute(old, MoveContext(rig.physics.classifier, rig.momenta), rig.random)
+    others = np.setdiff1d(np.arange(22), [4, 8, 9])
+    assert new.velocities[others] == pytest.approx(rig.momenta.on_step(old).velocities[others], abs=1e-4)
+    assert new.velocities == pytest.approx(rig.momenta.constrained(new.positions, new.velocities), abs=1e-4)
+    assert np.abs(new.velocities - old.velocities)[[4, 8, 9]].min() > 0
