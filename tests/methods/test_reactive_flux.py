@@ -1,17 +1,23 @@
 """Reactive flux, against Kramers' formula, quadrature and exact free energies."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import openmm as mm
 import pytest
 from scipy import stats
 from support import WELL, assert_agrees, changed, double_well, need, run
 
-from openmm_rare import InputError, Result, RunError, Study, tagged_particle
+from openmm_rare import InputError, Result, Run, RunError, Study, tagged_particle
 from openmm_rare._engines.choice import choose
 from openmm_rare._methods.reactive_flux import constrained
+from openmm_rare._methods.reactive_flux.method import ReactiveFluxState
+from openmm_rare._methods.reactive_flux.placement import WindowPlacement
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._runner import loop
+from openmm_rare._sampling.records import Phase
 from openmm_rare._statistics.mbar import window_free_energies
+from openmm_rare._storage.store import Store, existing_run
 from openmm_rare._systems.windows import LOG_WEIGHT, Chains, UmbrellaWindows
 
 OWN = "sampling__reactive-flux"
@@ -82,6 +88,52 @@ def test_on_openmm_with_no_friction_every_crossing_counts(tmp_path):
     assert result["estimator"] == "positive_flux"
     assert_agrees(result.rate, tst_rate(0, 0.2))
     assert result.warnings[-1].startswith("The states are not stable")
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr("openmm_rare._sampling.problem.SMALL", 0)
+
+
+def test_a_large_system_spends_little_beyond_the_top_and_has_the_same_rate(tmp_path, as_if_large, on_top):
+    result = run(FLUX, tmp_path).result
+    assert_agrees(result.estimate("tst_rate"), tst_rate(result["surface"]))
+    assert_agrees(result.rate, on_top.rate.value, on_top.rate.stderr)
+    umbrella = Store(tmp_path, existing_run(tmp_path)).state(ReactiveFluxState).plan.umbrella
+    x = np.linspace(-3, 3, 3001)
+    visits = np.exp(umbrella.windows[:, LOG_WEIGHT] - umbrella.biases(x) - 8 * double_well(x)[:, None]).sum(axis=0)
+    assert visits[-1] / visits[0] < 0.45
+
+
+def test_windows_soften_beyond_a_narrow_well_of_a_large_system(tmp_path, as_if_large):
+    system = {"potential": "-exp(-(x/0.1)^2) + 100*min(x, 0)^2", "start": [0.0]}
+    tables = changed(FLUX, system=system, states={"A": "x < 0.02", "B": "x > 1"}, stop={"md_steps": 5e5})
+    run(changed(tables, dynamics__timestep=0.002, sampling__search=False), tmp_path)
+    stiffness = Run(tmp_path).records("windows")["stiffness"]
+    assert stiffness[-1] < stiffness[0] / 8
+
+
+def test_the_chains_do_not_slow_a_solvent_and_hop_once_in_a_frame():
+    physics = Study.from_file("lif-reactive-flux", {"dynamics.steps_per_frame": 25})._job.physics
+    problem = SimpleNamespace(physics=physics, small=False)
+    umbrella = WindowPlacement(1, speed=0.7).umbrella(problem, np.array([[0.2, 4e4, -np.inf, 0.0]]), [None])
+    assert (umbrella.friction, umbrella.steps) == (pytest.approx(2), 25)
+
+
+def test_the_first_window_lies_in_the_reactant_though_an_intermediate_is_soon_reached(tmp_path):
+    system = {"potential": "(x^2 - 1)^2/4 - 0.2*x + 5*min(x + 1.3, 0)^2", "start": [-0.9]}
+    tables = changed(FLUX, system=system, states={"A": "x < -0.6", "B": "x > 2"}, stop={"md_steps": 1000})
+    run(changed(tables, sampling__search=False), tmp_path)
+    assert Run(tmp_path).records("windows")["centre"][0] < -0.3
+
+
+def test_short_cycles_do_not_make_the_checks_dear(tmp_path, as_if_large, monkeypatch):
+    monkeypatch.setattr("openmm_rare._methods.reactive_flux.method._CYCLE_WORK", 1)
+    monkeypatch.setattr("openmm_rare._methods.reactive_flux.method._LANES", 1)
+    done = run(changed(FLUX, stop={"md_steps": 2e5}, sampling__search=False), tmp_path)
+    production = [done.records(table) for table in ("umbrella", "shots", "checks")]
+    chains, shots, checks = (rows["steps"][rows["phase"] == Phase.PRODUCTION].sum() for rows in production)
+    assert 0 < checks < 0.15 * (chains + shots)
 
 
 def test_a_small_kappa_brings_a_warning(tmp_path):

@@ -1,4 +1,4 @@
-"""Two things that reactive flux assumes, tested with a few trajectories of the true dynamics in every cycle.
+"""Two things that reactive flux assumes, tested with a few trajectories of the true dynamics throughout production.
 
 All that lies below the top belongs to the reactant, and a trajectory that reaches a state stays on that side.
 """
@@ -18,6 +18,7 @@ from openmm_rare._statistics.errors import Mean
 # from the barrier that reach a state, and of those that go straight on to the other.
 CHECKS = ("tested", "strayed", "landed", "bounced")
 _ARRIVAL_TRANSITS, _STABILITY_TRANSITS = 30, 4  # each test's wait, in mean times from the barrier to a state
+CHECK_TRANSITS = _STABILITY_TRANSITS + 2  # about what both tests cost, in the same unit
 _DRAWS = 4  # from the population. Many lie in the reactant, and cost nothing
 _MOST_STRAYS, _MOST_BOUNCES = 0.05, 0.15
 

@@ -11,6 +11,7 @@ from openmm_rare._cv.classifier import REACTANT
 from openmm_rare._engines.choice import Capacity
 from openmm_rare._methods.reactive_flux import estimates
 from openmm_rare._methods.reactive_flux.barrier import find_barrier
+from openmm_rare._methods.reactive_flux.checks import CHECK_TRANSITS
 from openmm_rare._methods.reactive_flux.constrained import ConstrainedState
 from openmm_rare._methods.reactive_flux.placement import SampledWindow, WindowPlacement
 from openmm_rare._methods.reactive_flux.records import TABLES, ReactiveFluxAccumulator, ReactiveFluxPlan
@@ -25,15 +26,16 @@ from openmm_rare._sampling.records import Phase, Table
 from openmm_rare._sampling.spec import MethodSpec
 from openmm_rare._sampling.tuning import optimal_samples
 from openmm_rare._statistics.mbar import window_free_energies
-from openmm_rare._systems.windows import LOG_WEIGHT, Chains, UmbrellaWindows
+from openmm_rare._systems.windows import LOG_WEIGHT, STIFFNESS, Chains, UmbrellaWindows
 from openmm_rare._tags import stored
 
 _LANES = 8  # chains of a replica on the compiled engine
 _CYCLE_WORK = 2**22  # steps times coordinates, which also bounds the memory of a cycle's structures
 _BURN_IN_SAMPLES = 24_000
-_FEWEST_PASSAGES = 24
 _NODES_PER_WINDOW = 3
+_LEAST_SHARE = 0.2  # of a window's visits, relative to one on the way up
 _LONG_EFFORT = 0.3  # the share of the shots' steps that goes into testing the plateau
+_CHECK_EFFORT = 0.1  # the most steps for the checks, relative to those of the chains and shots
 
 
 @stored("reactive_flux.state")
@@ -90,7 +92,7 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
             why = "the windows have not reached the product"
         else:
             replicas = _replicas_of(state)
-            passages = f"{sum(replica.passages for replica in replicas)} of {_passages_needed(replicas)}"
+            passages = f"{sum(replica.passages for replica in replicas)} of {self._passages_needed(replicas)}"
             stage = f"burn-in: {passages} passages through {len(state.sampled_windows)} windows"
             why = (
                 f"chains have made {passages} passages through the windows. If that does not grow, something slow lies "
@@ -121,10 +123,29 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
             fixed = None if nearest is None else ConstrainedState(structures[nearest], velocities[nearest])
             replicas.append(ReactiveFluxReplica(index, chains, np.zeros(count, dtype=np.int64), fixed))
         hops = min(max(_CYCLE_WORK // (umbrella.steps * structures[:count].size), 8), 512 if count > 1 else 128)
-        plan = ReactiveFluxPlan(phase=Phase.BURN_IN, cycles=0, umbrella=umbrella, hops=hops, nodes=nodes)
+        plan = ReactiveFluxPlan(
+            phase=Phase.BURN_IN, cycles=0, umbrella=self._with_shares(umbrella), hops=hops, nodes=nodes
+        )
         return ReactiveFluxState(
             self._round(plan, math.ceil(len(sampled_windows) ** 2 / hops), total), replicas, sampled_windows
         )
+
+    def _with_shares(self, umbrella: UmbrellaWindows) -> UmbrellaWindows:
+        """Return the windows with the weights that chains are to use, given the weights that make all visits equal.
+
+        In a large system, the windows that lie downhill of the top get less time, since the rate does not rest on them.
+        """
+        if self.problem.small:
+            return umbrella
+        windows = umbrella.windows.copy()
+        energy = windows[:, LOG_WEIGHT] - np.log(windows[:, STIFFNESS]) / 2  # a stiffer window holds less
+        drop = energy.max() - np.maximum.accumulate(energy[::-1])[::-1]
+        windows[:, LOG_WEIGHT] += np.maximum(-drop / 2, math.log(_LEAST_SHARE))
+        return replace(umbrella, windows=windows)
+
+    def _passages_needed(self, replicas: list[ReactiveFluxReplica]) -> int:
+        """Return the passages that end burn-in: one for each chain, and two for each of the fewest replicas."""
+        return max(2 * self.problem.fewest_replicas, sum(len(replica.ends) for replica in replicas))
 
     def _round(self, plan: ReactiveFluxPlan, cycles: int, chains: int) -> ReactiveFluxPlan:
         """Return the plan for `cycles` more cycles of burn-in, thinned to keep about `_BURN_IN_SAMPLES` samples."""
@@ -140,12 +161,12 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         assert plan.umbrella is not None
         chains = sum(len(replica.ends) for replica in replicas)
         samples = np.concatenate([part for replica in replicas for part in replica.samples])
-        mixed = sum(replica.passages for replica in replicas) >= _passages_needed(replicas)
+        mixed = sum(replica.passages for replica in replicas) >= self._passages_needed(replicas)
         thin = np.bincount(samples[:, 1].astype(np.intp), minlength=len(state.sampled_windows)).min() < 50
         if thin or not np.isin((REACTANT, REACTANT + 1), samples[:, 2]).all():
             samples = np.concatenate((samples, _samples_of(state.sampled_windows)))
         umbrella = _with_mbar_weights(plan.umbrella, samples)
-        plan = replace(plan, umbrella=umbrella)
+        plan = replace(plan, umbrella=self._with_shares(umbrella))
         fresh: list[WindowPlacement | ReactiveFluxReplica] = [
             replace(replica, samples=[], cycle=0 if mixed else replica.cycle) for replica in replicas
         ]
@@ -157,7 +178,7 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         as_sampled[:, LOG_WEIGHT] += np.log(counts)
         weights = replace(umbrella, windows=as_sampled).weights(order)  # MBAR's own
         barrier = find_barrier(self.settings, order, samples[:, 2], weights)
-        # The chains will spend equal times in all windows.
+        # As if the chains were to spend equal times in all windows
         per_sample = float(weights @ barrier.starts(order)) / len(counts)
         intensity = 1 / 32 / per_sample if per_sample else 0.0
         return ReactiveFluxState(
@@ -174,7 +195,8 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
         noise = float((found.dynamic.deviations**2).sum()) / found.dynamic.value**2 if found.dynamic.value > 0 else 1.0
         static_share = optimal_samples(max(found.static.scatter.variance, 1e-12), sampling, 1)
         ratio = float(optimal_samples(noise, counts["shots_steps"], 1) / static_share)
-        budget = min(max(ratio, 0.1), 30) * sampling / (accumulator.cycles * len(sums["starts"]))  # steps in a cycle
+        per_cycle = sampling / (accumulator.cycles * len(sums["starts"]))
+        budget = min(max(ratio, 0.1), 30) * per_cycle  # the shots' steps in a cycle
 
         cost = long = counts["long_steps"] / counts["long_shots"]
         horizon, share, grid = 0, 1.0, frame_grid(self.problem)
@@ -186,15 +208,16 @@ class ReactiveFlux(SamplingMethod[ReactiveFluxState, ReactiveFluxAccumulator]):
                 cost = share * long + (1 - share) * short
         starts = sums["starts"].sum() / (len(sums["starts"]) * (accumulator.cycles - accumulator.first_kept_cycle))
         transit = math.ceil(long / 2 / self.problem.physics.dynamics.steps_per_frame)
-        return replace(plan, intensity=budget / cost / starts, horizon=horizon, long_share=share, transit=transit)
+        plan = replace(plan, horizon=horizon, long_share=share, transit=transit)
+        intensity = budget / cost / starts
+        if counts["passages"] < self.problem.fewest_replicas:  # the variances and `starts` are still guesses
+            budget, intensity = per_cycle, min(plan.intensity, per_cycle / cost / starts)
+        stride = math.ceil(CHECK_TRANSITS * long / 2 / (_CHECK_EFFORT * (per_cycle + budget)))
+        return replace(plan, intensity=intensity, check_stride=stride)
 
 
 def _replicas_of(state: ReactiveFluxState) -> list[ReactiveFluxReplica]:
     return [work_unit for work_unit in state.work_units if isinstance(work_unit, ReactiveFluxReplica)]
-
-
-def _passages_needed(replicas: list[ReactiveFluxReplica]) -> int:
-    return max(_FEWEST_PASSAGES, sum(len(replica.ends) for replica in replicas))
 
 
 def _samples_of(sampled_windows: list[SampledWindow]) -> Array:

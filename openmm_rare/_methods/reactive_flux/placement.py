@@ -24,6 +24,7 @@ _MOST_WINDOWS = 300
 _MOST_PHASE = 0.25  # radians of a window's own vibration in a time step, which bounds its stiffness
 _STRIDE, _LONGEST_STRIDE = 1.5, 2.5  # from one window's mean to the next, in standard deviations
 _WIDEST = 1.5  # a window's samples over its own width. More means a barrier that nearly splits them in two
+_MOST_DAMPING = 0.004  # friction times time step in a large system: 2/ps at 2 fs. More would slow its solvent
 _ARRIVED = 0.5  # the share of the last window that is in the product
 
 
@@ -80,11 +81,17 @@ class WindowPlacement(WorkUnit[Plan]):
     def umbrella(self, problem: Problem, windows: Array, near: Sequence[SampledWindow | None]) -> UmbrellaWindows:
         """Return the windows with a friction and a number of steps between hops that suit them.
 
-        A hop is about a radian of a typical window's vibration, and the friction a tenth of its frequency.
+        A hop is about a radian of a typical window's vibration, and the friction a tenth of its frequency. In a large
+        system the solvent damps that vibration, so the friction is weak. A hop there copies as much off the device as
+        a frame does, so it lasts about as long.
         """
+        dynamics = problem.physics.dynamics
         frequency = float(np.median([self._speed(sampled) for sampled in near] * np.sqrt(windows[:, STIFFNESS])))
-        steps = round(1 / (frequency * problem.physics.dynamics.timestep))
-        return UmbrellaWindows(windows, 0.1 * frequency, min(max(steps, 10 if problem.small else 50), 1000))
+        friction, steps = 0.1 * frequency, round(1 / (frequency * dynamics.timestep))
+        if not problem.small:
+            friction = min(friction, _MOST_DAMPING / dynamics.timestep)
+            steps = max(steps, min(dynamics.steps_per_frame, 50))
+        return UmbrellaWindows(windows, friction, min(max(steps, 10), 1000))
 
     def _speed(self, sampled: SampledWindow | None) -> float:
         """Return the order parameter's thermal speed in a window.
@@ -98,24 +105,28 @@ class WindowPlacement(WorkUnit[Plan]):
     def _first(self, problem: Problem, task: TaskContext, random: np.random.Generator) -> Routine[int]:
         """Place the first window, and return the MD steps spent.
 
-        It is a wall at the median of the reactant, so it holds all that lies below.
+        It is a wall at the median of the reactant, so it holds all that lies below. A chain that loses touch with the
+        reactant starts again, since it may have gone over a low barrier into an intermediate.
         """
         physics, context = problem.physics, task.context
         flux_state, frames = yield from settle(problem.positions, context, random)
         positions = np.repeat(flux_state.since_reactant.snapshot(0).positions[None], self.count, axis=0)
         chains = Chains(positions, context.momenta.maxwell(positions, random), np.zeros(self.count, dtype=np.int64))
         free = UmbrellaWindows(np.zeros((1, 4)), 0.02 / physics.dynamics.timestep, 25)
-        steps, seen, speeds = frames * physics.dynamics.steps_per_frame, [], []
+        steps, seen, near, speeds = frames * physics.dynamics.steps_per_frame, [], [], []
         for _ in range(24):
             sample = yield from expanded_ensemble(chains, free, 8, context, random)
             steps += sample.steps
-            stayed = sample.states.max(axis=0) <= REACTANT
+            unreacted = sample.states.max(axis=0) <= REACTANT
+            stayed = unreacted & (sample.states == REACTANT).any(axis=0)
             kept = np.where(stayed[:, None, None], sample.chains.positions, positions)
             chains = replace(sample.chains, positions=kept, velocities=context.momenta.maxwell(kept, random))
-            seen.append(sample.trace.order[:, stayed].ravel())
+            seen.append(sample.trace.order[:, unreacted].ravel())
+            near.append(sample.trace.order[:, stayed].ravel())
             assert physics.coordinate is not None
             speeds.append((physics.coordinate.read(kept)[1] * chains.velocities).sum(axis=(1, 2)))
-        order = np.concatenate(seen[8:])
+        if len(order := np.concatenate(near[8:])) < 16:  # a very narrow reactant is seldom seen
+            order = np.concatenate(seen[8:])
         if len(order) < 16 or not (spread := float(order.std())) > 0:
             raise RunError(
                 "plain dynamics either leaves for the product at once or does not move the order parameter. "
@@ -136,7 +147,8 @@ class WindowPlacement(WorkUnit[Plan]):
         stiffest = self._stiffest(problem, last)
         centre, before = last.window[CENTRE], last.window[STIFFNESS]
         slope = -before * float(np.maximum(last.order - centre, last.window[FLOOR]).mean())  # of the free energy
-        softest = first.window[STIFFNESS] / 2 * min(1.0, self.speed / self._speed(last)) ** 2
+        # In a solvent, a narrow contact can open on to a wide, flat region, which stiff windows are slow to cross.
+        softest = first.window[STIFFNESS] / (2 if problem.small else 16) * min(1.0, self.speed / self._speed(last)) ** 2
         easing = 1.5 * max(1.0, self._speed(last) / self._speed(self.sampled_windows[-2:][0])) ** 2
         stiffness, spread = min(max(0.6 / last.spread**2, before / easing, softest), stiffest), last.spread
         while True:
@@ -157,7 +169,7 @@ class WindowPlacement(WorkUnit[Plan]):
     def _sample(
         self, problem: Problem, task: TaskContext, window: Array, chains: Chains, random: np.random.Generator
     ) -> Routine[tuple[SampledWindow, UmbrellaSample]]:
-        """Sample one window. The friction is near the critical, to damp the jolt of the move from the last window."""
+        """Sample one window. The friction is raised, to damp the jolt of the move from the last window."""
         umbrella = self.umbrella(problem, window[None], self.sampled_windows[-1:] or [None])
         settling, hops = 20, max(40, 160 // self.count)
         friction = 2.0 ** round(math.log2(5 * umbrella.friction))  # few values, so few Contexts

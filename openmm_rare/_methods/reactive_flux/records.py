@@ -51,6 +51,7 @@ class ReactiveFluxPlan(CyclePlan):
     horizon: int = 0  # how many times of the grid a short shot sees
     long_share: float = 1.0  # of the shots, which run until they reach a state
     transit: int = 0  # the mean frames of a trajectory from the barrier to a state, once that is known
+    check_stride: int = 1  # cycles from one of a replica's checks to the next
 
 
 class ReactiveFluxAccumulator(Accumulator):

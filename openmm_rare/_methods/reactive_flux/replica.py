@@ -52,7 +52,8 @@ class ReactiveFluxReplica(Replica[ReactiveFluxPlan]):
                     sums = {"steps": constrained.STEPS, "node": node, "weight": weights[node], "slope": slopes[node]}
                     rows.append(("mean_force", sums))
             if plan.phase is Phase.PRODUCTION:
-                rows += yield from _measure(umbrella_sample, passages, problem, plan, task, random)
+                checked = plan.transit > 0 and (self.cycle + self.index) % plan.check_stride == 0
+                rows += yield from _measure(umbrella_sample, passages, checked, problem, plan, task, random)
             else:
                 rows.append(_umbrella_row(umbrella_sample, dict.fromkeys(STATICS, 0.0), passages, misplaced=0))
                 first = -self.cycle * plan.hops % plan.stride
@@ -87,6 +88,7 @@ def _umbrella_row(umbrella_sample: UmbrellaSample, statics: dict[str, Any], pass
 def _measure(
     umbrella_sample: UmbrellaSample,
     passages: int,
+    checked: bool,
     problem: Problem,
     plan: ReactiveFluxPlan,
     task: TaskContext,
@@ -136,7 +138,7 @@ def _measure(
             rows.append(("shots", columns))
             for time, changes in enumerate(sums.changes.tolist()):
                 rows.append(("kappa", {"time": time, **dict(zip(CURVES, changes, strict=True))}))
-    if plan.transit:
+    if checked:
         row = yield from check(structures, weights * below, starts, plan.transit, problem, task.context, random)
         rows.append(("checks", row))
     return rows
