@@ -18,7 +18,8 @@ _HEAVY_HYDROGEN = 1.1  # dalton
 def description(job: Job) -> str:
     """Return what `openmm-rare check` prints: the rows of `understood`, and any warnings."""
     valid = "The run file is valid. These values are for the starting structure at rest."
-    return "\n".join([aligned(understood(job)), valid, *warning_lines(job.warnings + job.sampling.notes)])
+    seeds = [("initial path", text) for text in job.seeds.examine()]
+    return "\n".join([aligned(understood(job) + seeds), valid, *warning_lines(job.warnings + job.sampling.notes)])
 
 
 def understood(job: Job) -> Rows:

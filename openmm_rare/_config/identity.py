@@ -23,6 +23,7 @@ CONTENTS, OWN_INTEGRATOR = "system.contents", "dynamics.own"  # the keys of the 
 _EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "sampling.interfaces", "sampling.search")
 _NOT_STORED = ("cluster", "input_rules", "resume_system")  # [cluster] may hold secrets
 _UNITS = {"dynamics.timestep": "{} ps", "dynamics.temperature": "kT = {} kJ/mol", "dynamics.friction": "{}/ps"}
+_MAY_CHANGE = "Only [stop], [output] and [cluster] may change."
 _LONGEST = 200  # characters of a value in a message
 
 
@@ -45,7 +46,7 @@ def identity_of(
         "variables": compiled.identity,
         "states": top.states,
         "channels": top.channels if sampling.spec.sorts_channels else {},
-        "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products"})
+        "sampling": section.model_dump(exclude_defaults=True, exclude={"reactant", "products", "initial_path"})
         | {"reactant": section.reactant, "products": list(classifier.states[1 : 1 + classifier.products])}
         | ({BRUTE_FORCE: other.model_dump(exclude_defaults=True)} if (other := sampling.brute_force_settings) else {})
         | {sampling.method: method_settings},
@@ -84,9 +85,11 @@ def refuse_changes(
 def changed(key: str, directory: str, change: str, advice: str = "") -> InputError:
     """Return the refusal of a key that has changed. `change` says how, and `advice` offers another way out."""
     what = "this, or the code that it names," if key.endswith(".move") else "this"
+    if key.startswith(("sampling.", "states.")):
+        advice = advice or f"{_MAY_CHANGE} A new run can start from this one, with sampling.initial_path."
     return InputError(
         f"{what} differs from the run in {directory}, whose samples would no longer apply: {change}. "
-        f"Restore it, or give another --out. {advice or 'Only [stop], [output] and [cluster] may change.'}",
+        f"Restore it, or give another --out. {advice or _MAY_CHANGE}",
         key,
     )
 

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from openmm_rare._arrays import Array
 from openmm_rare._config.code_digest import digest
 from openmm_rare._config.forces import evaluating_device
 from openmm_rare._config.identity import identity_of, stored_settings
+from openmm_rare._config.initial_path import InitialPaths
 from openmm_rare._config.runfile import RunFile
 from openmm_rare._config.sampling import Sampling, build_channels, build_sampling, check_direction
 from openmm_rare._config.schema import ClusterSection, DynamicsSection, OutputSection, StopSection, TopLevel, checked
@@ -112,6 +114,10 @@ class Job:
         """The run file's tables, as a run directory keeps them."""
         return stored_settings(self.file)
 
+    @cached_property
+    def seeds(self) -> InitialPaths:
+        return InitialPaths(self)
+
     def with_source(self, source: Source) -> "Job":
         """Return the same run file's job around another system."""
         return _assemble(self.file, source)
@@ -166,6 +172,7 @@ class Job:
             channels=self.channels,
             potential_energy=self.start.potential_energy,
             trajectories=self.trajectories,
+            seeds=self.seeds,
         )
 
     def method(self, problem: Problem) -> Method[Any, Any]:
@@ -197,7 +204,8 @@ class Job:
 
     def search_problem(self, seed: int, candidates: Sequence[Candidate] | None) -> Problem:
         """Return the problem as the search sees it. `candidates` are those that it began with, if it has begun."""
-        candidates = self.candidates if candidates is None else candidates
+        if candidates is None:
+            candidates = earlier.state.candidates if (earlier := self.seeds.search()) else self.candidates
         physics = (
             self.physics if self.physics.classifier.products == self.sampling.products else self.physics_with(None)
         )

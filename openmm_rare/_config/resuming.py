@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from openmm_rare._config.code_digest import digest
+from openmm_rare._config.initial_path import INITIAL_PATH
 from openmm_rare._config.job import Job
 from openmm_rare._config.restoring import Restoration, openmm_texts
+from openmm_rare._config.runfile import flatten
 from openmm_rare._errors import InputError
 from openmm_rare._storage.manifest import Manifest
 
@@ -25,6 +27,7 @@ def begin_or_resume(job: Job, directory: Path, existing: Manifest | None) -> Inv
     Nothing is written.
     """
     if existing is None or not existing.md_steps:  # with no samples there is nothing to protect
+        job.seeds.examine()
         return _begin(job, directory, existing)
     restoration = Restoration(job, directory, existing)
     job, manifest = restoration.checked_job(), restoration.manifest
@@ -33,6 +36,8 @@ def begin_or_resume(job: Job, directory: Path, existing: Manifest | None) -> Inv
     if manifest.paths and manifest.path_atoms != job.kept_atoms:
         message = f"the paths in {directory} hold other atoms. Restore it, or give another --out."
         raise InputError(message, "output.atoms")
+    if flatten(job.settings).get(INITIAL_PATH) != flatten(manifest.settings).get(INITIAL_PATH):
+        job.seeds.examine()  # what the run began with may be gone by now, but not what is newly given
     manifest.settings = job.settings
     return Invocation(job, manifest, restoration.unstored)
 

@@ -141,6 +141,7 @@ class SamplingSection(Section):
     reactant: str = "A"
     products: Annotated[list[str], Field(min_length=1)] | None = None
     max_path_length: Annotated[Count, Field(ge=3, le=10**9)] | None = None
+    initial_path: Texts | None = None
 
 
 class StopSection(Section):

@@ -36,6 +36,13 @@ def load_trajectories(source: Path, model: Model, extended: list[list[int]], rem
             raise InputError(f"the run in {source} has kept no paths. Let it run longer, or give another.")
     else:
         found = [_read(source, model)]
+    return fitted_trajectories(found, source, model, extended, remarks)
+
+
+def fitted_trajectories(
+    found: list[Any], source: Path, model: Model, extended: list[list[int]], remarks: Remarks
+) -> tuple[Array, ...]:
+    """Return the positions of MDTraj's trajectories from `source`, in the model's box and with whole molecules."""
     box = periodic_box(model.system)
     for frames in found:
         if frames.n_atoms != len(model.positions):

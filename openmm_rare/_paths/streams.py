@@ -38,3 +38,4 @@ class StreamId(IntEnum):
     REVERSE_FLUX = 7
     ZERO = 8
     SEEDED_SEARCH = 9
+    COMPLETION = 10

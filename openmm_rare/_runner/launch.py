@@ -106,6 +106,8 @@ class _Launch:
         job, store = self._job, self._store
         if (recipe := job.source.recipe) is None:
             return job
+        if recipe.equilibrate and not store.manifest.start and (earlier := job.seeds.preparation()):
+            store.commit_start(earlier)
         progress = store.start(Preparation) or Preparation(job.start.positions, periodic_box(job.physics.system))
         if not (progress.done or job.cluster.scheduler):
             device = preparing_device(job.physics, self._platform, None, None)

@@ -90,7 +90,7 @@ def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidenc
     if not (weights := evidence.route_weights()).any():
         return
     for route, share in zip(landscape.routes, (weights.sum(axis=(0, 1)) / weights.sum()).tolist(), strict=False):
-        if _is_undersampled(route, share):
+        if is_undersampled(route, share):
             yield (
                 f"A likely route is hardly sampled: the search gives the one at {landscape.describe(route.crossing)} "
                 f"{route.share:.0%} of the rate, and the paths {share:.0%}. "
@@ -129,7 +129,7 @@ def _gaps_in_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]
         yield f"The search over {names} ran out of cells, and left some out that are as likely as the barrier. {remedy}"
 
 
-def _is_undersampled(route: Route, share: float) -> bool:
+def is_undersampled(route: Route, share: float) -> bool:
     """Return whether the paths give a route far less of the rate than the search does.
 
     That many replicas have been on it proves nothing: single paths visit the top ensemble long before it has filled.

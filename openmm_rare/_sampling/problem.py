@@ -11,6 +11,7 @@ from openmm_rare._paths.moves.transfer import SubBasinBias
 from openmm_rare._paths.moves.user import UserMove
 from openmm_rare._sampling.search.landscape import Landscape
 from openmm_rare._sampling.search.variables import SearchVariables
+from openmm_rare._sampling.seeds import Seeds
 from openmm_rare._systems.physics import SMALL, Physics
 
 _PATH_BYTES = 2**31
@@ -35,6 +36,7 @@ class Problem:
     has_order: bool = True
     channels: Channels = field(default_factory=Channels)
     trajectories: tuple[Array, ...] = ()  # positions that the run file gives. Workers do not get them
+    seeds: Seeds = field(default_factory=Seeds)  # from sampling.initial_path
     user_move: UserMove | None = None  # if the method's settings name one
     variables: SearchVariables | None = None  # that the search for routes looks at
     landscape: Landscape | None = None  # what it has found, once it is over

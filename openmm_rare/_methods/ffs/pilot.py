@@ -181,9 +181,13 @@ class Pilot(LevelSearch):
             counts.append(0)
         given, reached = problem.interfaces, len(self.interfaces)
         target = given[reached] if given and reached < len(given) else math.inf
+        if given is None:  # where an earlier run has placed the next interface, there is no need to explore
+            table = problem.physics.classifier.table
+            earlier = problem.seeds.interfaces(None if table is None else table.values)
+            target = earlier[reached] if earlier[:reached] == self.interfaces and reached < len(earlier) else math.inf
         starts = np.repeat(points, allotted(len(points), self._trials_per_chain(problem) * self.replicas, 0.5), axis=0)
         chains = [PilotChain(index, starts[index :: self.replicas].copy()) for index in range(self.replicas)]
-        return Round(PilotRound(number, reached - 1, target, 1, exploring=given is None), chains)
+        return Round(PilotRound(number, reached - 1, target, 1, exploring=given is None and target == math.inf), chains)
 
     def flux_bound(self) -> float:
         """Return a rough upper bound on the flux through the newest interface, in crossings per frame."""

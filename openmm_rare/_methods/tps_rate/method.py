@@ -94,6 +94,11 @@ class TpsRate(MonteCarloMethod[TpsRateState, TpsRatePlan, TpsRateAccumulator]):
     def _wanted_replicas(self, state: TpsRateState, plan: TpsRatePlan) -> int:
         return state.bootstrap.wanted
 
+    def begin(self, capacity: Capacity) -> TpsRateState:
+        """Start with plain dynamics even if there are trajectories, since the windows grow from the reactant."""
+        search = self._new_bootstrap(capacity)
+        return TpsRateState(*search.bootstrap.first_round(self.problem), search)
+
     def next_epoch(self, state: TpsRateState, accumulator: TpsRateAccumulator, goal: Goal) -> TpsRateState:
         """Return the next state. The windows are placed between the search for transitions and burn-in."""
         if isinstance(state.plan, WindowRound):
@@ -103,9 +108,12 @@ class TpsRate(MonteCarloMethod[TpsRateState, TpsRatePlan, TpsRateAccumulator]):
             complete = len(state.bootstraps) == len(state.window_lengths)
             return self._first_replicas(state) if complete else self._next_windows(state)
         if isinstance(state.plan, InitialMdRound):
+            first = not state.starts
             state.starts = [run.flux_trajectory.flux_state.since_reactant.cut(0, 1) for run in state.work_units]
             if self.settings.length and self.settings.window_lengths:
                 return self._first_windows(state, transition_frames=0.0)
+            if first and (seeded := state.bootstrap.seeded_round(self.problem)):
+                return replace(state, plan=seeded.plan, work_units=seeded.work_units)
         return super().next_epoch(state, accumulator, goal)
 
     def _start_sampling(self, state: TpsRateState, accumulator: TpsRateAccumulator, goal: Goal) -> TpsRateState:

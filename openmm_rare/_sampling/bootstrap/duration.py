@@ -81,9 +81,6 @@ class DurationBootstrap(Bootstrap):
 
     round_type: ClassVar[type[BootstrapRound]] = DurationRound
 
-    def _cap(self, level: float, paths: list[Path]) -> None:
-        return None
-
     def _next_level(self, problem: Problem, plan: BootstrapRound, maxima: Array, goal: float) -> float | None:
         assert isinstance(plan, DurationRound)
         ensemble, reactive = plan.ensemble(problem), maxima == math.inf

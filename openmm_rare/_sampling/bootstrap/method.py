@@ -20,7 +20,8 @@ from openmm_rare._paths.streams import Stream, StreamId
 from openmm_rare._sampling.bootstrap.chains import SHOTS, BootstrapChain, BootstrapRound, ExcursionSampler, fewest_shots
 from openmm_rare._sampling.bootstrap.initial_md import InitialMdRound, after_warm_up, longer_round
 from openmm_rare._sampling.bootstrap.levels import LevelSearch, has_stalled, next_level
-from openmm_rare._sampling.contract import MethodResult, WorkUnits, resized
+from openmm_rare._sampling.bootstrap.seeding import Seeding
+from openmm_rare._sampling.contract import MethodResult, Plan, WorkUnits, resized
 from openmm_rare._sampling.flux import FluxTrajectory
 from openmm_rare._sampling.phases import Round
 from openmm_rare._sampling.problem import Problem
@@ -48,6 +49,7 @@ class Bootstrap(LevelSearch):
     exit_frames: float = 0.0  # of plain dynamics, for each exit from the reactant
     shots: int = SHOTS  # of a chain at one level, at most
     divided: bool = False  # whether the workers share each replica
+    seeding: Seeding = field(default_factory=Seeding)
 
     @property
     def flux_bound(self) -> float:
@@ -87,7 +89,7 @@ class Bootstrap(LevelSearch):
     def fit(self, problem: Problem, like: Self, work_units: WorkUnits) -> WorkUnits:
         changed = self.capacity != like.capacity
         self.capacity, self.replicas, self.divided = like.capacity, like.replicas, like.divided
-        if not (changed and work_units):
+        if not (changed and work_units) or self.seeding.held:
             return work_units
         return resized(work_units, self._population(problem), lambda one, index: one.copied(index))
 
@@ -95,6 +97,17 @@ class Bootstrap(LevelSearch):
         population = self._population(problem)
         frames = max(64, 512 // problem.physics.dynamics.steps_per_frame)
         return Round(InitialMdRound(0, frames), [ExcursionSampler(index) for index in range(population)])
+
+    def next_round(self, problem: Problem, plan: Plan, work_units: WorkUnits) -> Round | None:
+        if self.seeding.held:
+            return self.seeding.after(self, problem, plan, work_units)
+        following = super().next_round(problem, plan, work_units)
+        return following and self.seeding.instead(self, problem, following)
+
+    def assess(self, problem: Problem, plan: Plan, work_units: WorkUnits) -> MethodResult:
+        found = super().assess(problem, getattr(plan, "postponed", plan), work_units)
+        found.stalled = found.stalled and not self.seeding.may_bridge(self, problem, plan)
+        return found
 
     def _after_initial_md(self, problem: Problem, plan: InitialMdRound, runs: WorkUnits) -> Round:
         if plan.round == 0:
@@ -117,10 +130,7 @@ class Bootstrap(LevelSearch):
         kick = tuned_kick(plan.kick, accepted, shots, problem.physics.dynamics)
         if plan.level == LAMBDA_A:
             self.edge = min(self.edge, *(float(path.order()[1]) for path in paths))
-        if (given is None or plan.level in given) and plan.level not in self.interfaces:
-            self.interfaces.append(plan.level)
-            self.kicks.append(kick)
-            self.first_paths = [own[: self.replica_count(problem)] for own in (*self.first_paths, paths)]
+        self.keep(problem, plan.level, kick, paths)
         if given is not None and len(self.interfaces) == len(given):
             return None
 
@@ -149,8 +159,7 @@ class Bootstrap(LevelSearch):
             if len(parents) < 2:
                 parents = [chain.best for chain in chains if plan.max_progress(problem, chain.best) >= level]
             weights = np.ones(len(parents))
-        following = replace(following, level=level, cap=self._cap(level, parents), subpaths=2 * subpaths_for(problem))
-        return self._resampled(problem, following, parents, weights, len(chains))
+        return self.round_at(problem, replace(following, level=level), parents, weights, len(chains))
 
     def _cap(self, level: float, paths: list[Path]) -> float | None:
         """Return the cap for wire fencing at the newest level, or None if its paths are only to be shot."""
@@ -158,23 +167,36 @@ class Bootstrap(LevelSearch):
         cap = level + max(CAP_STAGES * spacing, least_room(paths, level))
         return cap if cap > level else None
 
+    def keep(self, problem: Problem, level: float, kick: float, paths: list[Path]) -> None:
+        """Make a level an interface with these first paths, unless it is one already, or lies between given ones."""
+        if (problem.interfaces is None or level in problem.interfaces) and level not in self.interfaces:
+            self.interfaces.append(level)
+            self.kicks.append(kick)
+            self.first_paths = [own[: self.replica_count(problem)] for own in (*self.first_paths, paths)]
+
+    def round_at(self, problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int) -> Round:
+        """Return the first round at the plan's level, which is the newest."""
+        if type(plan) is BootstrapRound:  # wire fencing needs levels of the order parameter, and paths between states
+            plan = replace(plan, cap=self._cap(plan.level, parents), subpaths=2 * subpaths_for(problem))
+        return self._resampled(problem, plan, parents, weights, size)
+
     def _resampled(
         self, problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int
     ) -> Round:
         """Return a round of `size` chains, which start from parents that are drawn by their weights."""
-        plan = replace(plan, shots=self._shots(problem, parents))
+        plan = replace(plan, shots=self._shots(problem, plan, parents))
         if not self.capacity.compiled:
             plan = replace(plan, pooled=2 * self.capacity.workers > size)
         random = Stream(problem.seed, StreamId.RESAMPLING).at(plan.round)
         picks = random.permutation(systematic_draws(weights, size, random.random()))
         return Round(plan, [BootstrapChain(index, parents[pick], parents[pick]) for index, pick in enumerate(picks)])
 
-    def _shots(self, problem: Problem, parents: list[Path]) -> int:
+    def _shots(self, problem: Problem, plan: BootstrapRound, parents: list[Path]) -> int:
         """Return the moves of each chain in a round: enough to place the next level, and for a solvent to follow.
 
         Where steps are dear, long paths get fewer, since each gives a solvent more time.
         """
-        most = min(self.shots, _FENCED_SHOTS) if self.round_type is BootstrapRound else self.shots
+        most = min(self.shots, _FENCED_SHOTS) if type(plan) is BootstrapRound else self.shots
         if self.capacity.compiled:
             return most
         steps = np.mean([path.length for path in parents]) * problem.physics.dynamics.steps_per_frame

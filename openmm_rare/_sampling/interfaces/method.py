@@ -82,6 +82,7 @@ class InterfaceMethod(MonteCarloMethod[InterfaceState, TisPlanT, TisAccumulator]
     def _estimate(self, state: InterfaceState, accumulator: TisAccumulator, read: Reader | None) -> MethodResult:
         found = super()._estimate(state, accumulator, read)
         found.entries["interfaces"] = self._shown_interfaces(state)
+        found.warnings += state.bootstrap.seeding.warnings
         return found
 
     def _assess_samples(

@@ -26,11 +26,13 @@ from openmm_rare._sampling.search.chains import SEGMENTS, STREAM, ChainBatch, Ch
 from openmm_rare._sampling.search.effort import Budget, missed_flux, segments_for_weights, wanted_segments
 from openmm_rare._sampling.search.grid import Grid, GridModel
 from openmm_rare._sampling.search.landscape import Landscape, Well
+from openmm_rare._sampling.search.reuse import KeptGrid
 from openmm_rare._sampling.search.routes import explained_variance, find_routes, order_fault, route_labels
 from openmm_rare._sampling.search.scales import PlainRound, PlainRun, Scales
 from openmm_rare._sampling.search.tables import committor_table, free_energy_table
 from openmm_rare._sampling.search.variables import MOST_AXES, Candidate, Origin
 from openmm_rare._sampling.search.wells import find_wells, possible_sub_basins, ridge_bias
+from openmm_rare._sampling.seeds import EarlierSearch
 from openmm_rare._statistics.resampling import systematic_draws
 from openmm_rare._tags import stored
 
@@ -63,6 +65,7 @@ class SearchState(MethodState):
     stage: str = "plain dynamics"
     landscape: Landscape | None = None  # when the search is over
     builds_order: bool = False  # whether the method runs on the landscape's committor
+    kept: KeptGrid | None = None  # when the search is over, for a later run to go on from
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ class RouteSearch(Method[SearchState, Accumulator]):
         assert self.problem.variables is not None
         if not self.problem.variables.candidates:
             return SearchState(PlainRound(0, 0), [], capacity, (), landscape=Landscape())
+        if (earlier := self.problem.seeds.search()) and (state := self._taken_over(earlier, capacity)):
+            return state
         frames = max(32, _PLAIN_STEPS // self.problem.physics.dynamics.steps_per_frame)
         runs = range(16 if self.problem.physics.atoms == 1 else 8 if self.problem.small else 4)
         candidates = self.problem.variables.candidates
@@ -106,6 +111,20 @@ class RouteSearch(Method[SearchState, Accumulator]):
                 grid.absorb(own, state.plan.chains)
         models = [grid.model(self.problem.physics) for grid in state.grids]
         return self._after_scans(state, models) if state.scanning else self._after_grid(state, models[0])
+
+    def _taken_over(self, earlier: EarlierSearch, capacity: Capacity) -> SearchState | None:
+        """Return an earlier run's search: as it is if that applies, or else going on from its grid."""
+        state = replace(earlier.state, capacity=capacity, work_units=[])
+        if (landscape := state.landscape) and earlier.same_states:
+            if not self.judges_order:
+                return self._finished(state, replace(landscape, order_fault=None))
+            if earlier.judged_this_order:
+                return self._finished(state, landscape)
+        kept = KeptGrid.of(state.grids[0], self.problem) if state.grids and not state.scanning else state.kept
+        if kept is None or (grid := kept.adapted(self.problem, earlier.same_products)) is None:
+            return None
+        state = replace(state, grids=[grid], start=grid.frames[0][0], landscape=None, builds_order=False, kept=None)
+        return self._after_grid(state, grid.model(self.problem.physics))
 
     def _after_plain_round(self, state: SearchState, plan: PlainRound) -> SearchState:
         """Go on with plain dynamics until the scales are known, and then start the scans or the grid."""
@@ -172,7 +191,7 @@ class RouteSearch(Method[SearchState, Accumulator]):
         elif not (reached or model.grid.confined) and state.zoomed <= 0 and state.zoom / _ZOOM_STEP >= _ZOOMS[0]:
             # Perhaps a slope is too steep for these cells.
             return self._new_grid(replace(state, zoom=state.zoom / _ZOOM_STEP, zoomed=-1))
-        return self._finished(state, self._landscape(state, model))
+        return self._finished(replace(state, kept=KeptGrid.of(model.grid, self.problem)), self._landscape(state, model))
 
     @property
     def _budget(self) -> Budget:
