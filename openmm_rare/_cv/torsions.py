@@ -1,8 +1,12 @@
-"""The rotatable torsions of a solute, which the search for routes considers by default."""
+"""The rotatable torsions of a molecule, for the search for routes and for Monte Carlo rotations."""
 
 from collections import defaultdict
 
+import numpy as np
 from openmm import app
+
+from openmm_rare._arrays import Array
+from openmm_rare._cv.molecules import molecule_numbers
 
 _RING = 8  # atoms. A bond in a ring up to this size does not rotate
 
@@ -32,3 +36,15 @@ def _in_ring(first: int, second: int, neighbours: dict[int, set[int]]) -> bool:
     for _ in range(_RING - 2):
         reached |= {atom for known in reached for atom in neighbours[known]} - {first}
     return second in reached
+
+
+def parts_that_turn(pairs: Array, heavy: Array) -> list[tuple[int, int, Array]]:
+    """Return each bond outside rings that has two `heavy` atoms or more on either side, with the smaller side."""
+    found = []
+    pairs = np.unique(np.sort(pairs.reshape(-1, 2), axis=1), axis=0)
+    for row, (first, second) in enumerate(pairs.tolist()):
+        numbers = molecule_numbers(len(heavy), np.delete(pairs, row, axis=0))
+        sides = [np.flatnonzero(numbers == numbers[atom]) for atom in (first, second)]
+        if numbers[first] != numbers[second] and min(heavy[side].sum() for side in sides) >= 2:
+            found.append((first, second, min(sides, key=len)))
+    return found

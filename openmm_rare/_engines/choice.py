@@ -40,6 +40,7 @@ _GPU_PACK_ATOMS = (1600, 8000, 50_000)
 _WORKERS_ON_A_GPU = (2, 4)  # that are timed, where copies cannot be packed
 _NEARLY_AS_FAST = 0.85
 _NEARLY_AS_FAST_UNPACKED = 0.95  # a worker more on a GPU costs little
+_LONE_WORKER = 0.85  # of its timed speed, in a run: the GPU also waits while it makes moves and writes paths
 
 
 @stored("capacity")
@@ -272,4 +273,5 @@ def _frames_per_second(physics: Physics, positions: Array, setup: Setup) -> floa
     engines = [setup.engine(physics, seed=0)]
     for _ in range(math.ceil(setup.workers / devices) - 1):  # a variable may have a Context, which threads cannot share
         engines.append(setup.engine(replace(physics, classifier=copy.deepcopy(physics.classifier)), seed=0))
-    return devices * frames_per_second(engines, physics, positions, setup.copies, setup.on_gpu)
+    speed = devices * frames_per_second(engines, physics, positions, setup.copies, setup.on_gpu)
+    return speed * (_LONE_WORKER if setup.on_gpu and setup.copies == len(engines) == 1 else 1.0)

@@ -10,7 +10,8 @@ from openmm_rare._arrays import Array
 from openmm_rare._engines.base import Engine, Propagate, Snapshot, Until
 from openmm_rare._systems.physics import Physics
 
-_SECONDS, _GPU_SECONDS = 0.03, 0.5  # a GPU needs a while to raise its clock, and to share itself out
+_SECONDS, _GPU_SECONDS = 0.03, 0.4  # a GPU needs a while to raise its clock, and to share itself out
+_GPU_TIMINGS = 3  # of which the best counts, since other work on the node only ever slows one
 
 
 def frames_per_second(
@@ -39,7 +40,8 @@ def frames_per_second(
 
     for engine in engines:
         run_once(engine)  # builds the Context and compiles its kernels
+    timings = range(_GPU_TIMINGS if on_gpu else 1)
     if len(engines) == 1:
-        return speed(engines[0])
+        return max(speed(engines[0]) for _ in timings)
     with ThreadPoolExecutor(len(engines)) as threads:
-        return sum(threads.map(speed, engines))
+        return max(sum(threads.map(speed, engines)) for _ in timings)

@@ -13,13 +13,15 @@ from openmm import unit
 from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import FrameClassifier
 from openmm_rare._cv.coordinate import Coordinate
-from openmm_rare._cv.molecules import molecule_numbers
+from openmm_rare._cv.molecules import bonds, molecule_numbers
+from openmm_rare._cv.torsions import parts_that_turn
 from openmm_rare._errors import InputError
 from openmm_rare._systems.dynamics import Dynamics
 from openmm_rare._systems.remarks import Remarks
 
 SMALL = 200  # atoms. Up to here, more replicas are cheap and paths stay in memory
 LARGE = 1000  # atoms. From here on threads pay, a Context is dear, and the Reference platform has no chance
+_HEAVIEST_HYDROGEN = 4.5  # dalton, with repartitioned masses
 NONBONDED_METHODS = ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME")  # by number
 
 
@@ -72,6 +74,17 @@ class Physics:
         groups = molecule_numbers(self.atoms, np.array(pairs, dtype=np.int32))
         atoms = np.flatnonzero(np.isin(groups, groups[[atom for atom, _ in kernel.position_inputs]]))
         return atoms if 0 < len(atoms) <= self.atoms / 3 and self.masses[atoms].all() else None
+
+    @cached_property
+    def torsions(self) -> list[tuple[int, int, Array]]:
+        """The bonds about which Monte Carlo can turn a part of a molecule, each with the atoms of the lighter part.
+
+        There are none in a periodic or large system, where neighbours are in the way, and none without a temperature.
+        """
+        free = self.atoms <= SMALL and self.dimensions == 3 and not self.system.usesPeriodicBoundaryConditions()
+        if not (free and self.masses.all()) or self.dynamics.kT is None or self.classifier.uses_velocities:
+            return []
+        return parts_that_turn(bonds(self.system), self.masses[:, 0] > _HEAVIEST_HYDROGEN)
 
     @property
     def frame_bytes(self) -> int:

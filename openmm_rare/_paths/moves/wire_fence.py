@@ -19,10 +19,11 @@ from openmm_rare._paths.ensembles.tis import TisEnsemble
 from openmm_rare._paths.extension import extend
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.solute_kick import kick_solute
+from openmm_rare._paths.torsion_walk import torsion_walk
 
 _FATAL = (Outcome.CAPPED, Outcome.NOT_FINITE)  # outcomes of one shot that reject the whole move
 _MOST_TRIES = 8
-_ROOM = 1.5  # between an interface and its cap, in the longest steps across the interface
+_ROOM = 1.75  # between an interface and its cap, over the upper quartile of the steps across the interface
 CAP_STAGES = 3  # interfaces, by which a cap lies above its own
 
 Caps = tuple[float | None, ...]  # for each ensemble. One with None has no wire fencing
@@ -53,12 +54,12 @@ class WireFencingWeights:
 
 
 def least_room(paths: Iterable[Path], interface: float) -> float:
-    """Return how far above the interface a cap must lie, so that paths like these do not jump past it."""
-    longest = 0.0
+    """Return how far above the interface a cap must lie, so that paths like these hardly ever jump past it."""
+    steps = []
     for path in paths:
         order, beyond = path.order(), _progress(path) >= interface
-        longest = max(longest, float(np.abs(np.diff(order))[beyond[1:] != beyond[:-1]].max(initial=0.0)))
-    return _ROOM * longest
+        steps.append(np.abs(np.diff(order))[beyond[1:] != beyond[:-1]])
+    return _ROOM * float(np.quantile(np.concatenate(steps), 0.75))
 
 
 def _ways(path: Path, classifier: FrameClassifier) -> float:
@@ -114,14 +115,17 @@ def wire_fence_at(
 ) -> Routine[Trial]:
     """Do the rest of `wire_fence`, for a frame that has been picked uniformly from the path's `fence_frames`.
 
-    The first shot is repeated until one is kept, and so is the last, which makes the move its own reverse. The trial's
+    The first shot is repeated until one is kept, and so is the last, which makes the move its own reverse. Any other,
+    and a lone one, is tried once, after a `torsion_walk` if the system has torsions. The trial's
     `shooting_frame` is the point of the last shot. It is rejected if the last subpath has over `most_frames` inside.
     """
-    move = _Fence(ensemble, cap, context, random)
+    move, has_torsions = _Fence(ensemble, cap, context, random), bool(context.momenta.physics.torsions)
     for number in range(subpaths):
         start = move.pick() if number else path.snapshot(frame)
         outer = number in (0, subpaths - 1)
-        for _ in range(_MOST_TRIES if outer else 1):
+        if walks := has_torsions and (subpaths == 1 or not outer):
+            start = move.walked(start)
+        for _ in range(_MOST_TRIES if outer and not walks else 1):
             if (outcome := (yield from move.shoot(start, outer))) is not Outcome.NO_CROSSING:
                 break
         if outcome in _FATAL or (outer and outcome is not Outcome.ACCEPTED):
@@ -158,7 +162,7 @@ class _Fence:
     def __init__(self, ensemble: TisEnsemble, cap: float, context: MoveContext, random: np.random.Generator) -> None:
         self._ensemble, self._context, self._random = ensemble, context, random
         self._until = Until(ensemble.classifier.any_state, ensemble.interface, cap)
-        self._has_solvent = context.momenta.physics.solute is not None
+        self._has_solvent = context.momenta.physics.solute is not None and not context.momenta.physics.torsions
         self._piece: Path | None = None
         self._frame = self.integrated = 0
 
@@ -176,6 +180,15 @@ class _Fence:
             place = (early + place) / 2
         self._frame = 1 + min(int(place * frames), frames - 1)
         return self._piece.snapshot(self._frame)
+
+    def walked(self, start: Snapshot) -> Snapshot:
+        """Return another structure between the interface and the cap. Each energy counts as a step."""
+        read, momenta = self._ensemble.classifier.read, self._context.momenta
+        positions, energies = torsion_walk(
+            start.positions, lambda trial: not self._until.holds(*read(trial, trial)), momenta, self._random
+        )
+        self.integrated += math.ceil(energies / momenta.physics.dynamics.steps_per_frame)
+        return Snapshot(positions, np.zeros_like(positions))
 
     def shoot(self, start: Snapshot, all_fresh: bool) -> Routine[Outcome]:
         """Shoot a new subpath. The outcome is NO_CROSSING if the old one stays."""

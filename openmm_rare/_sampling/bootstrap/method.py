@@ -177,7 +177,8 @@ class Bootstrap(LevelSearch):
     def round_at(self, problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int) -> Round:
         """Return the first round at the plan's level, which is the newest."""
         if type(plan) is BootstrapRound:  # wire fencing needs levels of the order parameter, and paths between states
-            plan = replace(plan, cap=self._cap(plan.level, parents), subpaths=2 * subpaths_for(problem))
+            subpaths = subpaths_for(problem) * (1 if problem.physics.torsions else 2)
+            plan = replace(plan, cap=self._cap(plan.level, parents), subpaths=subpaths)
         return self._resampled(problem, plan, parents, weights, size)
 
     def _resampled(
@@ -220,8 +221,9 @@ class Bootstrap(LevelSearch):
 
 
 def subpaths_for(problem: Problem) -> int:
-    """Return the subpaths of a move of wire fencing. A solvent needs more of them, to get anywhere."""
-    return 2 if problem.physics.solute is None else 4
+    """Return the subpaths of a move of wire fencing. A solvent needs more, and a torsion walk replaces them."""
+    physics = problem.physics
+    return 1 if physics.torsions else 2 if physics.solute is None else 4
 
 
 def _order_is_vouched_for(problem: Problem) -> bool:
