@@ -18,7 +18,8 @@ _UNEQUAL = 2.0  # times, that two sub-basins may differ in reactivity and still 
 _MATTERS = 0.1  # of the rate or the population
 _SCARCE = 4.0
 _MOST_SHORTFALL = 1.5  # times, that the rate would grow if a route had the share that the search gives it
-_NEARLY_ALL = 0.85
+# The most of the rate that a route is held to. The model of a molecule is rough, and may miss most of a lesser route.
+_NEARLY_ALL, _NEARLY_ALL_OF_A_MOLECULE = 0.85, 0.7
 _MOST_DRIFT = 3.5  # standard errors
 _LIST_VARIABLES = "Start a new run, and list in sampling.search the two or three variables that matter most."
 _FIND_ROUTE = (
@@ -90,7 +91,7 @@ def passing_objections(problem: Problem, abilities: Abilities, evidence: Evidenc
     if not (weights := evidence.route_weights()).any():
         return
     for route, share in zip(landscape.routes, (weights.sum(axis=(0, 1)) / weights.sum()).tolist(), strict=False):
-        if is_undersampled(route, share):
+        if is_undersampled(route, share, _NEARLY_ALL if problem.physics.atoms == 1 else _NEARLY_ALL_OF_A_MOLECULE):
             yield (
                 f"A likely route is hardly sampled: the search gives the one at {landscape.describe(route.crossing)} "
                 f"{route.share:.0%} of the rate, and the paths {share:.0%}. "
@@ -129,12 +130,12 @@ def _gaps_in_the_search(landscape: Landscape, problem: Problem) -> Iterator[str]
         yield f"The search over {names} ran out of cells, and left some out that are as likely as the barrier. {remedy}"
 
 
-def is_undersampled(route: Route, share: float) -> bool:
+def is_undersampled(route: Route, share: float, nearly_all: float = _NEARLY_ALL) -> bool:
     """Return whether the paths give a route far less of the rate than the search does.
 
     That many replicas have been on it proves nothing: single paths visit the top ensemble long before it has filled.
     """
-    least = min(route.share - 2 * route.share_error, _NEARLY_ALL)
+    least = min(route.share - 2 * route.share_error, nearly_all)
     return least >= _MATTERS and (share < route.share / _SCARCE or 1 - share > _MOST_SHORTFALL * (1 - least))
 
 

@@ -200,7 +200,7 @@ class MonteCarloMethod(BootstrappedMethod[BootstrappedT, CyclePlanT, Accumulator
         replicas, done = state.work_units, plan.cycles
         steps_per_cycle = max(accumulator.steps[plan.phase] / plan.cycles, 1)
         if plan.phase is Phase.BURN_IN:
-            plan = self._tuned(plan, accumulator, plan.cycles - self._tuning_cycles)
+            plan = self._tuned(plan, accumulator, max(0, plan.cycles - self._tuning_cycles))
             if plan.cycles < (burn_in := self._burn_in(plan)):
                 cycles = min(plan.cycles + self._tuning_cycles, burn_in)
                 return replace(state, plan=replace(plan, cycles=cycles))

@@ -133,10 +133,12 @@ def test_fast_chains_make_up_for_slow_ones_in_an_asynchronous_round():
     assert plan.is_over(chains, under_way=False) and not plan.is_over(chains, under_way=True)
 
 
-@pytest.mark.parametrize(("room", "cores", "workers"), [(1, 8, 1), (2, 8, 2), (4, 8, 4), (4, 3, 2), (4, 1, 1)])
+@pytest.mark.parametrize(
+    ("room", "cores", "workers"), [(0.7, 8, 1), (1, 8, 2), (2, 8, 2), (4, 8, 4), (4, 3, 2), (4, 1, 1)]
+)
 def test_a_gpu_that_one_copy_does_not_fill_gets_several_workers(monkeypatch, room, cores, workers):
-    """The stand-in has room for so many engines at full speed."""
-    monkeypatch.setattr(choice, "frames_per_second", lambda engines, *_: min(len(engines), room))
+    """The stand-in has room for so many engines at full speed. Less than one means that sharing it costs time."""
+    monkeypatch.setattr(choice, "frames_per_second", lambda engines, *_: min(len(engines), room) if engines[1:] else 1)
     monkeypatch.setattr(choice, "GPU_PLATFORMS", ("Reference",))
     monkeypatch.setattr(choice, "find_gpus", lambda platform: [{}])
     monkeypatch.setattr(choice, "find_layout", lambda physics, platform: None)
@@ -159,7 +161,7 @@ def test_engines_that_share_a_gpu_are_timed_at_once(monkeypatch):
     assert len(met) == 2
 
 
-@pytest.mark.parametrize(("frames", "shots"), [(10, 48), (50, 25), (1000, 12)])
+@pytest.mark.parametrize(("frames", "shots"), [(10, 8), (80, 7), (1000, 4)])
 def test_a_level_costs_the_same_with_any_number_of_copies_and_long_paths_get_fewer_shots(frames, shots):
     problem = Study.from_settings(**WELL)._job.problem(1)
     path = Path((), frames, 0.0)

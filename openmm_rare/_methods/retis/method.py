@@ -129,9 +129,10 @@ class Retis(InterfaceMethod[RetisPlan]):
         move_steps = _PATHS_OF_A_MOVE * float(np.mean(lengths)) * problem.physics.dynamics.steps_per_frame
         divided = move_steps >= _fewest_steps_of_a_task(bootstrap.capacity.workers)
         bootstrap = replace(bootstrap, divided=bootstrap.divided and divided)
+        burn_in = self._burn_in_with(caps, move_steps)
         plan = RetisPlan(
             phase=Phase.BURN_IN,
-            cycles=self._tuning_cycles,
+            cycles=min(burn_in, self._tuning_cycles),
             interfaces=interfaces,
             stop_interfaces=(math.inf,) * len(interfaces),
             kicks=tuple(bootstrap.kicks),
@@ -143,7 +144,7 @@ class Retis(InterfaceMethod[RetisPlan]):
             caps=caps,
             subpaths=settings.subpaths or subpaths_for(problem),
             scales=tuple(scales),
-            burn_in=self._burn_in_with(caps),
+            burn_in=burn_in,
             move_steps=move_steps,
             divided=divided,
             draws=self._draws(move, None not in caps[1:]),
@@ -151,7 +152,7 @@ class Retis(InterfaceMethod[RetisPlan]):
         return Round(plan, [RetisReplica(index, bootstrap.paths_for(index)) for index in range(plan.replicas)])
 
     def _burn_in(self, plan: RetisPlan) -> int:
-        return self._burn_in_with(plan.caps)
+        return self._burn_in_with(plan.caps, plan.move_steps)
 
     def _caps(self, bootstrap: Bootstrap, chains: list[BootstrapChain]) -> Caps:
         settings, last = self.settings, bootstrap.interfaces[-1]

@@ -29,8 +29,9 @@ from openmm_rare._sampling.tuning import tuned_kick
 from openmm_rare._statistics.resampling import systematic_draws
 from openmm_rare._tags import stored
 
-_FEWEST_SHOTS, _FENCED_SHOTS = 6, 8  # of a chain at one level, where steps are dear, and with wire fencing
-_STEPS_A_LEVEL = 5000  # by one chain, in which a solvent can follow the level
+_FENCED_SHOTS = 8  # of a chain at one level, of which every other is a move of wire fencing
+_FEWEST_SHOTS = 4  # likewise, where paths are long and steps are dear
+_STEPS_A_LEVEL = 2000  # in the paths of one chain, which is time for a solvent to follow the level
 
 
 @stored("bootstrap.state")
@@ -197,11 +198,12 @@ class Bootstrap(LevelSearch):
 
         Where steps are dear, long paths get fewer, since each gives a solvent more time.
         """
-        most = min(self.shots, _FENCED_SHOTS) if type(plan) is BootstrapRound else self.shots
+        fenced = type(plan) is BootstrapRound
+        most = min(self.shots, _FENCED_SHOTS) if fenced else self.shots
         if self.capacity.compiled:
             return most
         steps = np.mean([path.length for path in parents]) * problem.physics.dynamics.steps_per_frame
-        return min(most, max(_FEWEST_SHOTS, math.ceil(_STEPS_A_LEVEL / steps)))
+        return min(most, max(_FEWEST_SHOTS, math.ceil(_STEPS_A_LEVEL / steps)) * (1 if fenced else 3))
 
     def _assess_level(self, problem: Problem, plan: BootstrapRound) -> MethodResult:
         level = plan.describe_level(problem)

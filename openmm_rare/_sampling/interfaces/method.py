@@ -20,6 +20,7 @@ from openmm_rare._sampling.records import MoveCode, Phase
 from openmm_rare._sampling.tuning import tuned_kicks
 
 InterfaceState = BootstrappedState[Bootstrap]
+_LONG_MOVE = 1000  # steps
 _LEAST_ACCEPTANCE = 0.01  # of a user's move
 
 
@@ -48,10 +49,14 @@ class InterfaceMethod(MonteCarloMethod[InterfaceState, TisPlanT, TisAccumulator]
         """Return what a replica should do in a cycle, given the sums so far."""
         return best_effort(counts, self.problem.physics.dynamics.steps_per_frame, plan.exchange)
 
-    def _burn_in_with(self, caps: Caps) -> int:
-        """Return the cycles of burn-in. Wire fencing has nothing to tune, so by default it goes straight on."""
-        fenced = len(caps) >= max(2, 2 * caps.count(None)) and "burn_in" not in self.settings.model_fields_set
-        return self._tuning_cycles if fenced else self.settings.burn_in
+    def _burn_in_with(self, caps: Caps, move_steps: float = 0.0) -> int:
+        """Return the cycles of burn-in. Wire fencing has nothing to tune, so by default it soon goes on to production.
+
+        The start of production is discarded too, and that share grows with the run.
+        """
+        if len(caps) < max(2, 2 * caps.count(None)) or "burn_in" in self.settings.model_fields_set:
+            return self.settings.burn_in
+        return 1 if move_steps > _LONG_MOVE else self._tuning_cycles
 
     def _burn_in(self, plan: TisPlanT) -> int:
         return self._burn_in_with(plan.shooting.caps)

@@ -32,6 +32,7 @@ class Budget:
     most_samples: int
     most_nodes: int
     errors: tuple[float, float]  # of the model's rate, to aim for: with one route, and with several
+    looser: float  # times, that they may be with one axis, along which there is no route to choose
     odds_error: float  # of the logarithm of a sub-basin's odds
 
     @classmethod
@@ -44,6 +45,7 @@ class Budget:
                 most_samples=8192,
                 most_nodes=6000,
                 errors=(0.3, 0.2),
+                looser=1.0,
                 odds_error=0.3,
             )
         return cls(
@@ -53,6 +55,7 @@ class Budget:
             most_samples=384,
             most_nodes=1500 if problem.small else 600,
             errors=(1.0, 0.75),
+            looser=2.0,
             odds_error=0.5,
         )
 
@@ -71,6 +74,8 @@ def wanted_segments(model: GridModel, budget: Budget, error: float) -> Array:
     exits = samples * (1 - markov.transitions.diagonal())
     more = np.where((unseen >= least) | ((exits < _FEWEST_EXITS) & (samples < budget.most_at_wall)), samples, 0)
     if markov.rate:
+        (first, *others) = model.grid.axes
+        error *= 1.0 if others or first.period else budget.looser
         more = np.maximum(more, _for_precision(model, markov.rate_sensitivities(), budget, error))
     wanted[model.nodes] = more
     return wanted
