@@ -1,4 +1,4 @@
-"""Prints the tables of docs/initial-path.md: python benchmarks/initial_path.py [--seed N] [--error E] [--platform NAME]
+"""Prints the figures of docs/initial-path.md: python benchmarks/initial_path.py [--seed N] [--error E] [OPTIONS]
 
 Alanine dipeptide starts from a trajectory that is steered the wrong way round, through phi = pi. Then other runs start
 from that run's directory, and stop once their set-up is over. Runs are kept in runs/initial_path, so

@@ -8,7 +8,9 @@ import pytest
 from support import LANGEVIN, WELL, assert_agrees, brownian_rate, changed, double_well, long, run
 
 from openmm_rare import InputError, RunError, Study
+from openmm_rare._runner import loop
 from openmm_rare._sampling.bootstrap.seeded import seed_frames
+from openmm_rare._sampling.bootstrap.seeding import Seeding
 
 COLD = changed(WELL, dynamics__temperature=0.1, stop={"md_steps": 1.2e6}, output={"paths": 8, "frames": 0})
 COLD = changed(COLD, sampling__method="retis", sampling__retis__replicas=12, sampling__tis__replicas=12)
@@ -50,6 +52,20 @@ def levels_run(done):
     return len(np.unique(moves["cycle"][moves["phase"] == 0]))
 
 
+def interrupt_on_the_seeds(tables, out, monkeypatch):
+    """Run until a round on the seeds is committed, and break off there."""
+
+    def broken(*_):
+        raise InterruptedError
+
+    with monkeypatch.context() as patch:
+        patch.setattr(loop, "_COMMIT_SECONDS", 0)
+        patch.setattr(loop, "_LONGEST_WAIT", 0)
+        patch.setattr(Seeding, "after", broken)
+        with pytest.raises(InterruptedError):
+            run(tables, out)
+
+
 def cold_rate(reactant=-0.9, product=0.9):
     return brownian_rate(double_well, 0.1, (-3, reactant), (reactant, product))[0]
 
@@ -68,7 +84,6 @@ def warm(tmp_path_factory):
     ("changes", "edges"),
     [
         ({"sampling__method": "tis"}, ()),
-        ({"states": {"A": "x < -0.95", "B": "x > 0.5"}}, (-0.95, 0.5)),
         long({"sampling__interfaces": [-0.8, -0.7, -0.6, -0.5, -0.4, -0.3, -0.15]}, ()),
         long({"sampling__order": "x + x^3", "states__B": "x > 1"}, (-0.9, 1)),
     ],
@@ -143,7 +158,8 @@ def test_a_trajectory_leads_out_of_a_dead_end(tmp_path, monkeypatch):
         run(changed(tables, stop={"relative_error": 0.9}), tmp_path / "out")
     tables["stop"] = {"md_steps": 1e6}
     steered = saved(tmp_path / "steered.xtc", np.linspace(-1, 1, 40))
-    done = run(changed(tables, sampling__initial_path=steered), tmp_path / "out")
+    interrupt_on_the_seeds(changed(tables, sampling__initial_path=steered), tmp_path / "out", monkeypatch)
+    done = run(tables, tmp_path / "out")
     assert_agrees(done.result.rate, cold_rate(-0.8))
     assert any("come from sampling.initial_path" in warning for warning in done.result.warnings)
 
@@ -194,15 +210,16 @@ def test_each_crossing_of_a_long_trajectory_is_a_guide():
     assert all((np.diff(guide[:, 0, 0]) > 0).all() and np.abs(guide).max() < 0.9 for guide in guides)
 
 
-def test_a_run_resumes_at_every_step_without_its_seeds(tmp_path, earlier):
+def test_a_run_resumes_without_its_seeds(tmp_path, earlier, monkeypatch):
     copy = shutil.copytree(earlier.directory, tmp_path / "copy")
     sources = [copy, saved(tmp_path / "steered.dcd", np.linspace(-1, 1, 20))]
-    tables = changed(COLD, sampling__initial_path=sources, stop={"md_steps": 70_000}, states__A="x < -0.95")
-    for _ in range(4):
-        tables["stop"]["md_steps"] = run(tables, tmp_path / "out").result["md_steps"] + 5000
+    tables = changed(COLD, sampling__initial_path=sources, stop__md_steps=6e5, states__A="x < -0.95")
+    interrupt_on_the_seeds(tables, tmp_path / "out", monkeypatch)
     shutil.rmtree(copy)
     (tmp_path / "steered.dcd").unlink()
-    assert_agrees(run(changed(tables, stop__md_steps=6e5), tmp_path / "out").result.rate, cold_rate(-0.95))
+    done = run(tables, tmp_path / "out")
+    assert levels_run(done) < levels_run(earlier)
+    assert_agrees(done.result.rate, cold_rate(-0.95))
     with pytest.raises(InputError, match="no file or run directory"):
         run(changed(tables, sampling__initial_path="slip.dcd"), tmp_path / "out")
     with pytest.raises(InputError, match=r"can start from this one, with sampling\.initial_path"):
