@@ -24,7 +24,7 @@ _MOST_EXCURSIONS = 100  # of the longest that the pilot has seen, that a transit
 _MEDIAN, _WIDTH = 100, math.log(100)
 _SPREADS = np.linspace(-4, 4, 641)  # in widths
 # Both in transition times, for a stage with a probability of 1/e. They are fitted to RETIS on the shipped molecules.
-_SAMPLING = 5.0  # for a relative variance of 1
+_SAMPLING = 3.0  # for a relative variance of 1
 _SET_UP = 60.0  # for the first paths and the burn-in
 _PILOT_WEIGHT = 0.25  # of its steps against the expected loss, since one more round adds about that share
 

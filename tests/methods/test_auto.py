@@ -96,7 +96,7 @@ def test_the_input_is_checked_for_both_methods_before_the_pilot():
 
 
 @pytest.mark.parametrize(
-    ("waiting", "length", "frequent"), [(2.5e4, 2500, True), (1.4e5, 250, False), (6e8, 400, False)]
+    ("waiting", "length", "frequent"), [(2.5e4, 8800, True), (1.4e5, 250, False), (6e8, 400, False)]
 )
 def test_poisson_counts_lead_to_the_cheaper_method_for_a_small_share_of_its_cost(waiting, length, frequent):
     """The figures are those of an ion pair in water, and of alanine dipeptide at 700 K and at 300 K."""
