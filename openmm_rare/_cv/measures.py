@@ -27,6 +27,11 @@ class Measure(ABC):
     def of_frame(self, positions: Array) -> float | Array:
         """Return the outputs for finite positions of shape (atoms, 3)."""
 
+    @property
+    def groups(self) -> list["Group"]:
+        """The groups of atoms that it is known to read."""
+        return [value for value in vars(self).values() if isinstance(value, Group)]
+
     def values(self, positions: Array) -> Array:
         """Return an array of shape (outputs, ...) for positions of shape (..., atoms, axes). NaN if not finite."""
         frames = in_three_dimensions(positions).reshape(-1, positions.shape[-2], 3)

@@ -170,6 +170,16 @@ class Sampler(Protocol):
         """
 
 
+class Solvent(Protocol):
+    """Runs the solvent while the solute is held still. That samples structures, and is not the true dynamics."""
+
+    def reset(self, seed: int) -> None:
+        """Seed the noise anew. No two calls in one run may pass the same seed."""
+
+    def relaxed(self, start: Snapshot, steps: int) -> Array:
+        """Return the positions after some steps, or NaN if they blow up. `start` has on-step velocities and forces."""
+
+
 class Engine(Protocol):
     """Runs many requests side by side, and takes new ones as others finish."""
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import openmm as mm
 
 from openmm_rare._arrays import Array
-from openmm_rare._engines.base import Engine, Sampler
+from openmm_rare._engines.base import Engine, Sampler, Solvent
 from openmm_rare._engines.compiled.terms import UnsupportedError, read_terms
 from openmm_rare._engines.idle_gpus import refuse_idle_gpus
 from openmm_rare._engines.openmm.allocation import job_cores, plugin_failures
@@ -21,6 +21,7 @@ from openmm_rare._engines.openmm.packed import PackedEngine
 from openmm_rare._engines.openmm.remedies import driver_cuda_version, gpu_remedy
 from openmm_rare._engines.openmm.sampler import ContextSampler
 from openmm_rare._engines.openmm.single import SingleEngine
+from openmm_rare._engines.openmm.solvent import ContextSolvent
 from openmm_rare._engines.timing import frames_per_second
 from openmm_rare._errors import InputError, suggest
 from openmm_rare._systems.physics import LARGE, SMALL, Physics
@@ -127,6 +128,10 @@ class Setup:
         layout = find_layout(physics, self.platform)
         assert layout is not None
         return PackedEngine(physics, self.device, seed, layout, self.copies)
+
+    def solvent(self, physics: Physics, seed: int) -> Solvent | None:
+        """Build what relaxes the solvent around the solute, or return None if the system has no use for it."""
+        return ContextSolvent(physics, self.device, seed) if self.code is None and physics.solvated else None
 
     def sampler(self, physics: Physics, seed: int = 0) -> Sampler:
         """Build the sampler of umbrella windows."""

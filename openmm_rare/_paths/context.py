@@ -8,7 +8,7 @@ import numpy as np
 
 from openmm_rare._arrays import Array
 from openmm_rare._cv.classifier import FrameClassifier
-from openmm_rare._engines.base import Ending, Sampler, Segment, Snapshot
+from openmm_rare._engines.base import Ending, Sampler, Segment, Snapshot, Solvent
 from openmm_rare._errors import InputError
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.momenta import Momenta
@@ -55,6 +55,7 @@ class MoveContext:
     batch_size: int = 1
     sampler: Sampler | None = None  # if the physics has a coordinate
     large: bool = False  # whether long trials are too large for memory
+    solvent: Solvent | None = None  # if the physics is solvated
 
     @property
     def kT(self) -> float | None:

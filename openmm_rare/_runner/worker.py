@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from openmm_rare._arrays import Array
-from openmm_rare._engines.base import Engine, Sampler
+from openmm_rare._engines.base import Engine, Sampler, Solvent
 from openmm_rare._engines.choice import Setup
 from openmm_rare._executors.calls import WorkerContext
 from openmm_rare._frames.disk import FileRef, SpillDirectory
@@ -66,6 +66,7 @@ class Worker:
         self._large = not problem.small  # a small system's paths stay in memory
         self._engine: Engine | None = None
         self._sampler: Sampler | None = None
+        self._solvent: Solvent | None = None
 
     def perform(self, task: Task, worker_context: WorkerContext) -> TaskResult:
         """Advance the task's work units. If the worker is halted, the moves under way are dropped."""
@@ -87,6 +88,7 @@ class Worker:
             batch_size=self._setup.batch_size(physics),
             sampler=self._sampler,
             large=self._large,
+            solvent=self._solvent,
         )
         steps_per_frame = physics.dynamics.steps_per_frame
         task_context = TaskContext(context, self._tables, pause, self._files, steps_per_frame, task.paths_wanted)
@@ -138,11 +140,13 @@ class Worker:
             setup = self._setup.for_local_rank(physics, worker_context.local_rank, worker_context.threads)
             self._engine = setup.engine(physics, task.seed, self._large)
             self._sampler = setup.sampler(physics, task.seed) if physics.coordinate else None
+            self._solvent = setup.solvent(physics, task.seed)
             worker_context.gpu = setup.device.gpu
         seed = task.seed if task.reseed and physics.atoms < LARGE else None
         self._engine.reset(seed)
-        if self._sampler and seed is not None:
-            self._sampler.reset(seed)
+        for other in (self._sampler, self._solvent):
+            if other and seed is not None:
+                other.reset(seed)
         return self._engine
 
 

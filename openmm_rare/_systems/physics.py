@@ -64,16 +64,26 @@ class Physics:
     def solute(self) -> Array | None:
         """The atoms whose positions the classifier reads, and those that constraints tie to them.
 
-        None if their velocities cannot be changed on their own, or if they are most of the system.
+        A group of many atoms, such as all the water, is left out. None if their velocities cannot be changed on their
+        own, or if they are much of the system.
         """
         kernel = self.classifier.kernel
         turning = self.conserves_angular_momentum and self.dynamics.kT is None
-        if kernel.measured or self.classifier.uses_velocities or turning or not self.dynamics.inertial:
+        if self.classifier.uses_velocities or turning or not self.dynamics.inertial:
             return None
         pairs = [self.system.getConstraintParameters(n)[:2] for n in range(self.system.getNumConstraints())]
         groups = molecule_numbers(self.atoms, np.array(pairs, dtype=np.int32))
-        atoms = np.flatnonzero(np.isin(groups, groups[[atom for atom, _ in kernel.position_inputs]]))
+        read = [atom for atom, _ in kernel.position_inputs]
+        for group in (group for measure in kernel.measured for group in measure.groups):
+            read += group.atoms.tolist() if len(group.atoms) <= self.atoms / 5 else []
+        atoms = np.flatnonzero(np.isin(groups, groups[read]))
         return atoms if 0 < len(atoms) <= self.atoms / 3 and self.masses[atoms].all() else None
+
+    @cached_property
+    def solvated(self) -> bool:
+        """Whether the solute is in a periodic box with much else, at a temperature, so that this can relax around it."""
+        in_a_bath = self.atoms > SMALL and self.dynamics.kT is not None and not self.dynamics.drift
+        return in_a_bath and self.system.usesPeriodicBoundaryConditions() and self.solute is not None
 
     @cached_property
     def torsions(self) -> list[tuple[int, int, Array]]:

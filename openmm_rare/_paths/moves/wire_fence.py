@@ -23,6 +23,7 @@ from openmm_rare._paths.torsion_walk import torsion_walk
 
 _FATAL = (Outcome.CAPPED, Outcome.NOT_FINITE)  # outcomes of one shot that reject the whole move
 _MOST_TRIES = 8
+_SOLVENT_STEPS = 200  # of a walk: several times as long as water remembers its velocities
 _ROOM = 1.75  # between an interface and its cap, over the upper quartile of the steps across the interface
 CAP_STAGES = 3  # interfaces, by which a cap lies above its own
 
@@ -116,14 +117,14 @@ def wire_fence_at(
     """Do the rest of `wire_fence`, for a frame that has been picked uniformly from the path's `fence_frames`.
 
     The first shot is repeated until one is kept, and so is the last, which makes the move its own reverse. Any other,
-    and a lone one, is tried once, after a `torsion_walk` if the system has torsions. The trial's
+    and a lone one, is tried once, from a point that has been `walked` if the system allows that. The trial's
     `shooting_frame` is the point of the last shot. It is rejected if the last subpath has over `most_frames` inside.
     """
-    move, has_torsions = _Fence(ensemble, cap, context, random), bool(context.momenta.physics.torsions)
+    move = _Fence(ensemble, cap, context, random)
     for number in range(subpaths):
         start = move.pick() if number else path.snapshot(frame)
         outer = number in (0, subpaths - 1)
-        if walks := has_torsions and (subpaths == 1 or not outer):
+        if walks := move.walks and (subpaths == 1 or not outer):
             start = move.walked(start)
         for _ in range(_MOST_TRIES if outer and not walks else 1):
             if (outcome := (yield from move.shoot(start, outer))) is not Outcome.NO_CROSSING:
@@ -152,17 +153,18 @@ def wire_fence_unweighted(
 class _Fence:
     """One move of wire fencing: its latest subpath between the interface and the cap, and the frames that it has run.
 
-    With fresh velocities in every shot a solvent would only jitter. So if there is one, it keeps its velocities between
-    the first shot and the last. The next point is then taken from the other half of the subpath, and the kick turns
-    the solute round, which puts that point in the first half of the new subpath again. The solvent thus runs on.
+    With fresh velocities in every shot a solvent would only jitter. So where the move `walks` in no other way, it keeps
+    its velocities between the first shot and the last. The next point is then taken from the other half of the subpath,
+    and the kick turns the solute round, which puts that point in the first half of the new subpath again.
     """
 
-    __slots__ = ("_context", "_ensemble", "_frame", "_has_solvent", "_piece", "_random", "_until", "integrated")
+    __slots__ = ("_context", "_ensemble", "_frame", "_piece", "_random", "_runs_on", "_until", "integrated", "walks")
 
     def __init__(self, ensemble: TisEnsemble, cap: float, context: MoveContext, random: np.random.Generator) -> None:
         self._ensemble, self._context, self._random = ensemble, context, random
         self._until = Until(ensemble.classifier.any_state, ensemble.interface, cap)
-        self._has_solvent = context.momenta.physics.solute is not None and not context.momenta.physics.torsions
+        self.walks = bool(context.solvent or context.momenta.physics.torsions)
+        self._runs_on = not self.walks and context.momenta.physics.solute is not None
         self._piece: Path | None = None
         self._frame = self.integrated = 0
 
@@ -175,25 +177,36 @@ class _Fence:
         """Go to another frame inside the subpath, and return it."""
         assert self._piece is not None
         place, frames = self._random.random(), self.inner_frames
-        if self._has_solvent:
+        if self._runs_on:
             early = self._frame - 1 + self._random.random() < frames / 2
             place = (early + place) / 2
         self._frame = 1 + min(int(place * frames), frames - 1)
         return self._piece.snapshot(self._frame)
 
     def walked(self, start: Snapshot) -> Snapshot:
-        """Return another structure between the interface and the cap. Each energy counts as a step."""
-        read, momenta = self._ensemble.classifier.read, self._context.momenta
-        positions, energies = torsion_walk(
-            start.positions, lambda trial: not self._until.holds(*read(trial, trial)), momenta, self._random
-        )
-        self.integrated += math.ceil(energies / momenta.physics.dynamics.steps_per_frame)
+        """Return another structure between the interface and the cap, with its solvent relaxed or its torsions turned.
+
+        The cost is counted in frames, and an energy as a step.
+        """
+        momenta, solvent, positions = self._context.momenta, self._context.solvent, start.positions
+
+        def allowed(trial: Array) -> bool:
+            return not self._until.holds(*self._ensemble.classifier.read(trial, trial))
+
+        steps_per_frame = momenta.physics.dynamics.steps_per_frame
+        if solvent is None:
+            positions, energies = torsion_walk(positions, allowed, momenta, self._random)
+            self.integrated += math.ceil(energies / steps_per_frame)
+        elif (point := momenta.kick(start, 1.0, self._random)) is not None:
+            self.integrated += (frames := math.ceil(_SOLVENT_STEPS / steps_per_frame))
+            trial = solvent.relaxed(point, frames * steps_per_frame)
+            positions = trial if np.isfinite(trial).all() and allowed(trial) else positions
         return Snapshot(positions, np.zeros_like(positions))
 
     def shoot(self, start: Snapshot, all_fresh: bool) -> Routine[Outcome]:
         """Shoot a new subpath. The outcome is NO_CROSSING if the old one stays."""
         until, longest, context, random = self._until, self._ensemble.max_frames, self._context, self._random
-        if all_fresh or not self._has_solvent:
+        if all_fresh or not self._runs_on:
             point = context.momenta.kick(start, 1.0, random)
         else:
             point = kick_solute(start, context, random)

@@ -178,7 +178,7 @@ class Bootstrap(LevelSearch):
     def round_at(self, problem: Problem, plan: BootstrapRound, parents: list[Path], weights: Array, size: int) -> Round:
         """Return the first round at the plan's level, which is the newest."""
         if type(plan) is BootstrapRound:  # wire fencing needs levels of the order parameter, and paths between states
-            subpaths = subpaths_for(problem) * (1 if problem.physics.torsions else 2)
+            subpaths = subpaths_for(problem, climbing=True)
             plan = replace(plan, cap=self._cap(plan.level, parents), subpaths=subpaths)
         return self._resampled(problem, plan, parents, weights, size)
 
@@ -222,10 +222,14 @@ class Bootstrap(LevelSearch):
         return next_level(maxima, plan.level, goal)
 
 
-def subpaths_for(problem: Problem) -> int:
-    """Return the subpaths of a move of wire fencing. A solvent needs more, and a torsion walk replaces them."""
+def subpaths_for(problem: Problem, climbing: bool = False) -> int:
+    """Return the subpaths of a move of wire fencing. A solvent needs more, most of all while the levels rise."""
     physics = problem.physics
-    return 1 if physics.torsions else 2 if physics.solute is None else 4
+    if physics.torsions:
+        return 1
+    if physics.solvated:  # the solvent relaxes before all but the first and the last
+        return 4 if climbing else 3
+    return (2 if physics.solute is None else 4) * (2 if climbing else 1)
 
 
 def _order_is_vouched_for(problem: Problem) -> bool:
