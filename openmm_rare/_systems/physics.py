@@ -81,7 +81,7 @@ class Physics:
 
     @cached_property
     def solvated(self) -> bool:
-        """Whether the solute is in a periodic box with much else, at a temperature, so that this can relax around it."""
+        """Whether the solute is in a periodic box with much else, which can relax around it at a temperature."""
         in_a_bath = self.atoms > SMALL and self.dynamics.kT is not None and not self.dynamics.drift
         return in_a_bath and self.system.usesPeriodicBoundaryConditions() and self.solute is not None
 

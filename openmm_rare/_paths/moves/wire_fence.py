@@ -18,12 +18,11 @@ from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.ensembles.tis import TisEnsemble
 from openmm_rare._paths.extension import extend
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.solute_kick import kick_solute
+from openmm_rare._paths.solvent import kick_solute, relax_solvent
 from openmm_rare._paths.torsion_walk import torsion_walk
 
 _FATAL = (Outcome.CAPPED, Outcome.NOT_FINITE)  # outcomes of one shot that reject the whole move
 _MOST_TRIES = 8
-_SOLVENT_STEPS = 200  # of a walk: several times as long as water remembers its velocities
 _ROOM = 1.75  # between an interface and its cap, over the upper quartile of the steps across the interface
 CAP_STAGES = 3  # interfaces, by which a cap lies above its own
 
@@ -188,19 +187,17 @@ class _Fence:
 
         The cost is counted in frames, and an energy as a step.
         """
-        momenta, solvent, positions = self._context.momenta, self._context.solvent, start.positions
+        context, positions = self._context, start.positions
 
         def allowed(trial: Array) -> bool:
             return not self._until.holds(*self._ensemble.classifier.read(trial, trial))
 
-        steps_per_frame = momenta.physics.dynamics.steps_per_frame
-        if solvent is None:
-            positions, energies = torsion_walk(positions, allowed, momenta, self._random)
-            self.integrated += math.ceil(energies / steps_per_frame)
-        elif (point := momenta.kick(start, 1.0, self._random)) is not None:
-            self.integrated += (frames := math.ceil(_SOLVENT_STEPS / steps_per_frame))
-            trial = solvent.relaxed(point, frames * steps_per_frame)
-            positions = trial if np.isfinite(trial).all() and allowed(trial) else positions
+        if context.solvent is None:
+            positions, steps = torsion_walk(positions, allowed, context.momenta, self._random)
+        else:
+            trial, steps = relax_solvent(positions, context, self._random)
+            positions = trial if allowed(trial) else positions
+        self.integrated += math.ceil(steps / context.momenta.physics.dynamics.steps_per_frame)
         return Snapshot(positions, np.zeros_like(positions))
 
     def shoot(self, start: Snapshot, all_fresh: bool) -> Routine[Outcome]:

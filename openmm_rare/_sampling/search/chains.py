@@ -21,6 +21,7 @@ from openmm_rare._paths.batch import run_batch
 from openmm_rare._paths.driver import Routine
 from openmm_rare._paths.momenta import Momenta
 from openmm_rare._paths.path import Piece
+from openmm_rare._paths.solvent import relax_solvent
 from openmm_rare._paths.streams import Stream
 from openmm_rare._sampling.contract import Plan, WorkUnit
 from openmm_rare._sampling.problem import Problem
@@ -104,6 +105,9 @@ class ChainBatch(WorkUnit[ChainRound]):
         while not (self.finished(plan) or task.pause()):
             random = stream.at(plan.round, len(self.ends))
             frames = np.concatenate([np.asarray(piece.frames) for piece in self.frames])
+            relaxing = 0
+            if task.context.solvent is not None and not self.ends:
+                relaxing = yield from self._relax_solvent(frames, problem, task, random)
             starts = _with_fresh_velocities(frames, physics, task.context.momenta, random)
             batch = TrialBatch(starts, Until(physics.classifier.other_states), self.lag, random.random(len(starts)))
             ends, lengths, _ = yield from run_batch(batch, physics, task.context)
@@ -120,9 +124,25 @@ class ChainBatch(WorkUnit[ChainRound]):
                     self.found.append(node)
                     self.arrivals.append(Piece(ends[[chain]], physics.dimensions, 0))
             self.unmoved = (unmoved & ~stayed).tolist()
-            steps = int(lengths.sum()) * physics.dynamics.steps_per_frame
+            steps = relaxing + int(lengths.sum()) * physics.dynamics.steps_per_frame
             key = RecordKey(Phase.PREPARATION, plan.round, self.index)
             task.record("search", key, steps, segments=len(keys), not_finite=int(broken.sum()))
+
+    def _relax_solvent(
+        self, frames: Array, problem: Problem, task: TaskContext, random: np.random.Generator
+    ) -> Routine[int]:
+        """Let the solvent of each chain's frame relax, which its segments are too short for. Return the steps."""
+        physics, total = problem.physics, 0
+        for chain, key in enumerate(self.keys.tolist()):
+            trial = frames[[chain]]
+            positions = phase_space(trial, physics.dimensions)[0, 0]
+            positions[...], steps = relax_solvent(positions.copy(), task.context, random)
+            trial[0, ORDER], trial[0, STATE] = physics.classifier.read(positions, np.zeros_like(positions))
+            if keys_of_frames(trial, self.axes, problem)[0] == key:
+                frames[chain] = trial[0]
+            total += steps
+            yield []
+        return total
 
 
 def _with_fresh_velocities(frames: Array, physics: Physics, momenta: Momenta, random: np.random.Generator) -> Array:

@@ -90,7 +90,7 @@ def order_fault(model: GridModel) -> OrderFault | None:
     """
     markov, orders, outside = model.markov, model.orders, ~model.markov.in_reactant
     visited = outside & (markov.density * markov.committor > 1e-3 * (markov.density * markov.committor).max())
-    if not visited.any():
+    if not visited.any() or _follows_the_only_axis(model, outside):
         return None
     faults = []
     for level in np.linspace(orders[visited].min(), orders[visited].max(), _LEVELS).tolist():
@@ -111,6 +111,13 @@ def order_fault(model: GridModel) -> OrderFault | None:
                 place = _place(model, markov.density * markov.to_product)
                 faults.append(OrderFault(level, place, early / markov.rate, early / total, separate=True))
     return max(faults, key=lambda fault: (fault.separate, fault.share**2 / fault.presence), default=None)
+
+
+def _follows_the_only_axis(model: GridModel, outside: Array) -> bool:
+    """Return whether the grid is a line, along which the order parameter only rises or falls. No other is better."""
+    first, *others = model.grid.axes
+    rises = np.diff(model.orders[outside][np.argsort(model.cells[outside, 0], kind="stable")])
+    return not (others or first.period) and bool((rises > 0).all() or (rises < 0).all())
 
 
 def _place(model: GridModel, weights: Array) -> tuple[float, ...]:

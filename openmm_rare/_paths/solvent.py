@@ -1,4 +1,8 @@
-"""A change of momenta that turns the order parameter round, and lets the solvent go on as it was."""
+"""Two ways to let a solvent move on while the order parameter stays beyond an interface.
+
+Shots from there last femtoseconds, and with fresh velocities each time they leave the solvent nearly where it was. It
+then lags behind the interfaces, and the rate comes out too low: for a pair of ions in water, by orders of magnitude.
+"""
 
 import math
 
@@ -9,6 +13,19 @@ from openmm_rare._engines.base import Snapshot
 from openmm_rare._paths.context import MoveContext
 
 _NUDGE = 1e-4  # of a time step, over which the order parameter's slope is taken
+_STEPS = 200  # of one relaxation: several times as long as water remembers its velocities
+
+
+def relax_solvent(positions: Array, context: MoveContext, random: np.random.Generator) -> tuple[Array, int]:
+    """Run the solvent from fresh velocities while the solute is held still. Return the structure, and the steps.
+
+    That is reversible with respect to the Boltzmann distribution. If it blows up, the structure stays as it was.
+    """
+    assert context.solvent is not None
+    if (start := context.momenta.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)) is None:
+        return positions, 0
+    relaxed = context.solvent.relaxed(start, _STEPS)
+    return relaxed if np.isfinite(relaxed).all() else positions, _STEPS
 
 
 def kick_solute(snapshot: Snapshot, context: MoveContext, random: np.random.Generator) -> Snapshot | None:

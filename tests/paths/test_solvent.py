@@ -9,12 +9,12 @@ from support import Rig
 
 from openmm_rare import Study
 from openmm_rare._engines.base import Propagate, Until
-from openmm_rare._paths import solute_kick
+from openmm_rare._paths import solvent
 from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.ensembles.tis import TisEnsemble
 from openmm_rare._paths.moves import wire_fence
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.solute_kick import kick_solute
+from openmm_rare._paths.solvent import kick_solute
 
 LEVEL, CAP = 1.26, 1.42
 NVE = "dimer at constant energy"
@@ -53,7 +53,7 @@ def test_a_kick_that_always_sends_the_solute_on_is_caught(monkeypatch):
         self._frame = int(self._random.integers(self._frame, self.inner_frames + 1))
         return self._piece.snapshot(self._frame)
 
-    monkeypatch.setattr(solute_kick, "_same_way", lowers)
+    monkeypatch.setattr(solvent, "_same_way", lowers)
     monkeypatch.setattr(wire_fence._Fence, "pick", only_later)
     assert worst_shift(*fenced(NVE, 4, 1000, 3)) > LIMIT
 
