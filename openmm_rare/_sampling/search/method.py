@@ -245,7 +245,7 @@ class RouteSearch(Method[SearchState, Accumulator]):
 
     def _landscape(self, state: SearchState, model: GridModel) -> Landscape:
         physics, random, axes = self.problem.physics, Stream(self.problem.seed, STREAM, 2).at(0), model.grid.axes
-        sub_basins, minima, traps = find_wells(model)
+        sub_basins, minima, traps = find_wells(model, physics.solvated)
         several = len(sub_basins) > 1
         found = Landscape(
             axes,

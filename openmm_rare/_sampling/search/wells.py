@@ -15,6 +15,7 @@ from openmm_rare._statistics.basins import find_basins
 
 _LEAST_DEPTH = 2.0  # kT
 _TRAP_DEPTH = 4.0
+_SOLVENT_ERROR = 3.0  # kT, that a model may add to a depth where a solvent lags behind the chains
 _NEGLIGIBLE = 0.02  # of the population, and of the rate
 _POSSIBLE_DEPTH, _POSSIBLE_SHARE = 1.0, 1e-3  # of a well that might matter, given the noise of a first estimate
 _STRIDE = 0.7  # cells that a segment of the search typically moves
@@ -28,7 +29,7 @@ class Wells(NamedTuple):
     traps: list[Well]
 
 
-def find_wells(model: GridModel) -> Wells:
+def find_wells(model: GridModel, solvated: bool = False) -> Wells:
     """Return the sub-basins of the reactant, and the wells outside the states in which paths linger."""
     markov, axes, energies = model.markov, model.grid.axes, -np.log(model.cell_density)
     basins = find_basins(energies, model.neighbours, _LEAST_DEPTH)
@@ -43,7 +44,7 @@ def find_wells(model: GridModel) -> Wells:
             if max(well.population, well.share) >= _NEGLIGIBLE:
                 found.sub_basins.append(well)
                 found.minima.append(minimum)
-        elif depth >= _TRAP_DEPTH:
+        elif depth >= _TRAP_DEPTH + solvated * _SOLVENT_ERROR:
             matters = well.population >= _NEGLIGIBLE or through[own].sum() > math.exp(_TRAP_DEPTH)
             if matters and _is_walled_in(model, minimum):
                 found.traps.append(well)
