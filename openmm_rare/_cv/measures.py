@@ -28,9 +28,11 @@ class Measure(ABC):
         """Return the outputs for finite positions of shape (atoms, 3)."""
 
     @property
-    def groups(self) -> list["Group"]:
-        """The groups of atoms that it is known to read."""
-        return [value for value in vars(self).values() if isinstance(value, Group)]
+    def atoms_read(self) -> list[int]:
+        """The atoms that it is known to read: those of its groups, and of its fields of atoms' indices."""
+        fields = [getattr(value, "atoms", value) for value in vars(self).values()]
+        indices = [field for field in fields if isinstance(field, np.ndarray) and field.dtype.kind == "i"]
+        return [atom for field in indices for atom in field.ravel().tolist()]
 
     def values(self, positions: Array) -> Array:
         """Return an array of shape (outputs, ...) for positions of shape (..., atoms, axes). NaN if not finite."""

@@ -21,6 +21,7 @@ from openmm_rare._systems.remarks import Remarks
 
 SMALL = 200  # atoms. Up to here, more replicas are cheap and paths stay in memory
 LARGE = 1000  # atoms. From here on threads pay, a Context is dear, and the Reference platform has no chance
+_MOST_SOLVENT_MOLECULES = 8  # of the commonest size, that can be part of a solute
 _HEAVIEST_HYDROGEN = 4.5  # dalton, with repartitioned masses
 NONBONDED_METHODS = ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME")  # by number
 
@@ -64,8 +65,8 @@ class Physics:
     def solute(self) -> Array | None:
         """The atoms whose positions the classifier reads, and those that constraints tie to them.
 
-        A group of many atoms, such as all the water, is left out. None if their velocities cannot be changed on their
-        own, or if they are much of the system.
+        The solvent is left out if much of it is read, as by a coordination. None if their velocities cannot be
+        changed on their own, or if they are much of the system.
         """
         kernel = self.classifier.kernel
         turning = self.conserves_angular_momentum and self.dynamics.kT is None
@@ -74,8 +75,12 @@ class Physics:
         pairs = [self.system.getConstraintParameters(n)[:2] for n in range(self.system.getNumConstraints())]
         groups = molecule_numbers(self.atoms, np.array(pairs, dtype=np.int32))
         read = [atom for atom, _ in kernel.position_inputs]
-        for group in (group for measure in kernel.measured for group in measure.groups):
-            read += group.atoms.tolist() if len(group.atoms) <= self.atoms / 5 else []
+        read = np.unique([*read, *(atom for measure in kernel.measured for atom in measure.atoms_read)]).astype(int)
+        molecules = molecule_numbers(self.atoms, bonds(self.system))
+        sizes = np.bincount(molecules)
+        of_solvent = sizes[molecules[read]] == np.bincount(sizes).argmax()
+        if len(np.unique(molecules[read[of_solvent]])) > _MOST_SOLVENT_MOLECULES:
+            read = read[~of_solvent]
         atoms = np.flatnonzero(np.isin(groups, groups[read]))
         return atoms if 0 < len(atoms) <= self.atoms / 3 and self.masses[atoms].all() else None
 

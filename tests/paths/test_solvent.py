@@ -1,6 +1,7 @@
-"""Wire fencing in which the solvent keeps its velocities: its balance, its invariants, and what it is for."""
+"""Wire fencing in which the solvent keeps its velocities, or relaxes: its balance, its invariants and its purpose."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,12 +10,14 @@ from support import Rig
 
 from openmm_rare import Study
 from openmm_rare._engines.base import Propagate, Until
+from openmm_rare._engines.openmm.context import Device
+from openmm_rare._engines.openmm.solvent import ContextSolvent
 from openmm_rare._paths import solvent
 from openmm_rare._paths.context import MoveContext
 from openmm_rare._paths.ensembles.tis import TisEnsemble
 from openmm_rare._paths.moves import wire_fence
 from openmm_rare._paths.path import Path
-from openmm_rare._paths.solvent import kick_solute
+from openmm_rare._paths.solvent import kick_solute, relax_solvent
 
 LEVEL, CAP = 1.26, 1.42
 NVE = "dimer at constant energy"
@@ -25,8 +28,8 @@ def excursions(kind):
     return world(kind).cut(lambda r, state: state > 0, lambda r, state: state[0] == 1 and r.max() >= LEVEL)
 
 
-def fenced(kind, subpaths, chains, rounds):
-    ensemble, context = TisEnsemble(world(kind).classifier, LEVEL), world(kind).context
+def fenced(kind, subpaths, chains, rounds, relaxing=None):
+    ensemble, context = TisEnsemble(world(kind).classifier, LEVEL), replace(world(kind).context, solvent=relaxing)
 
     def move(paths, random):
         trial = yield from wire_fence.wire_fence_unweighted(paths[0], ensemble, CAP, subpaths, context, random)
@@ -100,3 +103,42 @@ def test_with_constraints_the_solute_takes_its_hydrogens_along():
     assert new.velocities[others] == pytest.approx(rig.momenta.on_step(old).velocities[others], abs=1e-4)
     assert new.velocities == pytest.approx(rig.momenta.constrained(new.positions, new.velocities), abs=1e-4)
     assert np.abs(new.velocities - old.velocities)[[4, 8, 9]].min() > 0
+
+
+@pytest.mark.parametrize(("heat", "right"), [(1, True), (4, False)])
+def test_relaxing_the_solvent_keeps_the_distribution_of_paths_unless_it_heats(heat, right, monkeypatch):
+    kind = "dimer with friction"
+    physics = world(kind).rig.physics
+    hot = replace(physics, dynamics=replace(physics.dynamics, kT=heat * physics.dynamics.kT))
+    monkeypatch.setattr(solvent, "_STEPS", 50)
+    monkeypatch.setattr("openmm_rare._engines.openmm.solvent._FRICTION", 20.0)
+    monkeypatch.setattr(world(kind).rig.momenta, "_plain", False)  # so that a kick comes with its forces
+
+    def energy(path):
+        return world(kind).context.potential_energy(path.snapshot(int(path.order().argmax())).positions)
+
+    before, after = fenced(kind, 3, 300, 2, ContextSolvent(hot, Device("Reference"), 1))
+    assert (max(worst_shift(before, after), worst_shift(before, after, energy)) < LIMIT) == right
+
+
+def test_water_relaxes_around_ions_that_stay_where_they_are():
+    rig = Rig(Study.from_file("nacl-retis"), "CPU", 1)
+    assert rig.physics.solvated and list(rig.physics.solute) == [0, 1]
+    context = MoveContext(rig.physics.classifier, rig.momenta, solvent=ContextSolvent(rig.physics, Device("CPU"), 1))
+    relaxed, steps = relax_solvent(rig.positions, context, rig.random)
+    assert steps == 200 and relaxed[:2] == pytest.approx(rig.positions[:2], abs=1e-6)
+    assert 0.03 < np.sqrt(np.mean((relaxed - rig.positions)[2::3] ** 2)) < 0.1  # 0.05 nm by water's diffusion
+    assert np.linalg.norm(relaxed[3::3] - relaxed[2::3], axis=1) == pytest.approx(0.09572, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("order", "atoms"),
+    [
+        ("distance('element Na', 'element Cl')", [0, 1]),
+        ("r - 0.01 * coordination('element Na', 'water and name O', 0.32)", [0, 1]),
+        ("r - 0.01 * coordination('index 0 1', 'water', 0.32)", [0, 1]),
+        ("distance('index 0', 'index 2 5')", [0, 1, 2, 3, 4, 5, 6, 7]),
+    ],
+)
+def test_the_solute_is_what_the_states_and_the_order_parameter_read(order, atoms):
+    assert list(Study.from_file("nacl-retis", {"sampling.order": order})._job.physics.solute) == atoms
