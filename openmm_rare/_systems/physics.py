@@ -74,8 +74,8 @@ class Physics:
             return None
         pairs = [self.system.getConstraintParameters(n)[:2] for n in range(self.system.getNumConstraints())]
         groups = molecule_numbers(self.atoms, np.array(pairs, dtype=np.int32))
-        read = [atom for atom, _ in kernel.position_inputs]
-        read = np.unique([*read, *(atom for measure in kernel.measured for atom in measure.atoms_read)]).astype(int)
+        inputs = [atom for atom, _ in kernel.position_inputs]
+        read = np.unique([*inputs, *(atom for measure in kernel.measured for atom in measure.atoms_read)]).astype(int)
         molecules = molecule_numbers(self.atoms, bonds(self.system))
         sizes = np.bincount(molecules)
         of_solvent = sizes[molecules[read]] == np.bincount(sizes).argmax()

@@ -14,7 +14,25 @@ from openmm_rare._sampling.records import MoveCode, Phase
 @pytest.fixture(scope="module")
 def cold(tmp_path_factory):
     dynamics = LANGEVIN | {"temperature": 0.06, "friction": 0.1}
-    return run(changed(WELL, dynamics=dynamics, stop__relative_error=0.3), tmp_path_factory.mktemp("cold"))
+    tables = changed(WELL, dynamics=dynamics, sampling__tis__move="shoot", stop__relative_error=0.3)
+    return run(tables, tmp_path_factory.mktemp("cold"))
+
+
+def test_by_default_it_uses_wire_fencing_and_counts_a_path_at_every_interface_that_it_crosses(tmp_path):
+    done = run(changed(WELL, dynamics=LANGEVIN, stop__relative_error=0.3), tmp_path)
+    result, moves = done.result, done.records("moves")
+    assert [one["wire_fencing"] for one in result["ensembles"]] == [False] + [True] * (len(result["interfaces"]) - 1)
+    assert moves[moves["phase"] == Phase.BURN_IN]["cycle"].max() == 2
+    kept = (moves["phase"] == Phase.PRODUCTION) & (moves["cycle"] >= result["first_kept_cycle"])
+    shots = moves[kept & np.isin(moves["move"], (MoveCode.SHOOT, MoveCode.WIRE_FENCING))]
+    peaks, levels = np.where(shots["end"] == 2, np.inf, shots["peak"]), [-np.inf, *result["interfaces"][1:], np.inf]
+    stages = [
+        np.mean(peaks[(shots["ensemble"] <= number) & (peaks >= levels[number])] >= levels[number + 1])
+        for number in range(len(levels) - 1)
+    ]
+    assert result.rate.value == pytest.approx(result["flux"]["value"] * np.prod(stages))
+    assert result["crossing_curve"]["value"][-1] == pytest.approx(np.prod(stages), rel=0.02)
+    assert any("Wire fencing" in paper for paper in result["citations"])
 
 
 def test_interfaces_and_kicks_are_tuned_and_then_fixed(cold):
