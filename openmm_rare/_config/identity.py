@@ -24,6 +24,8 @@ _EXPRESSIONS = ("variables.", "states.", "channels.", "sampling.order", "samplin
 _NOT_STORED = ("cluster", "input_rules", "resume_system")  # [cluster] may hold secrets
 _UNITS = {"dynamics.timestep": "{} ps", "dynamics.temperature": "kT = {} kJ/mol", "dynamics.friction": "{}/ps"}
 _MAY_CHANGE = "Only [stop], [output] and [cluster] may change."
+# An identity leaves out defaults, so that of an older run lacks these even if its file gave them.
+_FORMER_DEFAULTS = {"sampling.tis.move": "shoot", "sampling.retis.subpaths": 4}
 _LONGEST = 200  # characters of a value in a message
 
 
@@ -72,8 +74,8 @@ def refuse_changes(
         old, new = manifest.identity.get(key), identity.get(key)
         if old == new and key.startswith(_EXPRESSIONS) and key in before and key in now:
             old, new = _quoted_words(before[key]), _quoted_words(now[key])
-        if old is None and key.startswith("sampling.") and key in before and before[key] == now.get(key):
-            continue  # it was the default when the run began
+        if old is None and new == _FORMER_DEFAULTS.get(key):
+            continue
         if old != new and not (key.startswith(("variables.", "system.start")) and None in (old, new)):
             if before.get(key) != now.get(key):
                 change = f"it was {_written(before.get(key))}, and is now {_written(now.get(key))}"

@@ -19,13 +19,12 @@ _STEPS = 200  # of one relaxation: several times as long as water remembers its 
 def relax_solvent(positions: Array, context: MoveContext, random: np.random.Generator) -> tuple[Array, int]:
     """Run the solvent from fresh velocities while the solute is held still. Return the structure, and the steps.
 
-    That is reversible with respect to the Boltzmann distribution. If it blows up, the structure stays as it was.
+    That is reversible with respect to the Boltzmann distribution. If it blows up, the structure is NaN.
     """
     assert context.solvent is not None
     if (start := context.momenta.kick(Snapshot(positions, np.zeros_like(positions)), 1.0, random)) is None:
         return positions, 0
-    relaxed = context.solvent.relaxed(start, _STEPS)
-    return relaxed if np.isfinite(relaxed).all() else positions, _STEPS
+    return context.solvent.relaxed(start, _STEPS), _STEPS
 
 
 def kick_solute(snapshot: Snapshot, context: MoveContext, random: np.random.Generator) -> Snapshot | None:

@@ -21,11 +21,17 @@ _MOST_REACTED = 0.03
 RUN_LONGER = "To go on, run the same command again with a [stop] rule that allows more steps."
 
 
-def convergence_warnings(rate: Factor, factors: dict[str, Factor]) -> list[str]:
-    """Return the reason, if any, not to trust the error bar of `rate`, which is the product of the named factors."""
+def convergence_warnings(
+    rate: Factor, factors: dict[str, Factor], events: Mapping[str, int] | None = None
+) -> list[str]:
+    """Return the reason, if any, not to trust the error bar of `rate`, which is the product of the named factors.
+
+    `events` counts those behind some of the factors. Very few can agree by chance, and one always does.
+    """
     whole, parts = rate.scatter, {name: factor.scatter for name, factor in factors.items()}
     # A count of n independent events has a relative variance of 1/n.
     thin = [name for name, part in parts.items() if part.variance > 1 / FEWEST_EVENTS]
+    thin += [name for name, count in (events or {}).items() if count < FEWEST_EVENTS and name not in thin]
     frozen = any(part.stretches < _FEWEST_STRETCHES / 2 for part in parts.values())
     if thin:
         reason = f"fewer than {FEWEST_EVENTS} independent events stand behind {', '.join(thin)}"

@@ -86,9 +86,16 @@ class Physics:
 
     @cached_property
     def solvated(self) -> bool:
-        """Whether the solute is in a periodic box with much else, which can relax around it at a temperature."""
-        in_a_bath = self.atoms > SMALL and self.dynamics.kT is not None and not self.dynamics.drift
-        return in_a_bath and self.system.usesPeriodicBoundaryConditions() and self.solute is not None
+        """Whether the solute is in a periodic box with much else, which can relax around it at a temperature.
+
+        That takes a Context in which the solute has no mass. Your own integrator would not suit it, and a plugin's
+        force may depend on the masses.
+        """
+        dynamics = self.dynamics
+        if self.atoms <= SMALL or dynamics.kT is None or dynamics.drift or dynamics.own:
+            return False
+        plain = all(map(_is_built_in, self.system.getForces()))
+        return plain and self.system.usesPeriodicBoundaryConditions() and self.solute is not None
 
     @cached_property
     def torsions(self) -> list[tuple[int, int, Array]]:
@@ -115,6 +122,14 @@ class Physics:
     @cached_property
     def conserves_angular_momentum(self) -> bool:
         return self.conserves_momentum and self.dimensions > 1 and not self.system.usesPeriodicBoundaryConditions()
+
+
+def _is_built_in(force: mm.Force) -> bool:
+    """Return whether a force is one of OpenMM's own, and holds no others that are not."""
+    if isinstance(force, mm.CustomCVForce):
+        return all(_is_built_in(force.getCollectiveVariable(n)) for n in range(force.getNumCollectiveVariables()))
+    name = type(force).__name__
+    return type(force) is getattr(mm, name, None) and name not in ("Force", "ATMForce")
 
 
 def periodic_box(system: mm.System) -> Array | None:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,7 +22,11 @@ from support import (
 )
 
 from openmm_rare import InputError, Result, Study
+from openmm_rare._methods.retis.effort import first_effort
+from openmm_rare._methods.retis.replica import RetisReplica
 from openmm_rare._runner import loop
+from openmm_rare._sampling.diagnostics import convergence_warnings
+from openmm_rare._statistics.errors import Factor
 
 pytestmark = pytest.mark.usefixtures("small_bootstrap")
 
@@ -189,3 +194,22 @@ def test_a_cap_below_an_interface_is_refused(tmp_path):
         run(changed(RETIS, sampling__retis__cap=-0.8), tmp_path)
     with pytest.raises(InputError, match="without noise"):
         Study.from_settings(**changed(RETIS, dynamics=CANONICAL, sampling__retis__move="jets"))
+
+
+def test_a_flux_from_one_stay_is_not_trusted():
+    """It has no scatter, so its error looks like zero."""
+    flux = Factor.ratio(*(np.eye(1, 80).reshape(4, 20) * size for size in (1, 500)))
+    stage = Factor(0.1, np.tile([1e-3, -1e-3], 40).reshape(4, 20))
+    factors = {"the flux": flux, "a stage": stage}
+    assert convergence_warnings(flux * stage, factors, {"the flux": 20}) == []
+    assert "behind the flux" in convergence_warnings(flux * stage, factors, {"the flux": 1})[0]
+
+
+@pytest.mark.parametrize(("stay", "rounds", "period"), [(10, 2, 1), (400, 1, 1), (4000, 1, 10), (10**6, 1, 32)])
+def test_long_stays_are_sampled_seldom_and_by_the_replicas_in_turn(stay, rounds, period):
+    effort = first_effort(Study.from_settings(**WELL)._job.problem(1), 3, stay, 1000)
+    assert (effort.shots, effort.zero_period) == ((rounds, 1, 1), period)
+    plan = SimpleNamespace(effort=effort, replicas=4)
+    turns = [[not RetisReplica(n, [], cycle=cycle).minus_rests(plan) for cycle in range(period)] for n in range(4)]
+    assert np.sum(turns, axis=1).tolist() == [1] * 4
+    assert np.diff(np.flatnonzero(np.tile(np.any(turns, axis=0), 2))).max() <= period // 4 + period % 4

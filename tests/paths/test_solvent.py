@@ -1,9 +1,11 @@
 """Wire fencing in which the solvent keeps its velocities, or relaxes: its balance, its invariants and its purpose."""
 
+import copy
 import functools
 from dataclasses import replace
 
 import numpy as np
+import openmm as mm
 import pytest
 from harness import IN_A_BATH, LIMIT, drawn, evolved, world, worst_shift
 from support import Rig
@@ -13,11 +15,12 @@ from openmm_rare._engines.base import Propagate, Until
 from openmm_rare._engines.openmm.context import Device
 from openmm_rare._engines.openmm.solvent import ContextSolvent
 from openmm_rare._paths import solvent
-from openmm_rare._paths.context import MoveContext
+from openmm_rare._paths.context import MoveContext, Outcome
 from openmm_rare._paths.ensembles.tis import TisEnsemble
 from openmm_rare._paths.moves import wire_fence
 from openmm_rare._paths.path import Path
 from openmm_rare._paths.solvent import kick_solute, relax_solvent
+from openmm_rare._systems.dynamics import OwnIntegrator
 
 LEVEL, CAP = 1.26, 1.42
 NVE = "dimer at constant energy"
@@ -142,3 +145,42 @@ def test_water_relaxes_around_ions_that_stay_where_they_are():
 )
 def test_the_solute_is_what_the_states_and_the_order_parameter_read(order, atoms):
     assert list(Study.from_file("nacl-retis", {"sampling.order": order})._job.physics.solute) == atoms
+
+
+@pytest.mark.parametrize("groups", [([0, 2], [1, 5]), ([0], [1])])
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_restraint_on_centres_of_mass_is_the_same_while_the_solute_has_no_mass(groups, nested):
+    job = Study.from_file("nacl-retis")._job
+    system, force = copy.deepcopy(job.physics.system), mm.CustomCentroidBondForce(2, "500 * distance(g1, g2)^2")
+    force.addBond([force.addGroup(atoms) for atoms in groups])
+    if nested:
+        inner, force = force, mm.CustomCVForce("2 * inner")
+        force.addCollectiveVariable("inner", inner)
+    force.setForceGroup(7)
+    system.addForce(force)
+    device, energies = Device("Reference"), []
+    relaxing = ContextSolvent(replace(job.physics, system=system), device, 1)
+    for context in (device.context(system, mm.VerletIntegrator(0.001)), relaxing._open()):
+        context.setPositions(job.start.positions)
+        energies.append(context.getState(getEnergy=True, groups={7}).getPotentialEnergy()._value)
+    assert energies[0] > 1 and energies[1] == pytest.approx(energies[0])
+
+
+def test_a_relaxation_that_blows_up_is_counted():
+    class Broken:
+        def relaxed(self, start, steps):
+            return np.full_like(start.positions, np.nan)
+
+    place, outcomes = world("dimer with friction"), []
+    ensemble, context = TisEnsemble(place.classifier, LEVEL), replace(place.context, solvent=Broken())
+
+    def move(paths, random):
+        outcomes.append((yield from wire_fence.wire_fence(paths[0], ensemble, 9.0, 2, context, random)).outcome)
+
+    evolved(place, [drawn(excursions("dimer with friction"), 1, np.random.default_rng(0))], move, 1)
+    assert outcomes == [Outcome.NOT_FINITE]
+
+
+def test_your_own_integrator_gets_no_second_context():
+    physics = Study.from_file("nacl-retis")._job.physics
+    assert not replace(physics, dynamics=replace(physics.dynamics, own=OwnIntegrator("", ""))).solvated

@@ -44,13 +44,26 @@ class ContextSolvent:
                 raise
             positions[:] = np.nan
         if not np.isfinite(positions).all():
-            self._context = None  # NaN may linger in neighbour lists
+            positions[:], self._context = np.nan, None  # NaN may linger in neighbour lists
         return positions[:, : physics.dimensions]
 
     def _open(self) -> mm.Context:
         physics, system = self._physics, copy.deepcopy(self._physics.system)
         assert physics.solute is not None
+        for force in system.getForces():
+            _fix_centroid_weights(force, physics.masses[:, 0])
         for atom in physics.solute.tolist():
             system.setParticleMass(atom, 0.0)
-        dynamics = replace(physics.dynamics, kind="langevin", friction=_FRICTION, own=None)
+        dynamics = replace(physics.dynamics, kind="langevin", friction=_FRICTION)
         return self._device.context(system, dynamics.integrator(system, physics.dimensions, next_seed(self._random)))
+
+
+def _fix_centroid_weights(force: mm.Force, masses: Array) -> None:
+    """Write out the weights of the groups that would take them from the System's masses, also in inner forces."""
+    if isinstance(force, mm.CustomCentroidBondForce):
+        for group in range(force.getNumGroups()):
+            atoms, weights = force.getGroupParameters(group)
+            force.setGroupParameters(group, atoms, weights or masses[list(atoms)].tolist())
+    elif isinstance(force, mm.CustomCVForce):
+        for number in range(force.getNumCollectiveVariables()):
+            _fix_centroid_weights(force.getCollectiveVariable(number), masses)

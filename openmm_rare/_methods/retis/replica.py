@@ -111,7 +111,8 @@ class RetisReplica(InterfaceReplica[RetisPlan], DivisibleReplica[RetisPlan]):
 
     def minus_rests(self, plan: RetisPlan) -> bool:
         """Return whether [0-] makes no move in the present cycle. The replicas take turns."""
-        return bool((self.cycle + self.index) % plan.effort.zero_period)
+        period = plan.effort.zero_period
+        return bool((self.cycle + self.index * max(1, period // plan.replicas)) % period)
 
     def zero_rounds(self, plan: RetisPlan) -> int:
         """Return how many rounds [0-] and [0+] make in the present cycle."""

@@ -120,11 +120,14 @@ def wire_fence_at(
     `shooting_frame` is the point of the last shot. It is rejected if the last subpath has over `most_frames` inside.
     """
     move = _Fence(ensemble, cap, context, random)
+    subpaths += move.walks and subpaths == 2  # or both shots would be outer ones
     for number in range(subpaths):
         start = move.pick() if number else path.snapshot(frame)
         outer = number in (0, subpaths - 1)
         if walks := move.walks and (subpaths == 1 or not outer):
             start = move.walked(start)
+            if math.isnan(start.positions.item(0)):
+                return Trial(Outcome.NOT_FINITE, move.integrated)
         for _ in range(_MOST_TRIES if outer and not walks else 1):
             if (outcome := (yield from move.shoot(start, outer))) is not Outcome.NO_CROSSING:
                 break
@@ -185,7 +188,7 @@ class _Fence:
     def walked(self, start: Snapshot) -> Snapshot:
         """Return another structure between the interface and the cap, with its solvent relaxed or its torsions turned.
 
-        The cost is counted in frames, and an energy as a step.
+        It is NaN if the solvent has blown up. The cost is counted in frames, and an energy as a step.
         """
         context, positions = self._context, start.positions
 
@@ -196,7 +199,7 @@ class _Fence:
             positions, steps = torsion_walk(positions, allowed, context.momenta, self._random)
         else:
             trial, steps = relax_solvent(positions, context, self._random)
-            positions = trial if allowed(trial) else positions
+            positions = trial if math.isnan(trial.item(0)) or allowed(trial) else positions
         self.integrated += math.ceil(steps / context.momenta.physics.dynamics.steps_per_frame)
         return Snapshot(positions, np.zeros_like(positions))
 

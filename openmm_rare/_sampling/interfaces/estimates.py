@@ -66,7 +66,7 @@ def assess_counts(
     entries["rate_by_product"] = rates_by_product(
         problem, arrivals, lambda own: rate * Factor.ratio(own, arrivals.sum(axis=2))
     )
-    unsure = convergence_warnings(rate, factors)
+    unsure = convergence_warnings(rate, factors, {"the flux": int(counts.crossings.sum())})
     warnings = unsure + missed_products(entries["rate_by_product"])
     return MethodResult("sampling", entries, warnings, estimate.relative_error, reliable=not unsure), rate
 
