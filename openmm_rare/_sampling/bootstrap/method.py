@@ -27,6 +27,7 @@ from openmm_rare._sampling.phases import Round
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.tuning import tuned_kick
 from openmm_rare._statistics.resampling import systematic_draws
+from openmm_rare._systems.physics import LARGE
 from openmm_rare._tags import stored
 
 _FENCED_SHOTS = 8  # of a chain at one level, of which every other is a move of wire fencing
@@ -229,7 +230,8 @@ def subpaths_for(problem: Problem, climbing: bool = False) -> int:
         return 1
     if physics.solvated:  # the solvent relaxes before all but the first and the last
         return 4 if climbing else 3
-    return (2 if physics.solute is None else 4) * (2 if climbing else 1)
+    few = physics.solute is None and physics.atoms < LARGE  # a large system's path is dear to write after each move
+    return (2 if few else 4) * (2 if climbing else 1)
 
 
 def _order_is_vouched_for(problem: Problem) -> bool:
