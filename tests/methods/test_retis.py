@@ -1,7 +1,9 @@
 """RETIS against exact answers, and what its paths tell."""
 
 import csv
+import functools
 import io
+import operator
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,10 +24,14 @@ from support import (
 )
 
 from openmm_rare import InputError, Result, Study
+from openmm_rare._engines.base import Snapshot
 from openmm_rare._methods.retis.effort import first_effort
 from openmm_rare._methods.retis.replica import RetisReplica
+from openmm_rare._paths.ensembles.tis import LAMBDA_A
+from openmm_rare._paths.path import Path
 from openmm_rare._runner import loop
 from openmm_rare._sampling.diagnostics import convergence_warnings
+from openmm_rare._sampling.interfaces.fencing import place_caps
 from openmm_rare._statistics.errors import Factor
 
 pytestmark = pytest.mark.usefixtures("small_bootstrap")
@@ -66,10 +72,10 @@ def test_every_way_to_ask_gives_the_same_rate(tmp_path, changes):
 
 
 @pytest.mark.long
-def test_the_flux_from_path_lengths_is_the_counted_one_and_jumps_get_plain_shooting(tmp_path):
+def test_the_flux_from_path_lengths_is_the_counted_one_with_long_frames(tmp_path):
     tables = changed(RETIS, dynamics=LANGEVIN | {"steps_per_frame": 30}, stop__relative_error=0.1)
     retis, tis = (run(changed(tables, sampling__method=name), tmp_path / name).result for name in ("retis", "tis"))
-    assert not any(ensemble["wire_fencing"] for ensemble in retis["ensembles"])
+    assert not any("jumps" in warning for warning in retis.warnings + tis.warnings)
     for key in ("flux", "rate"):
         assert_agrees(retis.estimate(key), tis[key]["value"], tis[key]["stderr"])
     assert_agrees(tis.estimate("wham_crossing_probability"), *list(retis["crossing_probability"].values())[:2])
@@ -213,3 +219,26 @@ def test_long_stays_are_sampled_seldom_and_by_the_replicas_in_turn(stay, rounds,
     turns = [[not RetisReplica(n, [], cycle=cycle).minus_rests(plan) for cycle in range(period)] for n in range(4)]
     assert np.sum(turns, axis=1).tolist() == [1] * 4
     assert np.diff(np.flatnonzero(np.tile(np.any(turns, axis=0), 2))).max() <= period // 4 + period % 4
+
+
+@pytest.mark.parametrize(
+    ("transition", "given", "caps"),
+    [
+        (np.linspace(-1, 1, 201), None, (None, -0.25, -0.25)),  # where the other path turns back
+        (np.linspace(-1, 1, 201), 0.5, (None, 0.5, 0.5)),
+        ([-1, -0.85, -0.7, -0.65, -0.5, 1], 0.5, (None, 0.5, None)),  # one frame from the last interface to the product
+        (np.linspace(-1, 1, 11), -0.55, (None, None, None)),  # steps that are longer than the way to the cap
+    ],
+)
+def test_an_ensemble_whose_paths_jump_gets_plain_shooting(transition, given, caps):
+    classifier = Study.from_settings(**WELL)._job.physics.classifier
+
+    def path(values):
+        points = [Snapshot(np.array([[x]]), np.zeros((1, 1))) for x in values]
+        return functools.reduce(operator.add, (Path.at(one, *classifier.read(*one[:2])) for one in points))
+
+    back = path([*np.linspace(-1, -0.25, 76), *np.linspace(-0.26, -1, 75)])
+    paths = [path([x for x in transition if x < 0.9] + [1]), back]
+    levels = [LAMBDA_A, -0.8, -0.6]
+    bootstrap = SimpleNamespace(interfaces=levels, shown_interfaces=[-0.9, *levels[1:]], first_paths=[paths] * 3)
+    assert place_caps(classifier, bootstrap, paths, given) == caps
