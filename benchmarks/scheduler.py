@@ -26,6 +26,7 @@ from openmm_rare._runner import scheduling
 from openmm_rare._runner.loop import Clock, Loop
 from openmm_rare._runner.stages import run_stages
 from openmm_rare._sampling.bootstrap import method as bootstrap
+from openmm_rare._sampling.interfaces import method as interfaces
 from openmm_rare._sampling.problem import Problem
 from openmm_rare._sampling.records import Phase, is_shot
 from openmm_rare._sampling.search.effort import Budget
@@ -34,6 +35,7 @@ from openmm_rare._storage.store import Store
 
 COORDINATOR_SECONDS = 1 / 41  # for each task, one at a time. It is measured by cluster.py
 GPU_STEP_SECONDS, STEPS_A_LEVEL, STEPS_OF_A_TASK = 0.25e-3, bootstrap._STEPS_A_LEVEL, retis._fewest_steps_of_a_task
+LONG_MOVE = interfaces._LONG_MOVE
 # Each has a protocol, its changes, its platform, and the seconds of a step that make a move last about 5 s, which
 # is 40 ps on that GPU.
 CASES = {
@@ -122,7 +124,7 @@ def simulated(case: str, gpus: int) -> list[str]:
     dispatcher, clock = SimulatedDispatcher(gpus, step_seconds), Clock(math.inf)
     scheduling.time, scheduling._ASSESS_SECONDS = dispatcher, math.inf
     scale = GPU_STEP_SECONDS / step_seconds  # the methods judge time by steps
-    bootstrap._STEPS_A_LEVEL = scale * STEPS_A_LEVEL
+    bootstrap._STEPS_A_LEVEL, interfaces._LONG_MOVE = scale * STEPS_A_LEVEL, scale * LONG_MOVE
     retis._fewest_steps_of_a_task = lambda workers: scale * STEPS_OF_A_TASK(workers)
     run_stages(job, store, setup, Loop(job, store, dispatcher, clock, lambda _: None), clock)
     done = Run(out)
@@ -148,7 +150,8 @@ def simulated(case: str, gpus: int) -> list[str]:
 
 if __name__ == "__main__":
     # The methods are to plan as they do for a system in water.
-    bootstrap._needs_few_shots = lambda problem: False
+    bootstrap._order_is_vouched_for = lambda problem: False
+    bootstrap.LARGE = 0
     Problem.small = property(lambda problem: False)
     Budget.of = lambda problem, of=Budget.of: of(replace(problem, physics=type("Many", (), {"atoms": 2})))
     cases = [word for word in sys.argv[1:] if not word.isdigit()] or list(CASES)
